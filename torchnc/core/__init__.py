@@ -1,0 +1,1 @@
+"""Errors, columns, rows, processes, the device and the memory budget."""

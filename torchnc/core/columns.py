@@ -1,0 +1,78 @@
+"""What each column of an encoded table holds.
+
+An encoded table is one float64 matrix. Its first columns are bookkeeping, and the user's follow.
+"""
+
+from dataclasses import dataclass
+
+WEIGHT = 0
+"""The row's weight in every sum: frequency weight times sampling weight (the latter scaled to mean 1)."""
+COPIES = 1
+"""The frequency weight alone: how many independent rows this one stands for."""
+POSITION = 2
+"""The row's position among the kept rows of the whole table, across processes."""
+CLUSTER = 3
+"""The cluster's code, from 0; without clusters, the position."""
+SAMPLE = 4
+"""Which stages the row serves: `BOTH`, `FIRST` (it has no outcome) or `SECOND` (it has no W)."""
+RESERVED = 5
+
+BOTH, FIRST, SECOND = 0, 1, 2
+
+MAX_LISTED_VALUES = 50
+"""A numeric column with at most this many distinct values has them listed in `Column.values`."""
+
+Label = str | int | float | bool
+
+
+@dataclass(frozen=True)
+class Column:
+    """One of the user's columns. Statistics are weighted, in raw units, and cover every process's rows.
+
+    A number is stored as (value - centre) / scale. A categorical column is stored as its level's
+    place in `levels`, with centre 0 and scale 1.
+    """
+
+    name: str
+    index: int
+    centre: float = 0.0
+    scale: float = 1.0
+    levels: tuple[Label, ...] = ()
+    low: float = 0.0
+    high: float = 0.0
+    values: tuple[float, ...] = ()
+    """A number's distinct values in rising order, if there are few."""
+    counts: tuple[float, ...] = ()
+    """The total weight of each of `levels`, or of each of `values`."""
+    zero_share: float = 0.0
+    """The share of the weight on rows where a number is exactly 0."""
+
+    @property
+    def categorical(self) -> bool:
+        return bool(self.levels)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether nothing lies between the column's values: it has levels, or is a flag."""
+        return self.categorical or len(self.values) == 2
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of an encoded table, by role. Instruments are held in `nc_treatment`."""
+
+    outcome: Column
+    treatment: Column
+    nc_treatment: tuple[Column, ...]
+    nc_outcome: tuple[Column, ...]
+    covariates: tuple[Column, ...]
+    """Every covariate, the modifiers among them."""
+    modifiers: tuple[Column, ...]
+    width: int
+    """The number of columns in the matrix, bookkeeping included."""
+    clusters: int = 0
+    """The number of clusters; 0 when rows are independent."""
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        return (self.outcome, self.treatment, *self.nc_treatment, *self.nc_outcome, *self.covariates)

@@ -1,0 +1,70 @@
+"""Errors and warnings. Each message names a cause and a remedy."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from sys import _getframe
+
+_PACKAGE = str(Path(__file__).parent.parent)
+
+
+class TorchncError(Exception):
+    """Base of every error that torchnc raises on purpose."""
+
+
+class DataError(TorchncError, ValueError):
+    """The table, a setting or a question cannot be used as given."""
+
+
+class ConvergenceError(TorchncError, RuntimeError):
+    """A solver could not reach the accuracy that it promises."""
+
+
+class MemoryBudgetError(TorchncError, MemoryError):
+    """The plan needs more memory than the budget allows."""
+
+
+class ProcessError(TorchncError, RuntimeError):
+    """Another process of a distributed run failed or stopped answering."""
+
+
+class TorchncWarning(UserWarning):
+    """Base of every warning that torchnc gives."""
+
+
+class DataWarning(TorchncWarning):
+    """The table was used, but something in it deserves a look."""
+
+
+class WeakProxyWarning(TorchncWarning):
+    """The negative controls are too weakly related to remove confounding."""
+
+
+class AccuracyWarning(TorchncWarning):
+    """The answer was computed, but is less accurate than usual."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the caller's own line, however deep in the package the cause was found."""
+    frame, level = _getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists the first few."""
+    names = {str(item).casefold(): str(item) for item in known}
+    close = difflib.get_close_matches(str(name).casefold(), names, n=1)
+    if close:
+        return f"Did you mean {names[close[0]]!r}?"
+    shown = [repr(item) for item in list(names.values())[:12]]
+    return f"Choose from {', '.join(shown)}{', ...' if len(names) > 12 else '.'}" if shown else ""
+
+
+def require_choice(setting: str, value: object, choices: Iterable[object]) -> None:
+    """Raise `DataError` unless `value` is one of `choices`."""
+    known = list(choices)
+    if value not in known:
+        raise DataError(f"Unknown {setting} {value!r}. {suggestion(value, known)}".strip())

@@ -1,0 +1,82 @@
+"""The few collective steps that a distributed fit needs. One process runs the same code."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchnc.core.errors import DataError, ProcessError, TorchncError
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Processes:
+    """This process's place in torch.distributed's default group. The default is a process on its own."""
+
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def current(cls) -> "Processes":
+        if not dist.is_available() or not dist.is_initialized():
+            raise DataError(
+                "distributed=True needs a process group. Launch with torchrun and fit inside "
+                "`with torchnc.process_group():`."
+            )
+        return cls(dist.get_rank(), dist.get_world_size())
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """The sum of `tensor` over processes."""
+        if self.size == 1:
+            return tensor
+        # gloo reduces a strided view wrongly, and without complaint.
+        summed = tensor.clone(memory_format=torch.contiguous_format)
+        with self._talking():
+            dist.all_reduce(summed)
+        return summed
+
+    def gather(self, item: T) -> list[T]:
+        """Every process's `item`, in rank order. Meant for small Python objects."""
+        if self.size == 1:
+            return [item]
+        items: list[Any] = [None] * self.size
+        with self._talking():
+            dist.all_gather_object(items, item)
+        return items
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run a step that may fail on one process alone, and raise its error on all of them.
+
+        The step must hold no collective call of its own.
+        """
+        failure: Exception | None = None
+        try:
+            yield
+        except Exception as error:
+            if self.size == 1:
+                raise
+            failure = error
+        kind = type(failure) if isinstance(failure, TorchncError) else ProcessError
+        for rank, report in enumerate(self.gather(None if failure is None else (kind, str(failure)))):
+            if report is not None:
+                raise report[0](f"Process {rank} of {self.size}: {report[1]}") from failure
+
+    @contextmanager
+    def _talking(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            cause = " ".join(str(error).split())[:200]
+            raise ProcessError(
+                f"Process {self.rank} of {self.size} stopped because another process died or did not answer "
+                f"in time. Read that process's log, then launch the run again. ({cause})"
+            ) from error
+
+
+ALONE = Processes()
