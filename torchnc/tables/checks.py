@@ -1,0 +1,101 @@
+"""Signs that a column is not what its role takes it for."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchnc.core.columns import Column
+from torchnc.core.errors import DataError
+from torchnc.tables.labels import rows, shown
+from torchnc.tables.limits import MIN_ROWS
+from torchnc.tables.names import loose
+from torchnc.tables.weights import Weights
+
+_IDENTIFIER = re.compile(
+    r"(?i:(^|[\W_])(id|identifier|key|uuid|mrn|ssn|seqn|serial|index)$|^id[\W_])|[a-z]I[dD]$"
+)
+_TIME = re.compile(r"time|date|year|month|week|day|hour|epoch|period", re.IGNORECASE)
+_NINES = {10.0**digits - 1 for digits in range(1, 10)} | {99.9, 999.9, 9999.9}
+_HEAD = 10_000
+_HANDFUL = 10
+
+
+def refuse_numbered_rows(column: Column, numbers: np.ndarray, weights: Weights) -> None:
+    """Refuse whole numbers that never repeat, where measurements would or the name says identifier."""
+    count, spread = weights.count(len(numbers)), column.high - column.low + 1
+    if spread < 0.9 * count or not (column.low.is_integer() and column.high.is_integer()):
+        return
+    named = bool(_IDENTIFIER.search(column.name))
+    years, seconds = column.low >= 1800 and column.high <= 2200, column.low >= 1e8 and column.high <= 5e9
+    if _TIME.search(column.name) or (not named and (years or seconds)):
+        return
+    head = np.concatenate(weights.processes.gather(numbers[:_HEAD].astype(float)))[:_HEAD]
+    distinct = len(np.unique(head))
+    # Drawn evenly from their range, this many values would be expected to repeat 20 times or more.
+    crowded = spread <= 1.25 * count or len(head) ** 2 / (2 * (np.ptp(head) + 1)) >= 20
+    never_repeat = distinct == len(head) and count == sum(weights.processes.gather(len(numbers)))
+    if not (head % 1).any() and (
+        (crowded and never_repeat) or (named and distinct >= 0.9 * min(count, _HEAD))
+    ):
+        raise _identifier(
+            column.name, "If it is a measurement, divide it by a constant so that it is not whole."
+        )
+
+
+def refuse_named_rows(column: Column, count: float) -> None:
+    """Refuse levels that are nearly as many as the `count` rows."""
+    if len(column.levels) >= max(0.9 * count, MIN_ROWS):
+        raise _identifier(column.name, "If it is a measurement, store it as numbers and not in categorical.")
+
+
+def _identifier(name: str, alternative: str) -> DataError:
+    return DataError(
+        f"Column {name!r} looks like an identifier: nearly every row has its own value. "
+        f"Leave it out, or give it as cluster. {alternative}"
+    )
+
+
+def undeclared_codes(column: Column, numbers: np.ndarray, weights: Weights) -> list[str]:
+    """Warnings for a 99, a 9999 or a -99 that lies far beyond the rest of the column."""
+    found = []
+    for sign, end, side in ((1, column.high, "above"), (-1, column.low, "below")):
+        code = round(sign * end, 3)
+        if code not in _NINES:
+            continue
+        signed = np.multiply(numbers, sign, dtype=float)
+        low, high = weights.extremes(signed[signed < code - 2.5])  # 97 and 98 are often codes too.
+        if code == 9:
+            far = (high <= 2 and not {3, 7} & set(column.values)) if sign == 1 else high <= 0
+        else:
+            far = code - high > max(0.25 * (high - low), 0.15 * code)
+        if far and low < high:
+            count = sum(weights.processes.gather(int(np.count_nonzero(signed == sign * end))))
+            found.append(
+                f"Column {column.name!r} has {sign * code:.10g} in {rows(count)}, far {side} its other values. "
+                f"If that means missing, declare it: missing_codes={{{column.name!r}: [{sign * code:.10g}]}}."
+            )
+    return found
+
+
+def twin_levels(column: Column) -> list[str]:
+    """A warning for two levels that differ only in case or spacing."""
+    seen: dict[str, str] = {}
+    for level in column.levels:
+        if isinstance(level, str) and len(level) > 1 and seen.setdefault(loose(level), level) != level:
+            return [
+                f"Column {column.name!r} has the levels {shown(seen[loose(level)])} and {shown(level)}, which "
+                "were kept apart. If they are the same, merge them with recodes."
+            ]
+    return []
+
+
+def binned_dose(column: Column) -> Sequence[str]:
+    """A note for a numeric treatment whose few values may be codes for bins."""
+    if not 2 < len(column.values) <= _HANDFUL:
+        return []
+    counts = ", ".join(f"{x:g} ({rows(n)})" for x, n in zip(column.values, column.counts, strict=True))
+    return [
+        f"The treatment {column.name!r} was read as a dose, and has {len(column.values)} values: {counts}. "
+        f"If these are codes for bins, make them levels with categorical=[{column.name!r}]."
+    ]

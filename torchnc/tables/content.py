@@ -1,0 +1,107 @@
+"""Whether a column holds numbers or levels, decided once for all its rows."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchnc.core.columns import Label
+from torchnc.core.errors import DataError
+from torchnc.core.processes import Processes
+from torchnc.tables.cells import Cells, Kind, common_kind
+from torchnc.tables.labels import marks_no_number, number_in, quantity_in, rows, shown
+from torchnc.tables.limits import MAX_LEVELS, MAX_MAGNITUDE
+from torchnc.tables.prepared import Prepared
+
+_DRESSED_NUMBER = re.compile(r"[(+\-−]?[$€£¥]?\s?[+\-−]?\d[\d.,'’\s]*([eE][+-]?\d+)?\s?[%$€£¥]?[)-]?")
+_LOCAL_DATE = re.compile(r"\d{1,4}[/.\- ](\d{1,2}|[^\W\d]{3,9})[/.\- ]\d{2,4}([ T]\d\d?:\d\d.*)?")
+_CODE = re.compile(r"0\d+")
+
+
+@dataclass(frozen=True)
+class Content:
+    numeric: bool
+    note: str = ""
+
+
+def decide(name: str, columns: Sequence[Cells], processes: Processes) -> Content:
+    """What a column holds, given its cells in each table. Text among numbers is left for `check_numbers`."""
+    shares = [item for share in processes.gather([_survey(cells) for cells in columns]) for item in share]
+    kinds = [kind for kind, found in shares if found is None or found]
+    if not kinds or all(found is None for _, found in shares):
+        return Content(numeric=True)
+    kind = common_kind(kinds)
+    if kind in ("category", "ordered"):
+        return Content(numeric=False)
+    if kind not in ("text", "untyped"):
+        return Content(numeric=True)
+    # Some shares may hold plain numbers, so weigh theirs too.
+    found: Counter[Label] = Counter()
+    for share in processes.gather([_tally(cells.as_codes()) for cells in columns]):
+        for tally in share:
+            found.update(tally)
+    return _judge(name, found, typed=kind == "text")
+
+
+def _survey(cells: Cells) -> tuple[Kind, bool | None]:
+    return cells.kind, bool((cells.data >= 0).any()) if cells.coded else None
+
+
+def _tally(cells: Cells) -> dict[Label, int]:
+    counts = cells.counts()
+    return {cells.labels[place]: int(counts[place]) for place in np.flatnonzero(counts)[: 4 * MAX_LEVELS]}
+
+
+def _judge(name: str, found: Counter[Label], typed: bool) -> Content:
+    labels = [label for label in found if not marks_no_number(label)]
+    words = [label for label in labels if math.isnan(quantity_in(label))]
+    if not words:
+        digits = all(number_in(label).is_integer() for label in labels)
+        codes = len(labels) == len(found) or any(_CODE.fullmatch(str(label)) for label in labels)
+        if typed and digits and codes:
+            return Content(
+                False,
+                f"Column {name!r} is stored as text, so its {len(found):,} values were read as levels. "
+                "If they are quantities, store them as numbers.",
+            )
+        return Content(True, f"Column {name!r} is stored as text, and was read as numbers." if typed else "")
+    if all(_LOCAL_DATE.fullmatch(str(word)) for word in words):
+        raise DataError(
+            f"Column {name!r} holds dates such as {shown(min(words, key=str))}, whose order of day and month "
+            "is not certain. Write them as 1990-01-31, or list the column in categorical."
+        )
+    words = [word for word in words if not _DRESSED_NUMBER.fullmatch(str(word))]
+    numbers = len(labels) - len(words)
+    rare = sum(found[word] for word in words) <= 0.1 * found.total()
+    return Content(numeric=numbers > len(words) or (numbers >= 2 and rare))
+
+
+def check_numbers(name: str, cells: Cells, source: Prepared, may_be_levels: bool) -> Cells:
+    """`cells` as finite numbers, or a `DataError` that names the first row that is not one."""
+    numbers = cells.as_numbers()
+    if cells.coded:
+        strays = numbers.missing() & cells.spread([not marks_no_number(x) for x in cells.labels], False, bool)
+        if strays.any():
+            row = int(strays.argmax())
+            label = cells.labels[cells.data[row]]
+            remedy = "Correct it, recode it, or add it to missing_codes"
+            if _DRESSED_NUMBER.fullmatch(str(label)):
+                remedy = "Write plain numbers or, for a text file, set reading.decimal and reading.thousands"
+            raise DataError(
+                f"Column {name!r} should hold numbers, but has {shown(label)} in {source.place(row)} "
+                f"(text in {rows(strays.sum())}). {remedy}"
+                + ("; if the column holds levels, list it in categorical." if may_be_levels else ".")
+            )
+    if numbers.data.dtype.kind == "f":
+        huge = np.abs(numbers.data) > min(MAX_MAGNITUDE, float(np.finfo(numbers.data.dtype).max))
+        if huge.any():
+            row = int(huge.argmax())
+            value = float(numbers.data[row])
+            raise DataError(
+                f"Column {name!r} has {'an infinite' if math.isinf(value) else 'too large a'} value, {value:g}, "
+                f"in {source.place(row)}. Correct it, or add it to missing_codes."
+            )
+    return numbers

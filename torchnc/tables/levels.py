@@ -1,0 +1,68 @@
+"""Codes for levels and clusters, on which every process agrees."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from torchnc.core.columns import Label
+from torchnc.core.errors import DataError
+from torchnc.core.processes import Processes
+from torchnc.tables.cells import Cells, code_type, common_kind
+from torchnc.tables.labels import in_order, number_in, plain
+from torchnc.tables.limits import MAX_LEVELS
+
+
+def shared_levels(name: str, cells: Cells, processes: Processes, first: Sequence[Label] = ()) -> Cells:
+    """`cells` coded by the levels that some process uses.
+
+    An ordered category keeps its order. Other levels are sorted, after those in `first`.
+    """
+    too_many = not cells.coded and len(pd.unique(cells.data)) > MAX_LEVELS + 1
+    cells = cells.take(slice(0) if too_many else None).as_codes()
+    used = [cells.labels[place] for place in np.flatnonzero(cells.counts())[: MAX_LEVELS + 1]]
+    shares = processes.gather((too_many, used, cells.kind, cells.labels if cells.kind == "ordered" else ()))
+    found = dict.fromkeys(label for share in shares for label in share[1])
+    if len(found) > MAX_LEVELS or any(share[0] for share in shares):
+        raise DataError(
+            f"Column {name!r} has more than {MAX_LEVELS:,} levels, which is the limit. "
+            "If it is an identifier, leave it out; otherwise group its levels or use it as a number."
+        )
+    ranked = [*first, *(label for share in shares for label in share[3]), *in_order(found)]
+    levels = [label for label in dict.fromkeys(ranked) if label in found]
+    places = {label: place for place, label in enumerate(levels)}
+    codes = cells.spread([places.get(label, -1) for label in cells.labels], -1, code_type(len(levels)))
+    if common_kind([share[2] for share in shares]) == "untyped":
+        levels = _as_numbers(levels)
+    return Cells(codes, "ordered", tuple(levels))
+
+
+def _as_numbers(levels: list[Label]) -> list[Label]:
+    """Levels that all spell different numbers become those numbers, as they would be in a typed file."""
+    numbers = [number_in(level) for level in levels]
+    if len(set(numbers)) < len(levels) or not all(map(math.isfinite, numbers)):
+        return levels
+    return [plain(x) if isinstance(level, str) else level for level, x in zip(levels, numbers, strict=True)]
+
+
+def cluster_codes(name: str, cells: Cells, processes: Processes) -> tuple[np.ndarray, int]:
+    """Each row's cluster, numbered from 0 in sorted order, and the number of clusters."""
+    if any(processes.gather(cells.coded)):
+        cells = cells.as_codes()
+        used = [cells.labels[place] for place in np.flatnonzero(cells.counts())]
+        found = in_order({label for share in processes.gather(used) for label in share})
+        places = {label: place for place, label in enumerate(found)}
+        return cells.spread([places.get(label, -1) for label in cells.labels], -1, int), len(places)
+    codes, own = pd.factorize(cells.data)
+    every = np.unique(np.concatenate([share for share in processes.gather(own) if len(share)] or [own]))
+    if (
+        every.dtype.kind == "f"
+        and len(every)
+        and np.abs(every).max() > 2.0 ** (np.finfo(every.dtype).nmant + 1)
+    ):
+        raise DataError(
+            f"The cluster column {name!r} holds numbers too long for its floating-point type, so "
+            "different clusters may have merged. Store it as text or as integers, with no missing value."
+        )
+    return np.searchsorted(every, own)[codes], len(every)

@@ -1,0 +1,158 @@
+"""From a DataFrame or files to a checked and encoded table."""
+
+from dataclasses import replace
+
+import torch
+
+from torchnc.core.columns import FIRST, SECOND, Layout
+from torchnc.core.errors import DataError, DataWarning, warn
+from torchnc.core.processes import ALONE, Processes
+from torchnc.tables.comparison import compare
+from torchnc.tables.labels import rows
+from torchnc.tables.limits import FEW_CLUSTERS, MIN_CLUSTERS, MIN_ROWS
+from torchnc.tables.names import unknown_column
+from torchnc.tables.prepared import Prepared, Source, open_source, require_mentioned
+from torchnc.tables.recipe import NO_RECIPE, Recipe
+from torchnc.tables.roles import Roles
+from torchnc.tables.selection import Part, Selection
+from torchnc.tables.table import Comparison, Table
+from torchnc.tables.variables import Variables
+
+
+def load_table(
+    data: Source,
+    roles: Roles,
+    recipe: Recipe = NO_RECIPE,
+    *,
+    outcome_data: Source | None = None,
+    processes: Processes = ALONE,
+) -> Table:
+    """Read, clean, check and encode the columns that `roles` names.
+
+    With `outcome_data`, `data` serves the first stage and needs no outcome, while `outcome_data` serves
+    the second and needs no `nc_outcome`. With several processes, a DataFrame is this process's share
+    of the rows, and files are divided among them.
+    """
+    recipe = _recipe_for(data, recipe)
+    if outcome_data is None:
+        parts = [Part(open_source(data, roles.columns, (), recipe, processes), roles.columns)]
+    else:
+        parts = _two_samples(data, outcome_data, roles, recipe, processes)
+    sources = [part.source for part in parts]
+    require_mentioned(sources, roles.categorical)
+    optional = roles.covariates if recipe.missing_covariates == "keep" else ()
+    selection = Selection(
+        parts, roles, processes, levels=roles.categorical, numbers=[roles.outcome], optional=optional
+    )
+    _require_rows(selection)
+    clusters, n_clusters = selection.clusters()
+    warnings = _cluster_warnings(roles, n_clusters) + _missing_warnings(selection, recipe)
+    variables = Variables(selection)
+    layout = variables.layout(n_clusters)
+    comparison = _comparison(selection, layout)
+    values = selection.matrix(layout.width, clusters)
+    variables.write(layout, values)
+    notes = selection.notes + variables.notes
+    notes += [
+        f"{part.title} has no column {name!r}, so its rows have weight 1."
+        for part in parts
+        for name in roles.weights
+        if name not in part.names
+    ]
+    warnings += variables.warnings
+    for message in warnings:
+        warn(message, DataWarning)
+    named = {name: pairs for source in sources for name, pairs in source.sheet.value_labels.items()}
+    return Table(
+        torch.from_numpy(values),
+        layout,
+        roles,
+        recipe,
+        selection.n_rows,
+        selection.flow,
+        selection.missing,
+        tuple(notes),
+        tuple(warnings),
+        comparison,
+        variables.fills,
+        {name: pairs for name, pairs in named.items() if name in roles.categorical},
+    )
+
+
+def _recipe_for(data: Source, recipe: Recipe) -> Recipe:
+    """Prepared data brings its own recipe, in which only the policy for missing covariates may change."""
+    if not isinstance(data, Prepared):
+        return recipe
+    if recipe == NO_RECIPE:
+        return data.recipe
+    policy = recipe.missing_covariates
+    if recipe not in (replace(x, missing_covariates=policy) for x in (data.recipe, NO_RECIPE)):
+        raise DataError("The data was prepared with another recipe. Give the whole recipe to prepare().")
+    return replace(data.recipe, missing_covariates=policy)
+
+
+def _two_samples(
+    first: Source, second: Source, roles: Roles, recipe: Recipe, processes: Processes
+) -> list[Part]:
+    parts = []
+    _recipe_for(second, recipe)
+    for title, data, sample, lacks in (
+        ("data", first, FIRST, (roles.outcome,)),
+        ("outcome_data", second, SECOND, roles.nc_outcome),
+    ):
+        names = [name for name in roles.columns if name not in lacks + roles.weights]
+        source = open_source(data, names, roles.weights, recipe, processes, title)
+        parts.append(Part(source, [*names, *filter(source.sheet.has, roles.weights)], sample, title))
+    for name in roles.weights:
+        if not any(name in part.names for part in parts):
+            raise unknown_column(name, parts[0].source.header + parts[1].source.header, "either table")
+    return parts
+
+
+def _require_rows(selection: Selection) -> None:
+    for part in selection.parts:
+        count = selection.weights.take(part.span).count(part.size)
+        if count < MIN_ROWS:
+            losses = selection.losses()
+            raise DataError(
+                f"Too few rows: {part.title or 'the table'} has {count:.0f} that can be used, and a fit needs at "
+                f"least {MIN_ROWS}. {losses}Give more rows{', or lose fewer at that step' if losses else ''}."
+            )
+
+
+def _cluster_warnings(roles: Roles, count: int) -> list[str]:
+    if roles.cluster is None or count >= FEW_CLUSTERS:
+        return []
+    found = f"Column {roles.cluster!r} has only {count} cluster{'s' if count > 1 else ''}"
+    if count < MIN_CLUSTERS:
+        raise DataError(f"{found}, and intervals need at least {MIN_CLUSTERS}. Cluster on a finer unit.")
+    return [f"{found}. With fewer than {FEW_CLUSTERS}, intervals tend to be too narrow."]
+
+
+def _missing_warnings(selection: Selection, recipe: Recipe) -> list[str]:
+    dropped, offered = _incomplete(selection), sum(part.source.n_rows for part in selection.parts)
+    if dropped <= offered / 10:
+        return []
+    keep = "missing_covariates='keep' keeps rows that lack only covariates"
+    helps = recipe.missing_covariates == "drop" and any(
+        map(selection.missing.get, selection.roles.covariates)
+    )
+    return [
+        f"Missing values removed {dropped:,} of {rows(offered)} ({dropped / offered:.0%}): {selection.gaps()}. "
+        + (f"The option {keep}." if helps else f"Compare the rows kept and dropped; {keep}, but not these.")
+    ]
+
+
+def _incomplete(selection: Selection) -> int:
+    return sum(selection.processes.gather(sum(int(part.incomplete.sum()) for part in selection.parts)))
+
+
+def _comparison(selection: Selection, layout: Layout) -> tuple[Comparison, ...]:
+    columns = [column for column in layout.columns if column.name in selection.missing]
+    return tuple(
+        line
+        for column in (columns if _incomplete(selection) else ())
+        for line in compare(
+            column, selection.kept(column.name), selection.dropped(column.name), selection.processes
+        )
+    )

@@ -1,0 +1,44 @@
+"""Finding the user's names among a source's columns."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+from torchnc.core.errors import DataError, suggestion
+
+
+def loose(name: str) -> str:
+    """`name` without what typing and exporting change: case, spacing and the form of accents."""
+    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip("\ufeff").strip().casefold())
+
+
+def locate(
+    header: Sequence[str], required: Iterable[str], optional: Iterable[str], source: str, *, exact: bool
+) -> dict[str, int]:
+    """Each name's place in `header`. Unless `exact`, a name that is absent may match loosely."""
+    by_name: dict[str, list[int]] = {}
+    by_loose_name: dict[str, list[int]] = {}
+    for place, name in enumerate(header):
+        by_name.setdefault(name, []).append(place)
+        if not exact:
+            by_loose_name.setdefault(loose(name), []).append(place)
+    needed = dict.fromkeys(required)
+    owners: dict[int, str] = {}
+    for name in needed | dict.fromkeys(optional):
+        places = by_name.get(name) or by_loose_name.get(loose(name), [])
+        if not places and name in needed:
+            raise unknown_column(name, header, source)
+        if len(places) > 1:
+            raise DataError(f"{len(places)} columns of {source} are named {name!r}. Rename all but one.")
+        if places and owners.setdefault(places[0], name) != name:
+            raise DataError(
+                f"{owners[places[0]]!r} and {name!r} are the same column of {source}. "
+                "Spell it one way, and give it one role."
+            )
+    return {name: place for place, name in owners.items()}
+
+
+def unknown_column(name: str, header: Iterable[str], source: str) -> DataError:
+    return DataError(
+        f"Column {name!r} is not in {source}. {suggestion(name, header) or 'It has no columns.'}"
+    )

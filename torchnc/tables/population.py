@@ -1,0 +1,108 @@
+"""A second table, encoded as a fitted one was, over which an effect is averaged."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchnc.core.columns import Column
+from torchnc.core.errors import DataError, DataWarning, suggestion, warn
+from torchnc.core.processes import ALONE, Processes
+from torchnc.tables import checks
+from torchnc.tables.cells import Cells
+from torchnc.tables.encoding import encode_cells
+from torchnc.tables.labels import place_of, rows, shown
+from torchnc.tables.names import unknown_column
+from torchnc.tables.prepared import Source, open_source
+from torchnc.tables.recipe import Pairs
+from torchnc.tables.roles import names_of
+from torchnc.tables.selection import Part, Selection
+from torchnc.tables.table import MISSING_LEVEL, Table, flag_name
+
+
+def load_population(data: Source, table: Table, names: Sequence[str], processes: Processes = ALONE) -> Table:
+    """Encode the columns `names` of `data` as `table` does, into a matrix as wide whose other cells are 0.
+
+    The recipe applies without its filters. The roles' weights and cluster apply if `data` has them.
+    A covariate that was filled in brings its flag along, and the flag's name stands for the covariate.
+    """
+    roles, recipe = table.roles, replace(table.recipe, filters={})
+    origins = {flag_name(name): name for name in table.fills}
+    wanted = {origins.get(name, name) for name in names_of("names", names)}
+    for name in sorted(wanted.difference(roles.variables)):
+        raise unknown_column(name, roles.variables, "the fitted table")
+    columns = [column for column in table.layout.columns if origins.get(column.name, column.name) in wanted]
+    needed = list(dict.fromkeys(origins.get(column.name, column.name) for column in columns))
+    design = [name for name in (*roles.weights, roles.cluster) if name is not None and name not in needed]
+    read = recipe.sources(needed + design)
+    allowed = {name: rule for name, rule in recipe.allowed.items() if name in read}
+    source = open_source(data, needed, design, replace(recipe, allowed=allowed), processes, "the population")
+    levels = [column.name for column in columns if column.categorical]
+    optional = list(table.fills)
+    if recipe.missing_covariates == "keep":
+        optional += [x.name for x in table.layout.covariates if MISSING_LEVEL in x.levels]
+    selection = Selection(
+        [Part(source, [*needed, *filter(source.sheet.has, design)])],
+        roles,
+        processes,
+        levels=levels,
+        numbers=set(needed).difference(levels),
+        optional=optional,
+    )
+    if not selection.n_rows:
+        raise DataError(f"The population has no row that can be used. {selection.losses()}Give at least one.")
+    clusters, n_clusters = selection.clusters()
+    values = selection.matrix(table.layout.width, clusters)
+    warnings = []
+    for column in columns:
+        cells = selection.kept(origins.get(column.name, column.name))
+        if column.categorical:
+            numbers = _codes(column, cells, table.code_labels.get(column.name, ()), processes)
+        elif column.name in origins:
+            numbers = cells.missing()
+        else:
+            numbers = np.where(cells.missing(), np.float64(table.fills.get(column.name, 0)), cells.data)
+            low, high = selection.weights.extremes(numbers)
+            if low < column.low or high > column.high:
+                seen = replace(column, low=low, high=high, values=())
+                warnings += checks.undeclared_codes(seen, numbers, selection.weights)
+        values[:, column.index] = encode_cells(column, numbers)
+    incomplete = sum(processes.gather(int(selection.parts[0].incomplete.sum())))
+    if incomplete > source.n_rows / 10:
+        warnings.append(
+            f"Missing values removed {incomplete:,} of the population's {rows(source.n_rows)}: "
+            f"{selection.gaps()}. The effect is averaged over the rest."
+        )
+    for message in warnings:
+        warn(message, DataWarning)
+    return replace(
+        table,
+        values=torch.from_numpy(values),
+        layout=replace(table.layout, clusters=n_clusters),
+        recipe=recipe,
+        n_rows=selection.n_rows,
+        flow=selection.flow,
+        missing=selection.missing,
+        notes=tuple(selection.notes),
+        warnings=tuple(warnings),
+        comparison=(),
+    )
+
+
+def _codes(column: Column, cells: Cells, code_labels: Pairs, processes: Processes) -> np.ndarray:
+    """Each row's level in the fitted column. A bare code finds the level that the fitted file named."""
+    cells, named = cells.as_codes(), dict(code_labels)
+    places = {level: place for place, level in enumerate(column.levels)}
+    codes = np.zeros(len(cells.labels), int)
+    with processes.together():
+        for used in np.flatnonzero(cells.counts()):
+            label = cells.labels[used]
+            place = place_of(named.get(label, label), places)
+            if place is None:
+                raise DataError(
+                    f"The population's column {column.name!r} has the level {shown(label)}, which the fitted "
+                    f"rows never have. Drop or recode those rows. {suggestion(label, column.levels)}"
+                )
+            codes[used] = place
+    return cells.spread(codes, places.get(MISSING_LEVEL, -1), int)

@@ -1,0 +1,53 @@
+"""The recipe's allowed codes and filters, tallied over chunks and processes."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from torchnc.core.columns import Label
+from torchnc.core.errors import DataError
+from torchnc.tables.labels import in_order, rows, shown
+from torchnc.tables.recipe import Recipe
+from torchnc.tables.sheet import Sheet
+from torchnc.tables.table import Step
+
+
+@dataclass
+class Screening:
+    """What the recipe has met so far."""
+
+    recipe: Recipe
+    read: int = 0
+    removed: Counter[str] = field(default_factory=Counter)
+    disallowed: dict[str, Counter[Label]] = field(default_factory=dict)
+
+    def screen(self, sheet: Sheet) -> np.ndarray:
+        """Tally `sheet`, and say which of its rows pass every filter."""
+        self.read += len(sheet)
+        for name in filter(sheet.has, self.recipe.allowed):
+            self.disallowed.setdefault(name, Counter()).update(sheet.disallowed(name))
+        kept = np.ones(len(sheet), bool)
+        for name, condition in self.recipe.filters.items():
+            passed, _ = sheet.test(name, condition)
+            self.removed[name] += int(np.count_nonzero(kept & ~passed))
+            kept &= passed
+        return kept
+
+
+def flow_of(shares: list[Screening]) -> tuple[Step, ...]:
+    """The flow of all shares together. Raises `DataError` if any met a code that is not allowed."""
+    recipe = shares[0].recipe
+    for name, condition in recipe.allowed.items():
+        strays: Counter[Label] = sum((share.disallowed.get(name, Counter()) for share in shares), Counter())
+        if strays:
+            listed = ", ".join(map(shown, in_order(strays)[:5])) + (", ..." if len(strays) > 5 else "")
+            raise DataError(
+                f"Column {name!r} has {rows(strays.total())} outside its allowed codes ({condition}): {listed}. "
+                "Check the file's codebook, then add them to allowed or to missing_codes."
+            )
+    flow = [Step("Rows read", 0, sum(share.read for share in shares))]
+    for name, condition in recipe.filters.items():
+        removed = sum(share.removed[name] for share in shares)
+        flow.append(Step(f"Keep {name}: {condition}", removed, flow[-1].left - removed))
+    return tuple(flow)

@@ -1,0 +1,208 @@
+"""The rows of one or two sources that a fit can use, with their weights and clusters."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchnc.core.columns import BOTH, CLUSTER, COPIES, POSITION, SAMPLE, WEIGHT
+from torchnc.core.errors import DataError
+from torchnc.core.processes import Processes
+from torchnc.tables.cells import Cells, stack
+from torchnc.tables.content import check_numbers, decide
+from torchnc.tables.labels import rows, shown
+from torchnc.tables.levels import cluster_codes
+from torchnc.tables.limits import MAX_COPIES
+from torchnc.tables.prepared import Prepared
+from torchnc.tables.roles import Roles
+from torchnc.tables.table import Step
+from torchnc.tables.weights import Weights
+
+
+@dataclass(eq=False)
+class Part:
+    """One source, and the columns that are taken from it."""
+
+    source: Prepared
+    names: Collection[str]
+    sample: int = BOTH
+    title: str = ""
+
+    def __post_init__(self) -> None:
+        selected = self.source.selected
+        size = len(self.source.sheet) if selected is None else int(selected.sum())
+        self.incomplete = np.zeros(size, bool)
+        self.weightless = np.zeros(size, bool)
+        self.kept: np.ndarray | None = None
+        self.span = slice(0, size)
+        """Where the kept rows lie in this process's matrix."""
+        self.n_rows = 0
+        """The kept rows over all processes."""
+
+    @property
+    def size(self) -> int:
+        return self.span.stop - self.span.start
+
+
+class Selection:
+    """Checks every cell, and drops the rows with a missing value or a weight of 0.
+
+    Columns in `levels` or `numbers` are read that way, and others by what they hold. A row may lack
+    the columns in `optional`.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        roles: Roles,
+        processes: Processes,
+        *,
+        levels: Collection[str],
+        numbers: Collection[str],
+        optional: Collection[str],
+    ) -> None:
+        self.parts, self.roles, self.processes = parts, roles, processes
+        self.levels, self._optional = set(levels), set(optional)
+        self.missing: dict[str, int] = {}
+        self.notes = [note for part in parts for note in part.source.notes]
+        self._parsed: dict[tuple[Part, str], Cells] = {}
+        for name in dict.fromkeys(name for part in parts for name in part.names):
+            self._inspect(name, name in numbers or name in roles.weights)
+        self.flow = self._drop()
+        self.n_rows = self.flow[-1].left
+        self.size = parts[-1].span.stop
+        copies, sampling = self._weights(roles.frequency_weights), self._weights(roles.sampling_weights)
+        self.weights = Weights(processes, copies, sampling)
+        if self.weights.count(self.size) > MAX_COPIES:
+            raise DataError(
+                f"The frequency weights in {roles.frequency_weights!r} add up to more than {MAX_COPIES:g} "
+                "rows. If they are not counts of rows, give them as sampling_weights."
+            )
+        for part in parts if sampling is not None else ():
+            if sampling is not None and part.n_rows:
+                sampling[part.span] /= (
+                    replace(self.weights, sampling=None).take(part.span).mean(sampling[part.span])
+                )
+
+    def holders(self, name: str) -> list[Part]:
+        return [part for part in self.parts if name in part.names]
+
+    def span(self, name: str) -> slice:
+        """The rows of this process's matrix that have the column."""
+        holders = self.holders(name)
+        return slice(holders[0].span.start, holders[-1].span.stop)
+
+    def kept(self, name: str) -> Cells:
+        return stack([self._cells(part, name).take(part.kept) for part in self.holders(name)])
+
+    def dropped(self, name: str) -> Cells:
+        """The column's cells in the rows that were dropped for a missing value."""
+        return stack([self._cells(part, name).take(part.incomplete) for part in self.holders(name)])
+
+    def clusters(self) -> tuple[np.ndarray | None, int]:
+        name = self.roles.cluster
+        if name is None or not self.holders(name):
+            return None, 0
+        return cluster_codes(name, self.kept(name), self.processes)
+
+    def matrix(self, width: int, clusters: np.ndarray | None) -> np.ndarray:
+        """A matrix of zeros for the kept rows, with its bookkeeping columns filled."""
+        values = np.zeros((self.size, width))
+        copies, sampling = (1.0 if x is None else x for x in (self.weights.copies, self.weights.sampling))
+        values[:, WEIGHT], values[:, COPIES] = copies * sampling, copies
+        before = 0
+        for part in self.parts:
+            first = before + sum(self.processes.gather(part.size)[: self.processes.rank])
+            positions = np.arange(first, first + part.size)
+            values[part.span, POSITION] = positions
+            values[part.span, CLUSTER] = positions if clusters is None else clusters[part.span]
+            if part.sample != BOTH:
+                values[part.span, SAMPLE] = part.sample
+            before += part.n_rows
+        return values
+
+    def _cells(self, part: Part, name: str) -> Cells:
+        return self._parsed.get((part, name)) or part.source.cells(name, name in self.levels)
+
+    def _inspect(self, name: str, numeric: bool) -> None:
+        holders = self.holders(name)
+        with self.processes.together():
+            columns = [self._cells(part, name) for part in holders]
+        may_be_levels = not numeric
+        if not numeric and name not in self.levels and name in self.roles.variables:
+            content = decide(name, columns, self.processes)
+            numeric = content.numeric
+            self.notes += [content.note] if content.note else []
+            self.levels |= set() if numeric else {name}
+        missing = 0
+        with self.processes.together():
+            for part, cells in zip(holders, columns, strict=True):
+                if numeric or not cells.coded:
+                    numbers = check_numbers(name, cells, part.source, may_be_levels)
+                    if cells.coded:
+                        self._parsed[part, name] = numbers
+                    cells = numbers
+                if name in self.roles.weights:
+                    self._check_weights(name, cells.data, part)
+                absent = cells.missing()
+                missing += int(np.count_nonzero(absent))
+                if name not in self._optional or name == self.roles.cluster:
+                    part.incomplete |= absent
+        self.missing[name] = sum(self.processes.gather(missing))
+
+    def _check_weights(self, name: str, weights: np.ndarray, part: Part) -> None:
+        faults = [(weights < 0, "Weights cannot be negative: correct it, or add it to missing_codes.")]
+        if name == self.roles.frequency_weights:
+            remedy = "Frequency weights are whole numbers of rows: give other weights as sampling_weights."
+            faults.append((weights % 1 > 0, remedy))
+        for fault, remedy in faults:
+            if fault.any():
+                row = int(fault.argmax())
+                place = part.source.place(row)
+                raise DataError(f"Column {name!r} has the weight {shown(weights[row])} in {place}. {remedy}")
+        part.weightless |= weights == 0
+
+    def _drop(self) -> tuple[Step, ...]:
+        flow = [Step("Rows read", 0, sum(part.source.flow[0].left for part in self.parts))]
+        start = 0
+        for part in self.parts:
+            unusable = part.incomplete | part.weightless
+            own = (int(np.count_nonzero(part.incomplete)), int(np.count_nonzero(unusable)))
+            incomplete, dropped = (sum(x) for x in zip(*self.processes.gather(own), strict=True))
+            part.kept = ~unusable if own[1] else None
+            part.span = slice(start, start + len(unusable) - own[1])
+            part.n_rows, start = part.source.n_rows - dropped, part.span.stop
+            steps = [(step.label, step.removed) for step in part.source.flow[1:]]
+            steps.append(("Drop rows with missing values", incomplete))
+            if any(name in part.names for name in self.roles.weights):
+                steps.append(("Drop rows of weight 0", dropped - incomplete))
+            for label, removed in steps:
+                label = f"{label} ({part.title})" if len(self.parts) > 1 else label
+                flow.append(Step(label, removed, flow[-1].left - removed))
+        return tuple(flow)
+
+    def _weights(self, name: str | None) -> np.ndarray | None:
+        if name is None or not self.holders(name):
+            return None
+        weights = np.ones(self.size)
+        weights[self.span(name)] = self.kept(name).data
+        return weights
+
+    def losses(self) -> str:
+        """A sentence on where most rows went, or nothing if none was lost."""
+        worst = max(self.flow, key=lambda step: step.removed)
+        if not worst.removed:
+            return ""
+        sentence = f"The step {worst.label!r} removed {worst.removed:,} of {rows(self.flow[0].left)}"
+        return (
+            f"{sentence}; missing values are in {self.gaps()}. "
+            if "missing" in worst.label and self.gaps()
+            else f"{sentence}. "
+        )
+
+    def gaps(self) -> str:
+        """The columns whose missing values remove most rows, with their counts."""
+        counts = Counter({name: n for name, n in self.missing.items() if n and name not in self._optional})
+        listed = ", ".join(f"{name!r} ({count:,})" for name, count in counts.most_common(8))
+        return listed + (f" and {len(counts) - 8} more columns" if len(counts) > 8 else "")

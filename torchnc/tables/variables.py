@@ -1,0 +1,145 @@
+"""The model's columns: each described, checked and written into the matrix."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchnc.core.columns import RESERVED, Column, Layout
+from torchnc.core.errors import DataError
+from torchnc.tables import checks
+from torchnc.tables.cells import Cells, code_type
+from torchnc.tables.encoding import describe_levels, describe_numbers, encode_cells
+from torchnc.tables.labels import rows, shown
+from torchnc.tables.levels import shared_levels
+from torchnc.tables.limits import MAX_TOTAL_LEVELS
+from torchnc.tables.selection import Selection
+from torchnc.tables.table import MISSING_LEVEL, flag_name
+
+
+def with_missing_level(cells: Cells) -> Cells:
+    """Coded `cells` in which missing values have a level of their own."""
+    labels = (*cells.labels, MISSING_LEVEL)
+    codes = cells.spread(range(len(cells.labels)), len(cells.labels), code_type(len(labels)))
+    return Cells(codes, cells.kind).relabel(labels)
+
+
+class Variables:
+    """Describes the columns one at a time, so that only one is ever held beside the matrix."""
+
+    def __init__(self, selection: Selection) -> None:
+        self.selection = selection
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.fills: dict[str, float] = {}
+        self._codes: dict[str, np.ndarray] = {}
+        self._width, self._levels = RESERVED, 0
+
+    def layout(self, clusters: int) -> Layout:
+        roles = self.selection.roles
+        (outcome,) = self._role("outcome", (roles.outcome,))
+        (treatment,) = self._role("treatment", (roles.treatment,))
+        self.notes += checks.binned_dose(treatment)
+        nc_treatment = self._role("nc_treatment", roles.nc_treatment)
+        nc_outcome = self._role("nc_outcome", roles.nc_outcome)
+        covariates = self._role("covariates", roles.covariates)
+        by_name = {column.name: column for column in covariates}
+        modifiers = tuple(by_name[name] for name in roles.modifiers if name in by_name)
+        return Layout(
+            outcome, treatment, nc_treatment, nc_outcome, covariates, modifiers, self._width, clusters
+        )
+
+    def write(self, layout: Layout, values: np.ndarray) -> None:
+        flags = {flag_name(name): name for name in self.fills}
+        for column in layout.columns:
+            name = flags.get(column.name, column.name)
+            data = self._codes[column.name] if column.name in self._codes else self._numbers(name)
+            values[self.selection.span(name), column.index] = encode_cells(column, data)
+
+    def _role(self, role: str, names: tuple[str, ...]) -> tuple[Column, ...]:
+        columns, constants = [], []
+        for name in names:
+            levels = name in self.selection.levels
+            for column in [self._describe_levels(name)] if levels else self._describe_numbers(name, role):
+                if len(column.levels) == 1 or column.scale == 0:
+                    constants.append(column)
+                else:
+                    columns.append(replace(column, index=self._width))
+                    self._width += 1
+        if constants and not columns and role != "covariates":
+            found = " and ".join(f"{x.name!r} is {shown((*x.levels, x.low)[0])}" for x in constants[:5])
+            raise DataError(
+                f"The {role} is constant: {found} in every row used. Choose a column that varies, "
+                "or loosen the filters."
+            )
+        self.notes += [
+            f"Column {x.name!r} is constant in the rows used, and was left out." for x in constants
+        ]
+        return tuple(columns)
+
+    def _describe_levels(self, name: str) -> Column:
+        selection = self.selection
+        cells, weights = selection.kept(name), selection.weights.take(selection.span(name))
+        first = [new for part in selection.holders(name) for _, new in part.source.sheet.labels(name)]
+        cells = shared_levels(name, cells, selection.processes, first)
+        if selection.missing[name] and (absent := self._count_missing(cells)):
+            cells = with_missing_level(cells)
+            self.notes.append(
+                f"Column {name!r} is missing in {rows(absent)}, kept as the level {MISSING_LEVEL!r}."
+            )
+        column = describe_levels(name, cells, weights)
+        checks.refuse_named_rows(column, weights.count(len(cells.data)))
+        self._levels += len(column.levels)
+        if self._levels > MAX_TOTAL_LEVELS:
+            raise DataError(
+                f"With column {name!r}, the columns have more than {MAX_TOTAL_LEVELS:,} levels in all, "
+                "which is the limit. Group some levels, or leave out a column."
+            )
+        self.warnings += checks.twin_levels(column)
+        self._codes[name] = cells.data
+        return column
+
+    def _describe_numbers(self, name: str, role: str) -> list[Column]:
+        selection = self.selection
+        cells, weights = selection.kept(name), selection.weights.take(selection.span(name))
+        absent = self._count_missing(cells) if selection.missing[name] else 0
+        if absent == selection.n_rows:
+            self.notes.append(f"Column {name!r} is missing in every row used, and was left out.")
+            return []
+        present = ~cells.missing() if absent else slice(None)
+        numbers, known = cells.data[present], weights.take(present)
+        column = describe_numbers(name, numbers, known)
+        self.warnings += checks.undeclared_codes(column, numbers, known)
+        if role == "covariates" and "time" not in selection.processes.gather(cells.kind):
+            checks.refuse_numbered_rows(column, numbers, known)
+        if (
+            any(name in part.source.sheet.value_labels for part in selection.holders(name))
+            and len(column.values) > 2
+        ):
+            self.notes.append(
+                f"Column {name!r} has value labels in its file, and its codes were read as numbers. "
+                "To use the labels as levels, list it in categorical."
+            )
+        if not absent:
+            return [column]
+        flag = flag_name(name)
+        if flag in selection.roles.columns:
+            raise DataError(f"Column {flag!r} has the name of the flag for missing {name!r}. Rename it.")
+        self.fills[name], self._codes[flag] = column.centre, cells.missing().view(np.int8)
+        self.notes.append(
+            f"Column {name!r} is missing in {rows(absent)}, kept with its mean and the flag {flag!r}."
+        )
+        return [
+            describe_numbers(x, data, weights)
+            for x, data in ((name, self._numbers(name)), (flag, self._codes[flag]))
+        ]
+
+    def _numbers(self, name: str) -> np.ndarray:
+        cells = self.selection.kept(name)
+        return (
+            np.where(cells.missing(), np.float64(self.fills[name]), cells.data)
+            if name in self.fills
+            else cells.data
+        )
+
+    def _count_missing(self, cells: Cells) -> int:
+        return sum(self.selection.processes.gather(int(np.count_nonzero(cells.missing()))))
