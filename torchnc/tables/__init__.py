@@ -2,6 +2,7 @@
 
 from torchnc.tables.conditions import Condition
 from torchnc.tables.encoding import encode_value
+from torchnc.tables.files import file_columns
 from torchnc.tables.load import load_table
 from torchnc.tables.population import load_population
 from torchnc.tables.prepared import Prepared, Source, prepare
@@ -21,6 +22,7 @@ __all__ = [
     "Step",
     "Table",
     "encode_value",
+    "file_columns",
     "load_population",
     "load_table",
     "prepare",

@@ -10,7 +10,7 @@ from pandas.api import types
 
 from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
-from torchnc.tables.labels import plain, quantity_in
+from torchnc.tables.labels import plain, quantity_in, spelt_number
 
 Kind = Literal["number", "flag", "time", "untyped", "text", "category", "ordered"]
 """The first three hold numbers. "untyped" is text whose source does not say whether it spells numbers."""
@@ -64,6 +64,18 @@ class Cells:
             labels = [str(moment).removesuffix(" 00:00:00") for moment in pd.to_datetime(found, unit="s")]
             return coded(codes, labels, "untyped")
         return coded(codes, found.astype(bool).tolist() if self.kind == "flag" else found.tolist(), "untyped")
+
+    def compact(self) -> "Cells":
+        """The same cells in less memory: without unused labels, or in a narrower type that loses nothing."""
+        if self.coded:
+            wanted = self.counts() > 0 if self.kind != "ordered" else np.ones(len(self.labels), bool)
+            return self.relabel([x if used else None for x, used in zip(self.labels, wanted, strict=True)])
+        known = self.data[~self.missing()].astype(float)
+        largest = np.abs(known).max(initial=0)
+        if largest >= 2**24 or (known != np.rint(known)).any():
+            return self
+        whole = len(known) == len(self.data)
+        return replace(self, data=self.data.astype(code_type(int(largest)) if whole else np.float32))
 
     def relabel(self, labels: Sequence[Label | None], kind: Kind | None = None) -> "Cells":
         """Give each label a new one. None makes its rows missing, and equal labels merge."""
@@ -145,6 +157,9 @@ def stack(pieces: Sequence[Cells]) -> Cells:
     kind = common_kind([piece.kind for piece in pieces])
     if kind in _NUMERIC:
         return Cells(np.concatenate([piece.data for piece in pieces]), kind)
+    if kind == "untyped" and not all(piece.coded for piece in pieces):
+        # One block of a text file read "007" as 7, so the others must.
+        pieces = [x.relabel([spelt_number(label) for label in x.labels]) if x.coded else x for x in pieces]
     pieces = [piece.as_codes() for piece in pieces]
     labels = dict.fromkeys(label for piece in pieces for label in piece.labels)
     places = {label: place for place, label in enumerate(labels)}

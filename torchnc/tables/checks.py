@@ -72,8 +72,9 @@ def undeclared_codes(column: Column, numbers: np.ndarray, weights: Weights) -> l
         if far and low < high:
             count = sum(weights.processes.gather(int(np.count_nonzero(signed == sign * end))))
             found.append(
-                f"Column {column.name!r} has {sign * code:.10g} in {rows(count)}, far {side} its other values. "
-                f"If that means missing, declare it: missing_codes={{{column.name!r}: [{sign * code:.10g}]}}."
+                f"Column {column.name!r} has {sign * code:.10g} in {rows(count)}, far {side} its other "
+                "values. If that means missing, declare it: "
+                f"missing_codes={{{column.name!r}: [{sign * code:.10g}]}}."
             )
     return found
 
@@ -84,8 +85,8 @@ def twin_levels(column: Column) -> list[str]:
     for level in column.levels:
         if isinstance(level, str) and len(level) > 1 and seen.setdefault(loose(level), level) != level:
             return [
-                f"Column {column.name!r} has the levels {shown(seen[loose(level)])} and {shown(level)}, which "
-                "were kept apart. If they are the same, merge them with recodes."
+                f"Column {column.name!r} has the levels {shown(seen[loose(level)])} and {shown(level)}, "
+                "which were kept apart. If they are the same, merge them with recodes."
             ]
     return []
 

@@ -101,7 +101,7 @@ def check_numbers(name: str, cells: Cells, source: Prepared, may_be_levels: bool
             row = int(huge.argmax())
             value = float(numbers.data[row])
             raise DataError(
-                f"Column {name!r} has {'an infinite' if math.isinf(value) else 'too large a'} value, {value:g}, "
-                f"in {source.place(row)}. Correct it, or add it to missing_codes."
+                f"Column {name!r} has {'an infinite' if math.isinf(value) else 'too large a'} value, "
+                f"{value:g}, in {source.place(row)}. Correct it, or add it to missing_codes."
             )
     return numbers

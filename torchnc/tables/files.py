@@ -1,13 +1,135 @@
-"""Reading files."""
+"""Files to one sheet: only the needed columns, filtered a chunk at a time."""
 
-from typing import Any
+from collections.abc import Collection, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 
-from torchnc.core.errors import DataError
+import numpy as np
+import pandas as pd
+
+from torchnc.core.columns import Label
+from torchnc.core.errors import DataError, TorchncError
+from torchnc.core.processes import Processes
+from torchnc.core.progress import progress
+from torchnc.tables.cells import Cells, stack
+from torchnc.tables.delimited import Delimited
+from torchnc.tables.formats import Reader, typed_reader
+from torchnc.tables.labels import shown
+from torchnc.tables.names import locate
+from torchnc.tables.recipe import NO_RECIPE, Pairs, Reading, Recipe
+from torchnc.tables.screening import Screening
+from torchnc.tables.sheet import ROWS_PER_FILE, Sheet
+from torchnc.tables.streams import paths_of
 
 
-def paths_of(data: object) -> Any:
-    raise DataError("data must be a DataFrame.")
+class Files:
+    """Files with the same columns, read end to end. Every header is checked before any row is read."""
+
+    def __init__(
+        self, data: object, required: Sequence[str], optional: Sequence[str], recipe: Recipe
+    ) -> None:
+        self.paths, self.recipe = paths_of(data), recipe
+        self.readers = [_open(path, recipe.reading, required) for path in self.paths]
+        self.header = self.readers[0].header
+        self.notes = tuple(note for reader in self.readers for note in reader.notes)
+        # What one file has of the optional columns, all must have.
+        self.names = list(dict.fromkeys(name for found in self._locate(required, optional) for name in found))
+        self.places = self._locate(self.names, ())
+        self.value_labels = {name: pairs for name in self.names if (pairs := self._value_labels(name))}
+
+    def read(self, screening: Screening, processes: Processes) -> Sheet:
+        """This process's even, contiguous share of the rows that pass the filters. All rows are screened."""
+        first, last = 0, None
+        if processes.size > 1:
+            counting = Screening(replace(self.recipe, allowed={}))
+            sheets = self._sheets(self.recipe.sources(self.recipe.filters))
+            total = sum(int(counting.screen(sheet).sum()) for sheet in sheets)
+            first, last = (total * rank // processes.size for rank in (processes.rank, processes.rank + 1))
+        pieces: dict[str, list[Cells]] = {name: [] for name in self.names}
+        index, lines, passed = [np.empty(0, int)], [np.empty(0, int)], 0
+        with closing(self._sheets(self.names)) as sheets:
+            for sheet in sheets:
+                rows = np.flatnonzero(screening.screen(sheet))
+                own = rows[max(first - passed, 0) : None if last is None else max(last - passed, 0)]
+                passed += len(rows)
+                for name, found in pieces.items():
+                    found.append(sheet.source(name).take(own).compact())
+                index.append(sheet.index.to_numpy()[own])
+                lines.append(np.zeros(len(own), int) if sheet.lines is None else sheet.lines[own])
+        raw = {name: stack(pieces.pop(name) or [Cells(np.empty(0))]) for name in self.names}
+        return self._sheet(raw, pd.Index(np.concatenate(index)), np.concatenate(lines))
+
+    def _sheets(self, names: Collection[str]) -> Generator[Sheet, None, None]:
+        for number, (path, reader, found) in enumerate(
+            zip(self.paths, self.readers, self.places, strict=True)
+        ):
+            places, start = {name: found[name] for name in names}, number * ROWS_PER_FILE + 1
+            with _reading(path):
+                for chunk in progress(reader.chunks(places.values()), f"Reading {path.name}", unit="chunk"):
+                    raw = {name: reader.cells(chunk.frame[x], x, name) for name, x in places.items()}
+                    yield self._sheet(raw, pd.RangeIndex(start, start + len(chunk.frame)), chunk.lines)
+                    start += len(chunk.frame)
+
+    def _sheet(self, raw: dict[str, Cells], index: pd.Index, lines: np.ndarray | None) -> Sheet:
+        return Sheet(raw, index, self.recipe, tuple(map(str, self.paths)), lines, self.value_labels)
+
+    def _locate(self, required: Sequence[str], optional: Sequence[str]) -> list[dict[str, int]]:
+        return [
+            locate(reader.header, required, optional, repr(str(path)), exact=False)
+            for path, reader in zip(self.paths, self.readers, strict=True)
+        ]
+
+    def _value_labels(self, name: str) -> Pairs:
+        labels: dict[Label, Label] = {}
+        for reader, places in zip(self.readers, self.places, strict=True):
+            for code, label in reader.value_labels(places[name]):
+                if labels.setdefault(code, label) != label and name not in self.recipe.labels:
+                    raise DataError(
+                        f"In column {name!r}, code {shown(code)} is {shown(labels[code])} in one file and "
+                        f"{shown(label)} in another. Make the codes agree or, if they do, "
+                        "name them in labels."
+                    )
+        return tuple(labels.items())
 
 
-def read_files(*arguments: Any) -> Any:
-    raise NotImplementedError
+def file_columns(path: str | PathLike[str], recipe: Recipe = NO_RECIPE, rows: int = 1000) -> pd.DataFrame:
+    """The first `rows` rows of a file, under its columns' names. Unnamed columns are left out.
+
+    Codes stay codes, and `attrs["value_labels"]` has the names that a Stata or SPSS file gives them.
+    """
+    (found,) = paths_of(path)
+    reader = _open(found, recipe.reading, ())
+    places = [place for place, name in enumerate(reader.header) if name]
+    with _reading(found):
+        chunk = next(reader.chunks(places), None)
+    frame = pd.DataFrame(columns=places) if chunk is None else chunk.frame[places].head(rows).copy()
+    frame.columns = [reader.header[place] for place in places]
+    labels = {reader.header[place]: dict(reader.value_labels(place)) for place in places}
+    frame.attrs["value_labels"] = {name: named for name, named in labels.items() if named}
+    return frame
+
+
+def _open(path: Path, reading: Reading, names: Collection[str]) -> Reader:
+    with _reading(path):
+        return typed_reader(path) or Delimited(path, reading, names)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into one line."""
+    try:
+        yield
+    except (TorchncError, MemoryError):
+        raise
+    except UnicodeError as error:
+        raise DataError(
+            f"{str(path)!r} is not text in the encoding expected. Set reading.encoding, or save it as UTF-8."
+        ) from error
+    except Exception as error:
+        cause = " ".join(str(error).split())[:160].rstrip(".") or type(error).__name__
+        raise DataError(
+            f"Cannot read {str(path)!r}: {cause}. Check that it is whole, readable, "
+            "and of the format that its name says."
+        ) from error

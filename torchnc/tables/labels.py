@@ -44,6 +44,14 @@ def number_in(label: Label) -> float:
     return float(spelling) if _NUMBER.fullmatch(spelling) else math.nan
 
 
+def spelt_number(label: Label) -> Label:
+    """The number that `label` spells, or else `label` itself."""
+    number = number_in(label)
+    if not isinstance(label, str) or not math.isfinite(number):
+        return label
+    return int(label) if label.isdecimal() else plain(number)
+
+
 def seconds_in(label: Label) -> float:
     """The seconds from 1970 to the ISO date that `label` spells, or else NaN. No time zone means UTC."""
     if not isinstance(label, str) or not _ISO_DATE.fullmatch(label):

@@ -1,6 +1,5 @@
 """Codes for levels and clusters, on which every process agrees."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +9,7 @@ from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
 from torchnc.tables.cells import Cells, code_type, common_kind
-from torchnc.tables.labels import in_order, number_in, plain
+from torchnc.tables.labels import in_order, spelt_number
 from torchnc.tables.limits import MAX_LEVELS
 
 
@@ -40,10 +39,8 @@ def shared_levels(name: str, cells: Cells, processes: Processes, first: Sequence
 
 def _as_numbers(levels: list[Label]) -> list[Label]:
     """Levels that all spell different numbers become those numbers, as they would be in a typed file."""
-    numbers = [number_in(level) for level in levels]
-    if len(set(numbers)) < len(levels) or not all(map(math.isfinite, numbers)):
-        return levels
-    return [plain(x) if isinstance(level, str) else level for level, x in zip(levels, numbers, strict=True)]
+    numbers = [spelt_number(level) for level in levels]
+    return levels if len(set(numbers)) < len(levels) or any(isinstance(x, str) for x in numbers) else numbers
 
 
 def cluster_codes(name: str, cells: Cells, processes: Processes) -> tuple[np.ndarray, int]:

@@ -115,8 +115,9 @@ def _require_rows(selection: Selection) -> None:
         if count < MIN_ROWS:
             losses = selection.losses()
             raise DataError(
-                f"Too few rows: {part.title or 'the table'} has {count:.0f} that can be used, and a fit needs at "
-                f"least {MIN_ROWS}. {losses}Give more rows{', or lose fewer at that step' if losses else ''}."
+                f"Too few rows: {part.title or 'the table'} has {count:.0f} that can be used, and a fit "
+                f"needs at least {MIN_ROWS}. {losses}"
+                + ("Give more rows, or lose fewer at that step." if losses else "Give more rows.")
             )
 
 
@@ -138,7 +139,8 @@ def _missing_warnings(selection: Selection, recipe: Recipe) -> list[str]:
         map(selection.missing.get, selection.roles.covariates)
     )
     return [
-        f"Missing values removed {dropped:,} of {rows(offered)} ({dropped / offered:.0%}): {selection.gaps()}. "
+        f"Missing values removed {dropped:,} of {rows(offered)} ({dropped / offered:.0%}): "
+        f"{selection.gaps()}. "
         + (f"The option {keep}." if helps else f"Compare the rows kept and dropped; {keep}, but not these.")
     ]
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from torchnc.core.columns import Label
 from torchnc.core.errors import DataError, suggestion
 from torchnc.core.processes import ALONE, Processes
 from torchnc.tables.cells import Cells, cells_of, holds_numbers
-from torchnc.tables.files import paths_of, read_files
+from torchnc.tables.files import Files
 from torchnc.tables.labels import place_of, plain, shown
 from torchnc.tables.levels import shared_levels
 from torchnc.tables.names import locate, loose, unknown_column
@@ -86,7 +87,7 @@ class Prepared:
         return shared_levels(column, cells, self.processes, [new for _, new in self.sheet.labels(column)])
 
 
-Source = pd.DataFrame | Prepared | str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+Source: TypeAlias = pd.DataFrame | Prepared | str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
 def prepare(
@@ -117,7 +118,8 @@ def open_source(
         return data
     needed = recipe.sources([*required, *recipe.filters])
     wanted = recipe.sources([*optional, *recipe.allowed])
-    screening, selected, notes = Screening(recipe), None, ()
+    screening, selected = Screening(recipe), None
+    notes: tuple[str, ...] = ()
     with processes.together():
         if isinstance(data, pd.DataFrame):
             header = tuple(map(str, data.columns))
@@ -127,7 +129,8 @@ def open_source(
             sheet = Sheet(raw, data.index, recipe)
             selected = screening.screen(sheet)
         else:
-            sheet, header, notes = read_files(paths_of(data), needed, wanted, screening, processes)
+            files = Files(data, needed, wanted, recipe)
+            sheet, header, notes = files.read(screening, processes), files.header, files.notes
     # Every process screens all of a file, but only its own share of a DataFrame.
     flow = flow_of([screening] if sheet.files else processes.gather(screening))
     shares = processes.gather((set(sheet.raw), header))

@@ -45,7 +45,7 @@ class Reading:
                 "".encode(codecs.lookup(reading.encoding).name)
             except (LookupError, TypeError):
                 raise DataError(
-                    f"Unknown reading.encoding {shown(reading.encoding)}. Give one such as 'utf-8' or 'cp1252'."
+                    f"Unknown reading.encoding {shown(reading.encoding)}. Give one such as 'cp1252'."
                 ) from None
         return reading
 

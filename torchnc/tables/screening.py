@@ -43,8 +43,8 @@ def flow_of(shares: list[Screening]) -> tuple[Step, ...]:
         if strays:
             listed = ", ".join(map(shown, in_order(strays)[:5])) + (", ..." if len(strays) > 5 else "")
             raise DataError(
-                f"Column {name!r} has {rows(strays.total())} outside its allowed codes ({condition}): {listed}. "
-                "Check the file's codebook, then add them to allowed or to missing_codes."
+                f"Column {name!r} has {rows(strays.total())} outside its allowed codes ({condition}): "
+                f"{listed}. Check the file's codebook, then add them to allowed or to missing_codes."
             )
     flow = [Step("Rows read", 0, sum(share.read for share in shares))]
     for name, condition in recipe.filters.items():

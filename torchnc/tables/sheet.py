@@ -1,7 +1,8 @@
-"""Raw columns seen through a recipe. Each is cleaned when asked for, so no cleaned copy of the table exists."""
+"""Raw columns seen through a recipe. Each is cleaned when asked for, so the table is never copied."""
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -22,10 +23,12 @@ ROWS_PER_FILE = 2**40
 class Sheet:
     """A DataFrame's columns, a chunk of a file, or the rows kept from some files."""
 
-    raw: dict[str, Cells | pd.Series]
+    raw: Mapping[str, Cells | pd.Series]
     index: pd.Index
     recipe: Recipe
     files: tuple[str, ...] = ()
+    lines: np.ndarray | None = None
+    """Each row's line in its text file, or 0."""
     value_labels: dict[str, Pairs] = field(default_factory=dict)
     """The names that a Stata or SPSS file gives to codes."""
 
@@ -40,7 +43,13 @@ class Sheet:
         if not self.files:
             return f"row {shown(self.index[row])}"
         file, number = divmod(int(self.index[row]), ROWS_PER_FILE)
-        return f"row {number} of {self.files[file]!r}"
+        line = f" (line {self.lines[row]})" if self.lines is not None and self.lines[row] else ""
+        return f"row {number}{line} of {self.files[file]!r}"
+
+    def source(self, name: str) -> Cells:
+        """The column before any cleaning."""
+        raw = self.raw[name]
+        return raw if isinstance(raw, Cells) else cells_of(raw, name)
 
     def cells(self, name: str, as_levels: bool = False) -> Cells:
         """The cleaned column. With `as_levels`, a file's own value labels name its codes."""
@@ -63,8 +72,9 @@ class Sheet:
             if strays.any():
                 row = int(strays.argmax())
                 raise DataError(
-                    f"Column {name!r} is compared with a number, but holds {shown(cells.labels[cells.data[row]])} "
-                    f"in {self.place(row)}. Correct it, add it to missing_codes, or compare with quoted text."
+                    f"Column {name!r} is compared with a number, but holds "
+                    f"{shown(cells.labels[cells.data[row]])} in {self.place(row)}. "
+                    "Correct it, add it to missing_codes, or compare with quoted text."
                 )
         return condition.passes(cells), cells.missing()
 
@@ -81,11 +91,8 @@ class Sheet:
         return self.recipe.labels.get(name, own)
 
     def _present(self, name: str) -> Cells:
-        if name in self.recipe.derived:
-            cells = self._derive(self.recipe.derived[name])
-        else:
-            raw = self.raw[name]
-            cells = raw if isinstance(raw, Cells) else cells_of(raw, name)
+        rule = self.recipe.derived.get(name)
+        cells = self.source(name) if rule is None else self._derive(rule)
         codes = self.recipe.missing_codes.get(name, ())
         if not codes:
             return cells
@@ -115,7 +122,8 @@ class Sheet:
             flag = np.all([passed for passed, _ in tests], axis=0)
             return Cells(np.where(np.any([absent for _, absent in tests], axis=0), np.nan, flag))
         labels = [*rule.levels, *([] if rule.otherwise is None else [rule.otherwise])]
-        codes, undecided = np.full(len(self), -1, code_type(len(labels))), np.ones(len(self), bool)
+        codes: np.ndarray = np.full(len(self), -1, code_type(len(labels)))
+        undecided = np.ones(len(self), bool)
         for code, conditions in enumerate(rule.levels.values()):
             tests = [self.test(name, condition) for name, condition in conditions.items()]
             codes[undecided & np.all([passed for passed, _ in tests], axis=0)] = code
