@@ -112,6 +112,7 @@ def test_bins_written_as_text_are_levels():
     assert table.layout.treatment.levels == ("0", "1-5", "6+")
 
 
-def test_levels_that_differ_in_case_bring_a_warning():
-    with pytest.warns(DataWarning, match="'North' and 'north'"):
-        load(changed(FRAME, "region", [0], "North"))
+@pytest.mark.parametrize("twin", ["North", "north."])
+def test_levels_that_nearly_match_bring_a_warning(twin):
+    with pytest.warns(DataWarning, match=f"'{twin}'.* kept apart"):
+        load(changed(FRAME, "region", [0], twin))

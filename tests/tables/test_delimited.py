@@ -11,10 +11,17 @@ FRAME = births()
 TEXT = FRAME.to_csv(index=False, lineterminator="\n")
 HEADER, *LINES = TEXT.splitlines(keepends=True)
 EUROPEAN = FRAME.to_csv(index=False, sep=";", decimal=",", lineterminator="\n")
+GROUPED = FRAME["weight"].map("{:,}".format)
 VARIANTS = {
     "plain": TEXT,
     "semicolons and decimal commas": EUROPEAN,
     "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
+    "grouped thousands": FRAME.assign(weight=GROUPED).to_csv(index=False),
+    "thousands in points": FRAME.assign(weight=GROUPED.str.replace(",", "~"))
+    .to_csv(index=False, sep=";")
+    .translate(str.maketrans("~.", ".,")),
+    "thousands in spaces": FRAME.assign(weight=GROUPED.str.replace(",", "\xa0")).to_csv(index=False),
+    "one decomposed accent": TEXT.replace("ü", "u\u0308", 1),
     "tabs": TEXT.replace(",", "\t"),
     "spaces after commas": TEXT.replace(",", ", "),
     "all quoted": FRAME.to_csv(index=False, quoting=1),
@@ -98,8 +105,8 @@ def test_text_among_decimal_commas_can_be_declared_missing(write):
     [
         (TEXT + "\n3000,1O,12,1,1,25,north\n", r"'1O' in row 121 \(line 123\) of '.*births.csv'"),
         (TEXT + "3000,inf,12,1,1,25,north\n", "'cigarettes' has an infinite value"),
-        (TEXT + "3,000,1,12,1,1,25,north\n", "Line 122 .* has 8 cells where the header has 7"),
-        (TEXT + "3000,1", "Line 122 .* has 2 cells"),
+        (TEXT + "3,000,1,12,1,1,25,north\n", "Line 122 .* has 8 cell.s. where the header has 7"),
+        (TEXT + "3000,1", "Line 122 .* has 2 cell"),
         (TEXT + '"3,000",1,12,1,1,25,north\n', "'3,000' .* reading.thousands"),
         (EUROPEAN + "3.000;1;12;1;1;25;north\n", "'3.000', whose mark"),
         (TEXT + '3000,1,12,1,1,25,"north\n', "Cannot read"),

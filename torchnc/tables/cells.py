@@ -72,7 +72,7 @@ class Cells:
             return self.relabel([x if used else None for x, used in zip(self.labels, wanted, strict=True)])
         known = self.data[~self.missing()].astype(float)
         largest = np.abs(known).max(initial=0)
-        if largest >= 2**24 or (known != np.rint(known)).any():
+        if self.data.dtype == np.float32 or largest >= 2**24 or (known != np.rint(known)).any():
             return self
         whole = len(known) == len(self.data)
         return replace(self, data=self.data.astype(code_type(int(largest)) if whole else np.float32))

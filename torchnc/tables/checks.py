@@ -28,7 +28,7 @@ def refuse_numbered_rows(column: Column, numbers: np.ndarray, weights: Weights) 
         return
     named = bool(_IDENTIFIER.search(column.name))
     years, seconds = column.low >= 1800 and column.high <= 2200, column.low >= 1e8 and column.high <= 5e9
-    if _TIME.search(column.name) or (not named and (years or seconds)):
+    if not named and (years or seconds or _TIME.search(column.name)):
         return
     head = np.concatenate(weights.processes.gather(numbers[:_HEAD].astype(float)))[:_HEAD]
     distinct = len(np.unique(head))
@@ -80,15 +80,19 @@ def undeclared_codes(column: Column, numbers: np.ndarray, weights: Weights) -> l
 
 
 def twin_levels(column: Column) -> list[str]:
-    """A warning for two levels that differ only in case or spacing."""
+    """A warning for two levels that differ only in case, spacing or a last full stop."""
     seen: dict[str, str] = {}
     for level in column.levels:
-        if isinstance(level, str) and len(level) > 1 and seen.setdefault(loose(level), level) != level:
+        if isinstance(level, str) and len(level) > 1 and seen.setdefault(_stem(level), level) != level:
             return [
-                f"Column {column.name!r} has the levels {shown(seen[loose(level)])} and {shown(level)}, "
+                f"Column {column.name!r} has the levels {shown(seen[_stem(level)])} and {shown(level)}, "
                 "which were kept apart. If they are the same, merge them with recodes."
             ]
     return []
+
+
+def _stem(level: str) -> str:
+    return loose(level).rstrip(".")
 
 
 def binned_dose(column: Column) -> Sequence[str]:

@@ -5,10 +5,10 @@ from collections import Counter
 
 import numpy as np
 
-from torchnc.core.columns import Column, Label
+from torchnc.core.columns import Column
 from torchnc.core.processes import Processes
 from torchnc.tables.cells import Cells
-from torchnc.tables.labels import place_of
+from torchnc.tables.labels import Places
 from torchnc.tables.table import Comparison
 from torchnc.tables.weights import Weights
 
@@ -39,11 +39,11 @@ def _numbers(cells: Cells, processes: Processes) -> Summary:
 def _levels(column: Column, cells: Cells, processes: Processes) -> Counter[int | None]:
     """Rows by their level's place in the column; None gathers levels that no kept row has."""
     cells = cells.as_codes()
-    places: dict[Label, int] = {level: place for place, level in enumerate(column.levels)}
+    places = Places(column.levels)
     found: Counter[int | None] = Counter()
     for label, count in zip(cells.labels, cells.counts().tolist(), strict=True):
         if count:
-            found[place_of(label, places)] += count
+            found[places.find(label)] += count
     return sum(processes.gather(found), Counter())
 
 

@@ -70,8 +70,8 @@ def _judge(name: str, found: Counter[Label], typed: bool) -> Content:
         return Content(True, f"Column {name!r} is stored as text, and was read as numbers." if typed else "")
     if all(_LOCAL_DATE.fullmatch(str(word)) for word in words):
         raise DataError(
-            f"Column {name!r} holds dates such as {shown(min(words, key=str))}, whose order of day and month "
-            "is not certain. Write them as 1990-01-31, or list the column in categorical."
+            f"Column {name!r} holds dates such as {shown(min(words, key=str))}. The order of day and month "
+            "is never guessed: write them as 1990-01-31, or list the column in categorical."
         )
     words = [word for word in words if not _DRESSED_NUMBER.fullmatch(str(word))]
     numbers = len(labels) - len(words)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Collection, Iterator
 from itertools import islice
 from pathlib import Path
@@ -13,9 +14,9 @@ import pandas as pd
 from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
 from torchnc.tables.cells import Cells, cells_of
-from torchnc.tables.dialect import POINT_NUMBER, sniff
+from torchnc.tables.dialect import number_form, sniff
 from torchnc.tables.formats import Chunk, Reader
-from torchnc.tables.labels import STATA_MISSING, shown, spelt_number
+from torchnc.tables.labels import STATA_MISSING, number_in, shown, spelt_number
 from torchnc.tables.recipe import Reading
 from torchnc.tables.streams import decoded
 
@@ -73,6 +74,8 @@ class Delimited(Reader):
             place += 1
             if not line.strip(blank):
                 continue
+            if "\0" in line:
+                raise self._ragged(done + place, "holds a zero byte, a sign of damage")
             if '"' in line or line.count(delimiter) != width - 1 or delimiter == " ":
                 reader = csv.reader(onward(start), delimiter=delimiter, skipinitialspace=True)
                 try:
@@ -84,7 +87,7 @@ class Delimited(Reader):
                     continue
                 if len(cells) < named or any(map(str.strip, cells[width:])):
                     raise self._ragged(
-                        done + start + 1, f"has {len(cells)} cells where the header has {named}"
+                        done + start + 1, f"has {len(cells)} cell(s) where the header has {named}"
                     )
                 line = "".join(lines[start:place])
             numbers.append(done + start + 1)
@@ -97,7 +100,6 @@ class Delimited(Reader):
             io.BytesIO(f"{numbered}\n{''.join(records)}".encode()),
             sep=self.dialect.delimiter,
             decimal=self.dialect.decimal,
-            thousands=self.reading.thousands,
             usecols=sorted(places) or [0],
             index_col=False,
             skipinitialspace=True,
@@ -114,13 +116,15 @@ class Delimited(Reader):
             return label
         if label in MISSING_TEXT:
             return None
-        spelling = label.replace(self.reading.thousands, "") if self.reading.thousands else label
-        if self.dialect.decimal == ",":
-            if POINT_NUMBER.fullmatch(spelling):
-                raise self._unclear(name, label)
-            spelling = spelling.replace(",", ".")
-        number = spelt_number(spelling)
-        return label if spelling == label or isinstance(number, str) else number
+        if self.dialect.decimal == "." and self.dialect.thousands is None:
+            return label
+        parts = number_form(self.dialect.decimal, self.dialect.thousands).fullmatch(label)
+        if parts is None and "." in label and not math.isnan(number_in(label)):
+            raise self._unclear(name, label)
+        if parts is None or not (parts[2] or parts[3]) or label.isdecimal():
+            return label
+        sign, whole, fraction, exponent = parts.groups("")
+        return spelt_number(f"{sign}{''.join(filter(str.isdecimal, whole))}.{fraction}{exponent}")
 
     def _unclear(self, name: str, value: str) -> DataError:
         return DataError(

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice
 from pathlib import Path
 
@@ -19,8 +20,7 @@ _SAMPLE_CHARACTERS = 2**18
 _SAMPLE_RECORDS = 500
 _MAX_TITLE_RECORDS = 100
 
-COMMA_NUMBER = re.compile(r"[+\-−]?(\d*|\d{1,3}(\.\d{3})+),\d+([eE][+-]?\d+)?")
-POINT_NUMBER = re.compile(r"[+\-−]?(\d*|\d{1,3}(,\d{3})+)\.\d+([eE][+-]?\d+)?")
+_SPACES = " \xa0\u202f\u2009"
 _EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")
 """A number whose one mark could separate decimals or thousands."""
 
@@ -32,6 +32,7 @@ Record = tuple[int, list[str]]
 class Dialect:
     delimiter: str
     decimal: str
+    thousands: str | None
     header: tuple[str, ...]
     header_end: int
     """The number of lines up to and including the header."""
@@ -69,8 +70,8 @@ def sniff(path: Path, reading: Reading, names: Collection[str]) -> Dialect:
         )
     if len(header) == 1 and len(sought) > 1 and not found:
         raise DataError(f"{str(path)!r} seems to have one column only. Set reading.delimiter.")
-    decimal, unsure = _decimal([cells for _, cells in body], delimiter, reading)
-    return Dialect(delimiter, decimal, tuple(header), skipped + end, unsure)
+    decimal, thousands, unsure = _marks([cells for _, cells in body], delimiter, reading)
+    return Dialect(delimiter, decimal, thousands, tuple(header), skipped + end, unsure)
 
 
 def _records(lines: Sequence[str], delimiter: str) -> list[Record]:
@@ -99,15 +100,29 @@ def _header(records: Sequence[Record], sought: set[str], depth: int) -> tuple[in
     return place, (found, full, len(records[place][1]))
 
 
-def _decimal(body: Sequence[list[str]], delimiter: str, reading: Reading) -> tuple[str, dict[int, str]]:
-    if reading.decimal or reading.thousands in (".", ","):
-        return reading.decimal or ("," if reading.thousands == "." else "."), {}
+@cache
+def number_form(decimal: str, thousands: str | None) -> re.Pattern[str]:
+    """Matches a number written with these marks. Any kind of space stands for a space."""
+    separators = re.escape(_SPACES if thousands and thousands in _SPACES else thousands or "")
+    grouped = rf"|[1-9]\d{{0,2}}(?:[{separators}]\d{{3}})+" if thousands else ""
+    return re.compile(rf"([+\-−]?)(\d*{grouped})(?:{re.escape(decimal)}(\d+))?([eE][+-]?\d+)?")
+
+
+def _marks(
+    body: Sequence[list[str]], delimiter: str, reading: Reading
+) -> tuple[str, str | None, dict[int, str]]:
+    """The decimal mark and the thousands mark that explain most cells, and the cells that leave it open."""
     marked = {cell for cells in body for cell in cells if "," in cell or "." in cell}
     telling = [cell for cell in marked if not _EITHER.fullmatch(cell)]
-    commas, points = (sum(1 for x in telling if form.fullmatch(x)) for form in (COMMA_NUMBER, POINT_NUMBER))
-    if commas > points:
-        return ",", {}
-    if points or delimiter != ";":
-        return ".", {}
+    explained = {
+        (decimal, thousands): sum(1 for cell in telling if number_form(decimal, thousands).fullmatch(cell))
+        for decimal in reading.decimal or ".,"
+        for thousands in ([reading.thousands] if reading.thousands else [None, ",", ".", " ", "'"])
+        if decimal != thousands
+    }
+    decimal, thousands = max(explained, key=explained.__getitem__)
+    if explained[decimal, thousands] or reading.decimal or reading.thousands or delimiter != ";":
+        return decimal, thousands, {}
     # Semicolons come from places where a point groups thousands.
-    return ".", {place: x for cells in body[::-1] for place, x in enumerate(cells) if _EITHER.fullmatch(x)}
+    unsure = {place: x for cells in body[::-1] for place, x in enumerate(cells) if _EITHER.fullmatch(x)}
+    return decimal, thousands, unsure

@@ -8,7 +8,7 @@ import pandas as pd
 from torchnc.core.columns import MAX_LISTED_VALUES, Column
 from torchnc.core.errors import DataError, suggestion
 from torchnc.tables.cells import Cells
-from torchnc.tables.labels import place_of, plain, quantity_in, shown
+from torchnc.tables.labels import Places, plain, quantity_in, shown
 from torchnc.tables.weights import Weights
 
 
@@ -76,7 +76,7 @@ def encode_value(column: Column, value: object) -> float:
         value = value.item()
     label = plain(value)
     if column.categorical:
-        place = place_of(label, {level: place for place, level in enumerate(column.levels)})
+        place = Places(column.levels).find(label)
         if place is None:
             raise DataError(
                 f"Column {column.name!r} has no level {shown(label)}. {suggestion(label, column.levels)}"

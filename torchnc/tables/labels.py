@@ -4,8 +4,10 @@ import datetime
 import math
 import re
 import string
+import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
+from functools import cached_property
 from numbers import Integral, Real
 
 import numpy as np
@@ -21,9 +23,9 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
 
 
 def plain(value: object) -> Label:
-    """`value` as a plain Python label: whole numbers as int, and text without outer spaces."""
+    """`value` as a plain Python label: whole numbers as int, and text trimmed, with accents composed."""
     if isinstance(value, str):
-        return str(value).strip()
+        return unicodedata.normalize("NFC", str(value).strip())
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, Integral):
@@ -84,17 +86,27 @@ def in_order(labels: Iterable[Label]) -> list[Label]:
     return sorted(labels, key=key)
 
 
-def place_of(label: Label, places: dict[Label, int]) -> int | None:
-    """Where `label` is among some levels. Failing an exact match, 3 finds "03" and "3" finds 3."""
-    if label in places:
-        return places[label]
-    number, text = quantity_in(label), str(label).casefold()
-    alike = [
-        place
-        for level, place in places.items()
-        if quantity_in(level) == number or (isinstance(level, bool) and str(level).casefold() == text)
-    ]
-    return alike[0] if len(alike) == 1 else None
+class Places:
+    """Finds labels among some levels. Failing an exact match, 3 finds "03" and "3" finds 3."""
+
+    def __init__(self, levels: Iterable[Label]) -> None:
+        self._exact = {level: place for place, level in enumerate(levels)}
+
+    def find(self, label: Label) -> int | None:
+        return self._exact[label] if label in self._exact else self._alike.get(self._sense(label))
+
+    @cached_property
+    def _alike(self) -> dict[Label, int | None]:
+        alike: dict[Label, int | None] = {}
+        for level, place in self._exact.items():
+            sense = self._sense(level)
+            alike[sense] = None if sense in alike else place
+        return alike
+
+    @staticmethod
+    def _sense(label: Label) -> Label:
+        number = quantity_in(label)
+        return {"true": 1, "false": 0}.get(str(label).casefold(), label) if math.isnan(number) else number
 
 
 def shown(value: object) -> str:

@@ -12,7 +12,7 @@ from torchnc.core.processes import ALONE, Processes
 from torchnc.tables import checks
 from torchnc.tables.cells import Cells
 from torchnc.tables.encoding import encode_cells
-from torchnc.tables.labels import place_of, rows, shown
+from torchnc.tables.labels import Places, rows, shown
 from torchnc.tables.names import unknown_column
 from torchnc.tables.prepared import Source, open_source
 from torchnc.tables.recipe import Pairs
@@ -93,16 +93,16 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
 def _codes(column: Column, cells: Cells, code_labels: Pairs, processes: Processes) -> np.ndarray:
     """Each row's level in the fitted column. A bare code finds the level that the fitted file named."""
     cells, named = cells.as_codes(), dict(code_labels)
-    places = {level: place for place, level in enumerate(column.levels)}
+    places = Places(column.levels)
     codes = np.zeros(len(cells.labels), int)
     with processes.together():
         for used in np.flatnonzero(cells.counts()):
             label = cells.labels[used]
-            place = place_of(named.get(label, label), places)
+            place = places.find(named.get(label, label))
             if place is None:
                 raise DataError(
                     f"The population's column {column.name!r} has the level {shown(label)}, which the fitted "
                     f"rows never have. Drop or recode those rows. {suggestion(label, column.levels)}"
                 )
             codes[used] = place
-    return cells.spread(codes, places.get(MISSING_LEVEL, -1), int)
+    return cells.spread(codes, places.find(MISSING_LEVEL) or 0, int)

@@ -13,7 +13,7 @@ from torchnc.core.errors import DataError, suggestion
 from torchnc.core.processes import ALONE, Processes
 from torchnc.tables.cells import Cells, cells_of, holds_numbers
 from torchnc.tables.files import Files
-from torchnc.tables.labels import place_of, plain, shown
+from torchnc.tables.labels import Places, plain, shown
 from torchnc.tables.levels import shared_levels
 from torchnc.tables.names import locate, loose, unknown_column
 from torchnc.tables.recipe import NO_RECIPE, Recipe
@@ -58,7 +58,7 @@ class Prepared:
     def where(self, column: str, level: object) -> "Prepared":
         """The rows whose `column` is `level`, with that step added to the flow. No column is copied."""
         cells = self._levels(column)
-        place = place_of(plain(level), {label: place for place, label in enumerate(cells.labels)})
+        place = Places(cells.labels).find(plain(level))
         if place is None:
             raise DataError(
                 f"No row has {shown(level)} in column {column!r}. "
