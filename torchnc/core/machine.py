@@ -1,0 +1,156 @@
+"""Where a fit runs: the device, the precision of its blocks, the memory budget and the processes."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+
+from torchnc.core.errors import DataError, MemoryBudgetError, require_choice
+from torchnc.core.processes import ALONE, Processes
+
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30}
+_SHARE_OF_FREE = 0.8
+# Entries in a block. A CPU is fastest when the block stays in cache; a GPU wants it large.
+_CPU_BLOCK, _GPU_BLOCK = 2**20, 2**26
+# A pass holds a few blocks at once, and leaves most of the budget to the solver's own matrices.
+_BLOCKS_IN_BUDGET = 32
+_SMALLEST_BLOCK = 32
+
+
+@dataclass(frozen=True)
+class Machine:
+    device: torch.device
+    budget: int
+    """Bytes that a fit may use on the device, beyond the encoded table."""
+    precision: torch.dtype = torch.float64
+    """The type of kernel blocks. Sums and factorisations are always float64."""
+    compile: bool = False
+    processes: Processes = ALONE
+
+    @classmethod
+    def of(
+        cls,
+        device: str | torch.device = "auto",
+        memory_budget: int | float | str | None = None,
+        precision: str = "float64",
+        compile: bool = False,
+        processes: Processes = ALONE,
+    ) -> "Machine":
+        require_choice("precision", precision, ("float64", "float32"))
+        with processes.together():
+            chosen = _device(device, processes)
+            budget = _default_budget(chosen) if memory_budget is None else _bytes(memory_budget)
+        # Every process must make the same plan, so all take the smallest budget.
+        return cls(chosen, min(processes.gather(budget)), getattr(torch, precision), compile, processes)
+
+    @property
+    def alone(self) -> "Machine":
+        """The same machine, for work on rows that every process holds."""
+        return replace(self, processes=ALONE)
+
+    @property
+    def block_entries(self) -> int:
+        preferred = _CPU_BLOCK if self.device.type == "cpu" else _GPU_BLOCK
+        return min(preferred, self.budget // (8 * _BLOCKS_IN_BUDGET))
+
+    @property
+    def tile(self) -> int:
+        """The side of a square block of a kernel matrix."""
+        side = int(self.block_entries**0.5)
+        return max(_SMALLEST_BLOCK, side // 2 if self.device.type == "cpu" else side)
+
+    def block_rows(self, width: int) -> int:
+        """Rows in a block whose widest matrix has `width` columns."""
+        return max(_SMALLEST_BLOCK, self.block_entries // max(width, 128))
+
+    def require(self, entries: float, plan: str, remedy: str) -> None:
+        """Refuse, before anything is allocated, a plan that holds `entries` float64 numbers."""
+        if not self.holds(entries):
+            raise MemoryBudgetError(
+                f"{plan} needs about {_size(8 * entries)}, and the memory budget on {self.device} is "
+                f"{_size(self.budget)}. {remedy}"
+            )
+
+    def holds(self, entries: float) -> bool:
+        return 8 * (entries + 4 * self.block_entries) <= self.budget
+
+    def tensor(self, data: Any, dtype: torch.dtype = torch.float64) -> torch.Tensor:
+        return torch.as_tensor(data, dtype=dtype, device=self.device)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Switch off gradients, autocast and TF32, and turn running out of memory into a clear error.
+
+        TF32 keeps 10 bits of a float32, which ruins a squared distance. The caller's settings return after.
+        """
+        backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+        changed = [(b, b.fp32_precision) for b in backends if b.fp32_precision not in ("none", "ieee")]
+        try:
+            for backend, _ in changed:
+                backend.fp32_precision = "ieee"
+            with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+                yield
+        except RuntimeError as error:
+            if not isinstance(error, torch.OutOfMemoryError) and "can't allocate memory" not in str(error):
+                raise
+            raise MemoryBudgetError(
+                f"{self.device} ran out of memory under a budget of {_size(self.budget)}. Free some memory, "
+                "or pass a smaller memory_budget."
+            ) from error
+        finally:
+            for backend, setting in changed:
+                backend.fp32_precision = setting
+
+
+def _device(name: str | torch.device, processes: Processes) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if not re.fullmatch(r"cpu(:0)?|cuda(:\d+)?", str(name)):
+        raise DataError(f"Unknown device {name!r}. Use 'auto', 'cpu', 'cuda' or 'cuda:N'.")
+    device = torch.device(name)
+    if device.type == "cpu":
+        return torch.device("cpu")
+    if not torch.cuda.is_available() or (device.index or 0) >= torch.cuda.device_count():
+        raise DataError(
+            f"device={str(name)!r} was asked for, but this PyTorch sees {torch.cuda.device_count()} CUDA "
+            "devices. Install a CUDA build of torch and check nvidia-smi, or use device='cpu'."
+        )
+    return device if device.index is not None else torch.device("cuda", torch.cuda.current_device())
+
+
+def _default_budget(device: torch.device) -> int:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return int(_SHARE_OF_FREE * (torch.cuda.mem_get_info(device)[0] + cached))
+    free = min(psutil.virtual_memory().available, _job_limit() - psutil.Process().memory_info().rss)
+    return max(1, int(_SHARE_OF_FREE * free / int(os.environ.get("LOCAL_WORLD_SIZE", "1"))))
+
+
+def _job_limit() -> float:
+    """The memory limit that a container or a Slurm job has set on this process, in bytes."""
+    limits = [float("inf")]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[-1])
+            for folder in (group, *group.parents):
+                for file in (f"{folder}/memory.max", f"/memory{folder}/memory.limit_in_bytes"):
+                    with suppress(OSError, ValueError):
+                        limits.append(int(Path(f"/sys/fs/cgroup{file}").read_text()))
+    return min(limits)
+
+
+def _bytes(amount: int | float | str) -> int:
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?)\s*([kmg]i?|t|)b?", str(amount).strip().lower())
+    if match is None or float(match[1]) <= 0:
+        raise DataError(f"memory_budget is {amount!r}. Give a number of bytes, or text such as '4GB'.")
+    return int(float(match[1]) * _UNITS[match[2]])
+
+
+def _size(amount: float) -> str:
+    return f"{amount / 1e9:,.1f} GB" if amount >= 1e9 else f"{amount / 1e6:,.3g} MB"

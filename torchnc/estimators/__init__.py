@@ -1,0 +1,1 @@
+"""The models, the two stages, effects, their influence and diagnostics. Tensors only."""

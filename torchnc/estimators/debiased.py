@@ -1,0 +1,65 @@
+"""The cross-fitted, doubly robust estimate for a discrete treatment."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import CLUSTER, WEIGHT, Column
+from torchnc.core.errors import DataError
+from torchnc.core.random import keyed_uniform
+from torchnc.core.rows import BlockFunction, Rows
+from torchnc.estimators.effects import Question, functional
+from torchnc.estimators.influence import Estimate, spread
+from torchnc.estimators.stages import Samples, Stages, undersmoothed
+
+
+def debiased(stages: Stages, question: Question, folds: int) -> Estimate:
+    """Average h(d, X, W) + q(D, X, Z)(Y − h(D, X, W)) over each fold, with both bridges fitted outside it.
+
+    The second bridge q is stage 2's representer times the number of rows: the ridge solution of
+    E[q h(D, X, W)] = E[h(d, X, W)] for all h. Each fold tunes its own penalties. A cluster stays in one fold.
+    """
+    rows, plan, size = stages.samples.whole, stages.plan, len(question.doses)
+    # The last column is the constant 1, so that the scores can be centred once their mean is known.
+    totals = rows.machine.tensor(0.0).new_zeros(size + 1)
+    squares = totals.outer(totals)
+    for fold in range(folds):
+        member = partial(_in_fold, fold, folds, plan.model.seed)
+        inside, outside = rows.where(member), rows.where(lambda block, member=member: ~member(block))  # type: ignore[misc]
+        _require_doses(outside, plan.layout.treatment, question.doses)
+        trained = Stages.fit(plan, Samples.of(outside, divided=False), stages.solver)
+        scores, held_out = _scores(trained, question), trained.observed(inside)
+        totals += held_out.sum(lambda block, scores=scores: block[:, WEIGHT] @ scores(block), 512)  # type: ignore[misc]
+        squares += spread(held_out, scores, plan.layout.clusters, size + 1, 512)
+    means, scale = totals[:size] / rows.weight, plan.layout.outcome.scale
+    centring = torch.cat([torch.ones_like(means).diag(), -means[:, None]], dim=1) * (scale / rows.weight)
+    return Estimate(plan.origin + scale * means, centring @ squares @ centring.T)
+
+
+def _in_fold(fold: int, folds: int, seed: int, block: Tensor) -> Tensor:
+    return (keyed_uniform(block[:, CLUSTER], seed, "folds") * folds).long() == fold
+
+
+def _scores(trained: Stages, question: Question) -> BlockFunction:
+    effect, bridge = functional(trained, question), trained.smooth.function
+    second = trained.system.representer(
+        effect, undersmoothed(trained.tuning.penalties), anywhere=True
+    ).function
+    integrand = effect.integrand(bridge)
+
+    def scores(block: Tensor) -> Tensor:
+        weights = effect.rows.weight * second(trained.predicted(block, fitted_rows=False))
+        values = integrand(block) + weights * (trained.plan.outcome(block) - bridge(block))
+        return torch.cat([values, torch.ones_like(values[:, :1])], dim=1)
+
+    return scores
+
+
+def _require_doses(rows: Rows, treatment: Column, doses: tuple[float, ...]) -> None:
+    values = rows.machine.tensor(doses)
+    if not bool(rows.sum(lambda b: ((b[:, treatment.index, None] - values).abs() < 1e-9).sum(0)).all()):
+        raise DataError(
+            f"A level of {treatment.name!r} has all its rows in one fold, so the other folds cannot learn it. "
+            "Merge that level with another, or leave it out of doses."
+        )

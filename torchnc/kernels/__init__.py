@@ -1,0 +1,1 @@
+"""Kernels, their lengthscales, the lazy operator, and Nyström and random features."""

@@ -1,0 +1,348 @@
+"""Feature maps on rows of an encoded table, and fitted functions built from them."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import POSITION, Column
+from torchnc.core.part import Part
+from torchnc.kernels.kernel import Columns, Kernel, pick
+
+Pairs = list[tuple["Basis", "Basis"]]
+
+
+class Basis(Part):
+    """Maps a block of rows (b, columns) to features (b, width)."""
+
+    @property
+    def width(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def reads(self) -> Columns:
+        raise NotImplementedError
+
+    @property
+    def footprint(self) -> int:
+        """Columns of the widest matrix that `matmul` forms for a block."""
+        return self.width
+
+    def matmul(self, rows: Tensor, coefficients: Tensor) -> Tensor:
+        """features @ coefficients, (b, k)."""
+        return product(self(rows), coefficients)
+
+    def rmatmul(self, rows: Tensor, values: Tensor) -> Tensor:
+        """featuresᵀ @ values, (width, k)."""
+        return product(self(rows).T, values)
+
+    def split(self, columns: Columns) -> Pairs:
+        """Pairs (u, v) with features = Σ u ⊙ v, where u depends only on `columns` and v on none of them.
+
+        This is what lets one pass over the rows serve every dose of a curve.
+        """
+        if self.reads <= columns:
+            return [(self, Ones(self.width))]
+        if self.reads & columns:
+            raise ValueError(f"{type(self).__name__} does not factorise over columns {sorted(columns)}.")
+        return [(Ones(self.width), self)]
+
+
+def product(features: Tensor, values: Tensor) -> Tensor:
+    """A matrix product in the features' precision, returned in that of the values."""
+    return (features @ values.to(features.dtype)).to(values.dtype)
+
+
+class Ones(Basis):
+    count: int = 1
+
+    @property
+    def width(self) -> int:
+        return self.count
+
+    @property
+    def reads(self) -> Columns:
+        return frozenset()
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return rows.new_ones(rows.shape[0], self.count)
+
+    def matmul(self, rows: Tensor, coefficients: Tensor) -> Tensor:
+        return coefficients.sum(0).expand(rows.shape[0], -1)
+
+    def rmatmul(self, rows: Tensor, values: Tensor) -> Tensor:
+        return values.sum(0).expand(self.count, -1)
+
+
+class Linear(Basis):
+    """Numbers as they are stored, and flags for given values, each less a centre."""
+
+    columns: tuple[int, ...]
+    """The column that each feature reads."""
+    index: Tensor
+    codes: Tensor
+    centres: Tensor
+
+    @classmethod
+    def of(cls, columns: Iterable[Column | int], device: torch.device) -> "Linear":
+        """Standardised numbers and centred one-hot levels. A bare index is a derived column."""
+        features: list[tuple[int, float, float]] = []
+        for column in columns:
+            if isinstance(column, Column) and column.categorical:
+                total = sum(column.counts)
+                features += [(column.index, code, count / total) for code, count in enumerate(column.counts)]
+            else:
+                features.append((column if isinstance(column, int) else column.index, -1, 0))
+        table = torch.tensor(features, dtype=torch.float64, device=device).reshape(-1, 3).T.contiguous()
+        return cls(tuple(feature[0] for feature in features), table[0].long(), table[1], table[2])
+
+    @property
+    def width(self) -> int:
+        return len(self.columns)
+
+    @property
+    def reads(self) -> Columns:
+        return frozenset(self.columns)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return pick(rows, self.index, self.codes) - self.centres
+
+    def split(self, columns: Columns) -> Pairs:
+        if self.reads <= columns or not self.reads & columns:
+            return super().split(columns)
+        inside = torch.tensor([column in columns for column in self.columns], device=self.index.device)
+        return [(Masked(self, inside), Masked(self, ~inside))]
+
+
+class Masked(Basis):
+    """A basis with 1 in place of the features that are not kept."""
+
+    basis: Basis
+    kept: Tensor
+
+    @property
+    def width(self) -> int:
+        return self.basis.width
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return torch.where(self.kept, self.basis(rows), 1.0)
+
+
+class Equals(Basis):
+    """A flag for each row of `values` (width, len(columns)): whether the columns hold those values."""
+
+    columns: tuple[int, ...]
+    values: Tensor
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[0]
+
+    @property
+    def reads(self) -> Columns:
+        return frozenset(self.columns)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        flags = rows.new_ones(rows.shape[0], self.width)
+        for place, column in enumerate(self.columns):
+            # The tolerance lets a float32 or compiled encoding of the same raw value count as equal.
+            flags = flags * ((rows[:, column, None] - self.values[:, place]).abs() < 1e-12)
+        return flags
+
+
+class Levels(Basis):
+    """One-hot features of a column with many levels. Products use indexed sums and never form them."""
+
+    column: int
+    count: int
+
+    @property
+    def width(self) -> int:
+        return self.count
+
+    @property
+    def reads(self) -> Columns:
+        return frozenset([self.column])
+
+    @property
+    def footprint(self) -> int:
+        return 1
+
+    def codes(self, rows: Tensor) -> Tensor:
+        return rows[:, self.column].long()
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return (self.codes(rows)[:, None] == torch.arange(self.count, device=rows.device)).to(rows.dtype)
+
+    def matmul(self, rows: Tensor, coefficients: Tensor) -> Tensor:
+        return coefficients.index_select(0, self.codes(rows))
+
+    def rmatmul(self, rows: Tensor, values: Tensor) -> Tensor:
+        return values.new_zeros(self.count, values.shape[1]).index_add_(0, self.codes(rows), values)
+
+
+class Interaction(Basis):
+    """Every product of a feature on the left with one on the right."""
+
+    left: Basis
+    right: Basis
+
+    @property
+    def width(self) -> int:
+        return self.left.width * self.right.width
+
+    @property
+    def reads(self) -> Columns:
+        return self.left.reads | self.right.reads
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return (self.left(rows)[:, :, None] * self.right(rows)[:, None, :]).flatten(1)
+
+    def split(self, columns: Columns) -> Pairs:
+        return [
+            (Interaction(left[0], right[0]), Interaction(left[1], right[1]))
+            for left in self.left.split(columns)
+            for right in self.right.split(columns)
+        ]
+
+
+class Hadamard(Basis):
+    """The elementwise product of two bases of one width."""
+
+    left: Basis
+    right: Basis
+
+    @property
+    def width(self) -> int:
+        return self.left.width
+
+    @property
+    def footprint(self) -> int:
+        return max(self.left.footprint, self.right.footprint)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.left(rows) * self.right(rows)
+
+
+class Sections(Basis):
+    """The kernel between a row and each of the centres. Products go tile by tile over the centres."""
+
+    kernel: Kernel
+    centres: Tensor
+    tile: int
+    precision: torch.dtype = torch.float64
+
+    @property
+    def width(self) -> int:
+        return self.centres.shape[0]
+
+    @property
+    def reads(self) -> Columns:
+        return self.kernel.reads
+
+    @property
+    def footprint(self) -> int:
+        return min(self.width, self.tile)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.kernel.block(rows, self.centres, self.precision)
+
+    def matmul(self, rows: Tensor, coefficients: Tensor) -> Tensor:
+        result = rows.new_zeros(rows.shape[0], coefficients.shape[1])
+        for centres, part in zip(self.centres.split(self.tile), coefficients.split(self.tile), strict=True):
+            result = result + product(self.kernel.block(rows, centres, self.precision), part)
+        return result
+
+    def rmatmul(self, rows: Tensor, values: Tensor) -> Tensor:
+        blocks = (
+            self.kernel.block(rows, centres, self.precision) for centres in self.centres.split(self.tile)
+        )
+        return torch.cat([product(block.T, values) for block in blocks])
+
+    def split(self, columns: Columns) -> Pairs:
+        inside, outside = (
+            Sections(part, self.centres, self.tile, self.precision) for part in self.kernel.split(columns)
+        )
+        return [(inside, outside)]
+
+
+class Lookup(Basis):
+    """Values stored for known rows, found by their position in the table."""
+
+    positions: Tensor
+    values: Tensor
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.values[torch.searchsorted(self.positions, rows[:, POSITION].contiguous())]
+
+
+class Weighted(Part):
+    """A basis and its coefficients, (basis.width, k)."""
+
+    basis: Basis
+    coefficients: Tensor
+
+
+class Expansion(Basis):
+    """A function with k outputs: the sum of each basis times its coefficients."""
+
+    parts: Sequence[Weighted]
+
+    @classmethod
+    def of(cls, *parts: tuple[Basis, Tensor]) -> "Expansion":
+        """Add the parts up, merging those that share a basis so that it is evaluated once."""
+        merged: dict[Basis, Tensor] = {}
+        for basis, coefficients in parts:
+            merged[basis] = merged[basis] + coefficients if basis in merged else coefficients
+        return cls([Weighted(basis, coefficients.contiguous()) for basis, coefficients in merged.items()])
+
+    @property
+    def pairs(self) -> list[tuple[Basis, Tensor]]:
+        return [(part.basis, part.coefficients) for part in self.parts]
+
+    @property
+    def width(self) -> int:
+        return self.parts[0].coefficients.shape[1]
+
+    @property
+    def reads(self) -> Columns:
+        return frozenset().union(*(part.basis.reads for part in self.parts))
+
+    @property
+    def footprint(self) -> int:
+        return max(self.width, *(part.basis.footprint for part in self.parts))
+
+    def forward(self, rows: Tensor) -> Tensor:
+        result = rows.new_zeros(rows.shape[0], self.width)
+        for part in self.parts:
+            result = result + part.basis.matmul(rows, part.coefficients)
+        return result
+
+    def times(self, matrix: Tensor) -> "Expansion":
+        """The function with its outputs mixed by `matrix`, (k, k′)."""
+        return Expansion.of(*((basis, coefficients @ matrix) for basis, coefficients in self.pairs))
+
+
+class Stack(Basis):
+    """Several bases side by side."""
+
+    parts: Sequence[Basis]
+
+    @property
+    def width(self) -> int:
+        return sum(part.width for part in self.parts)
+
+    @property
+    def reads(self) -> Columns:
+        return frozenset().union(*(part.reads for part in self.parts))
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return torch.cat([rows[:, :0], *(part(rows) for part in self.parts)], dim=1)
+
+    def split(self, columns: Columns) -> Pairs:
+        inside, outside = zip(*(pair for part in self.parts for pair in part.split(columns)), strict=True)
+        return [(Stack(list(inside)), Stack(list(outside)))]

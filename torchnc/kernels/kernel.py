@@ -1,0 +1,257 @@
+"""Kernels on rows of an encoded table. Each reads its own columns, and a product multiplies in the block."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchnc.core.errors import DataError
+from torchnc.core.part import Part
+
+Columns = frozenset[int]
+
+# exp is many times slower when it underflows, and so are later products of denormal numbers.
+_LOWEST_EXPONENT = {torch.float64: -60.0, torch.float32: -20.0}
+# Up to this many levels, one-hot columns in the distance's matrix product beat a separate pass.
+_ONE_HOT_LEVELS = 8
+_LOOKUP_LEVELS = 256
+
+
+class Kernel(Part):
+    def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """The kernel between rows a (m, columns) and b (n, columns), as a new (m, n) tensor."""
+        raise NotImplementedError
+
+    def diagonal(self, a: Tensor) -> Tensor:
+        return a.new_ones(len(a))
+
+    @property
+    def factors(self) -> Sequence["Kernel"]:
+        return [self]
+
+    @property
+    def reads(self) -> Columns:
+        raise NotImplementedError
+
+    def split(self, columns: Columns) -> tuple["Kernel", "Kernel"]:
+        """Two kernels whose product is this one: the first reads only `columns`, the second none of them."""
+        if self.reads <= columns:
+            return self, Product([])
+        if self.reads & columns:
+            raise ValueError(f"{type(self).__name__} does not factorise over columns {sorted(columns)}.")
+        return Product([]), self
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.block(a, b)
+
+
+class Gaussian(Kernel):
+    """exp(−½ Σ (Δ/ℓ)²), where Δ is 1 between two different levels of a categorical column."""
+
+    columns: tuple[int, ...]
+    rates: tuple[float, ...]
+    """1/ℓ for each column."""
+    levels: tuple[int, ...]
+    """The number of levels of each column; 0 for a number."""
+    index: Tensor
+    """The column that each coordinate of the matrix product reads."""
+    codes: Tensor
+    """The level that a coordinate flags; −1 for a number."""
+    scales: Tensor
+
+    @classmethod
+    def of(
+        cls, columns: Sequence[int], rates: Sequence[float], levels: Sequence[int], device: torch.device
+    ) -> "Gaussian":
+        coordinates = [
+            (column, code, rate / math.sqrt(2) if count else rate)
+            for column, rate, count in zip(columns, rates, levels, strict=True)
+            if count <= _ONE_HOT_LEVELS
+            for code in (range(count) if count else [-1])
+        ]
+        table = torch.tensor(coordinates, dtype=torch.float64, device=device).reshape(-1, 3).T.contiguous()
+        return cls(tuple(columns), tuple(rates), tuple(levels), table[0].long(), table[1], table[2])
+
+    def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        (p, p_norm), (q, q_norm) = self._points(a), self._points(b)
+        left = torch.cat([p, p_norm, torch.ones_like(p_norm)], dim=1).to(dtype)
+        right = torch.cat([q, torch.ones_like(q_norm), q_norm], dim=1).to(dtype)
+        gaps = [
+            _level_gap(a[:, column], b[:, column], count, dtype, -0.5 * rate**2)
+            for column, rate, count in zip(self.columns, self.rates, self.levels, strict=True)
+            if count > _ONE_HOT_LEVELS
+        ]
+        exponent = gaps[0].addmm_(left, right.T) if gaps else left @ right.T
+        for gap in gaps[1:]:
+            exponent.add_(gap)
+        return exponent.clamp_min_(_LOWEST_EXPONENT[dtype]).exp_()
+
+    def _points(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        points = pick(rows, self.index, self.codes) * self.scales
+        return points, -0.5 * points.square().sum(1, keepdim=True)
+
+    @property
+    def reads(self) -> Columns:
+        return frozenset(self.columns)
+
+    def split(self, columns: Columns) -> tuple[Kernel, Kernel]:
+        def part(inside: bool) -> Kernel:
+            kept = [i for i, column in enumerate(self.columns) if (column in columns) == inside]
+            if not kept:
+                return Product([])
+            return Gaussian.of(
+                [self.columns[i] for i in kept],
+                [self.rates[i] for i in kept],
+                [self.levels[i] for i in kept],
+                self.index.device,
+            )
+
+        return part(True), part(False)
+
+
+class Indicator(Kernel):
+    """1 between rows on the same level of a column, else 0."""
+
+    column: int
+    levels: int
+
+    def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        return _level_gap(a[:, self.column], b[:, self.column], self.levels, dtype, -1.0).add_(1.0)
+
+    @property
+    def reads(self) -> Columns:
+        return frozenset([self.column])
+
+
+class Affine(Kernel):
+    """The base of kernels on the points `rows[:, columns] * scales + shifts`."""
+
+    columns: tuple[int, ...]
+    index: Tensor
+    scales: Tensor
+    shifts: Tensor
+
+    def points(self, rows: Tensor) -> Tensor:
+        return torch.addcmul(self.shifts, rows.index_select(1, self.index), self.scales)
+
+    @property
+    def reads(self) -> Columns:
+        return frozenset(self.columns)
+
+
+class Dot(Affine):
+    """The inner product of the points."""
+
+    @classmethod
+    def of(cls, columns: Sequence[int], device: torch.device) -> "Dot":
+        ones = torch.ones(len(columns), dtype=torch.float64, device=device)
+        return cls(tuple(columns), torch.tensor(columns, device=device), ones, torch.zeros_like(ones))
+
+    def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        return self.points(a).to(dtype) @ self.points(b).to(dtype).T
+
+    def diagonal(self, a: Tensor) -> Tensor:
+        return self.points(a).square().sum(1)
+
+
+class Matern(Affine):
+    """The Matérn kernel of smoothness ½, 3⁄2 or 5⁄2."""
+
+    nu: float
+
+    def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        p, q = self.points(a), self.points(b)
+        norms = p.square().sum(1, keepdim=True) + q.square().sum(1)
+        squared = torch.addmm(norms, p, q.T, alpha=-2.0)
+        # The square root would blow rounding error up to 1e-8 between equal rows; call that distance 0.
+        squared = torch.where(squared > 1e-14 * norms, squared, 1e-36).to(dtype)
+        r = (2 * self.nu * squared).sqrt().clamp(max=-_LOWEST_EXPONENT[dtype])
+        polynomial = 1.0 if self.nu == 0.5 else 1 + r if self.nu == 1.5 else 1 + r + r.square() / 3
+        return polynomial * torch.exp(-r)
+
+
+class External(Affine):
+    """Any GPyTorch kernel, called on the points. It can be neither compiled whole nor saved."""
+
+    module: nn.Module
+
+    def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        if torch.compiler.is_compiling():
+            raise DataError(
+                "Only Gaussian, Matérn and linear kernels compile or export whole. Use one of those, or "
+                "torch.compile without fullgraph."
+            )
+        if len(a) == 0 or len(b) == 0:
+            return a.new_zeros(len(a), len(b), dtype=dtype)
+        return self.module(self.points(a), self.points(b)).to_dense().to(dtype, copy=True)
+
+    def diagonal(self, a: Tensor) -> Tensor:
+        return self.module(self.points(a), diag=True) if len(a) else a.new_zeros(0)
+
+
+class Product(Kernel):
+    """`scale` times the product of the parts; with no parts, a constant."""
+
+    parts: Sequence[Kernel]
+    scale: float = 1.0
+
+    @classmethod
+    def of(cls, *kernels: Kernel, scale: float = 1.0) -> "Product":
+        """A flat product, with all Gaussian factors fused into one."""
+        scale *= math.prod(kernel.scale for kernel in kernels if isinstance(kernel, Product))
+        factors = [factor for kernel in kernels for factor in kernel.factors]
+        gaussians = [factor for factor in factors if isinstance(factor, Gaussian)]
+        if len(gaussians) > 1:
+            columns, rates, levels = (
+                [value for factor in gaussians for value in getattr(factor, field)]
+                for field in ("columns", "rates", "levels")
+            )
+            gaussians = [Gaussian.of(columns, rates, levels, gaussians[0].index.device)]
+        return cls([*gaussians, *(factor for factor in factors if not isinstance(factor, Gaussian))], scale)
+
+    def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        result = None
+        for part in self.parts:
+            values = part.block(a, b, dtype)
+            if result is None:
+                result = values
+            else:
+                result = result * values if torch.is_grad_enabled() else result.mul_(values)
+        if result is None:
+            return a.new_full((a.shape[0], b.shape[0]), self.scale, dtype=dtype)
+        return result if self.scale == 1 else result * self.scale
+
+    def diagonal(self, a: Tensor) -> Tensor:
+        result = a.new_full((len(a),), self.scale)
+        for part in self.parts:
+            result = result * part.diagonal(a)
+        return result
+
+    @property
+    def factors(self) -> Sequence[Kernel]:
+        return list(self.parts)
+
+    @property
+    def reads(self) -> Columns:
+        return frozenset().union(*(part.reads for part in self.parts))
+
+    def split(self, columns: Columns) -> tuple[Kernel, Kernel]:
+        pairs = [part.split(columns) for part in self.parts]
+        return Product.of(*(p[0] for p in pairs), scale=self.scale), Product.of(*(p[1] for p in pairs))
+
+
+def pick(rows: Tensor, index: Tensor, codes: Tensor) -> Tensor:
+    """Columns `index` of `rows`: the number itself where `codes` is −1, else a flag for that level."""
+    picked = rows.index_select(1, index)
+    return torch.where(codes < 0, picked, picked == codes)
+
+
+def _level_gap(a: Tensor, b: Tensor, levels: int, dtype: torch.dtype, gap: float) -> Tensor:
+    """`gap` between different codes of a (m,) and b (n,), and 0 between equal ones."""
+    if levels > _LOOKUP_LEVELS:
+        return (a[:, None] != b).to(dtype).mul_(gap)
+    # Copying rows of a small table is several times faster than comparing every pair.
+    table = (torch.arange(levels, device=a.device)[:, None] != b).to(dtype).mul_(gap)
+    return functional.embedding(a.long(), table)

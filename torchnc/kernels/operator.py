@@ -1,0 +1,83 @@
+"""The kernel matrix of a set of rows, as a linear operator that never holds more than one tile."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import torch
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from torchnc.core.processes import ALONE, Processes
+from torchnc.core.progress import progress
+from torchnc.kernels.basis import product
+from torchnc.kernels.kernel import Indicator, Kernel
+
+
+class KernelOperator(LinearOperator):
+    """The symmetric matrix `kernel(rows, rows)`.
+
+    A product computes each tile on or above the diagonal once and uses it twice. Indicator factors make
+    the matrix block diagonal once the rows are sorted, and the tiles that they zero are skipped. With
+    several processes, each holds all rows and computes its share of the tiles.
+    """
+
+    def __init__(
+        self,
+        rows: Tensor,
+        kernel: Kernel,
+        tile: int = 512,
+        precision: torch.dtype = torch.float64,
+        processes: Processes = ALONE,
+    ) -> None:
+        super().__init__(rows, kernel=kernel, tile=tile, precision=precision, processes=processes)
+        self.rows, self.kernel, self.tile = rows, kernel, tile
+        self.precision, self.processes = precision, processes
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self.rows.shape[:-1], self.rows.shape[-2]])
+
+    def _transpose_nonbatch(self) -> "KernelOperator":
+        return self
+
+    def _diagonal(self) -> Tensor:
+        return self.kernel.diagonal(self.rows.flatten(end_dim=-2)).reshape(self.rows.shape[:-1])
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        left, right = torch.broadcast_tensors(
+            self.rows[(*batch_indices, row_index)], self.rows[(*batch_indices, col_index)]
+        )
+        pairs = zip(left.flatten(end_dim=-2).split(64), right.flatten(end_dim=-2).split(64), strict=True)
+        return torch.cat([self.kernel.block(a, b).diagonal() for a, b in pairs]).reshape(left.shape[:-1])
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        if rhs.ndim == 1:
+            return self._matmul(rhs[:, None])[..., 0]
+        batch = torch.broadcast_shapes(self.rows.shape[:-2], rhs.shape[:-2])
+        if not batch:
+            return self._multiply(self.rows, rhs)
+        rows, columns = (t.expand(*batch, -1, -1).flatten(end_dim=-3) for t in (self.rows, rhs))
+        products = [self._multiply(*pair) for pair in zip(rows, columns, strict=True)]
+        return torch.stack(products).reshape(*batch, *rhs.shape[-2:])
+
+    def _multiply(self, rows: Tensor, rhs: Tensor) -> Tensor:
+        group = torch.zeros(len(rows), dtype=torch.long, device=rows.device)
+        for factor in self.kernel.factors:
+            if isinstance(factor, Indicator):
+                key = group * factor.levels + rows[:, factor.column].long()
+                group = torch.unique(key, return_inverse=True)[1]
+        group, order = group.sort(stable=True)
+        points, values = rows[order].split(self.tile), rhs[order].split(self.tile)
+        sums = [torch.zeros_like(part) for part in values]
+        tiles = list(islice(self._tiles(group), self.processes.rank, None, self.processes.size))
+        for i, j in progress(tiles, "Kernel product"):
+            block = self.kernel.block(points[i], points[j], self.precision)
+            sums[i] += product(block, values[j])
+            if i != j:
+                sums[j] += product(block.T, values[i])
+        return self.processes.total(torch.cat(sums)[order.argsort()])
+
+    def _tiles(self, group: Tensor) -> Iterator[tuple[int, int]]:
+        """The pairs of tiles (i ≤ j) that share a group, for rows sorted by group."""
+        firsts = group[:: self.tile].tolist()
+        lasts = [*group[self.tile - 1 :: self.tile].tolist(), int(group[-1])]
+        return ((i, j) for i in range(len(firsts)) for j in range(i, len(firsts)) if firsts[j] <= lasts[i])

@@ -1,0 +1,39 @@
+"""What every simulated design returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Simulated rows with a known dose-response curve."""
+
+    data: pd.DataFrame
+    roles: dict[str, Any]
+    """Keywords for `torchnc.fit`."""
+    doses: tuple[float, ...]
+    """The grid on which the design's errors are measured."""
+    curve: Callable[..., np.ndarray]
+
+    def truth(self, doses: Sequence[float] | np.ndarray | None = None, **effect: Any) -> np.ndarray:
+        """The true curve. A design that knows another effect takes `treated_at=` or `given=`."""
+        return self.curve(np.asarray(self.doses if doses is None else doses, dtype=float), **effect)
+
+
+def logistic(values: np.ndarray) -> np.ndarray:
+    return 1 / (1 + np.exp(-values))
+
+
+def midpoints(low: float, high: float, count: int = 4000) -> np.ndarray:
+    """Points whose plain mean integrates over a uniform distribution."""
+    return low + (high - low) * (np.arange(count) + 0.5) / count
+
+
+def normal_nodes(count: int = 80) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights that integrate over a standard normal distribution."""
+    points, weights = np.polynomial.hermite_e.hermegauss(count)
+    return points, weights / weights.sum()

@@ -1,0 +1,93 @@
+"""The interface that every solver offers.
+
+A solver minimises Σ wᵢ ‖tᵢ − Σ_c f_c(rowᵢ)‖² + n Σ_c λ_c ‖f_c‖² over one function f_c for each term, where
+wᵢ is a row's weight, n their total and λ_c the term's penalty.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import ClassVar, Literal
+
+from torchnc.core.errors import DataError
+from torchnc.core.rows import Rows
+from torchnc.kernels.basis import Basis, Expansion
+from torchnc.kernels.kernel import Kernel
+from torchnc.solvers.functional import Functional
+
+Penalties = dict[str, float]
+Rule = Literal["marginal_likelihood", "leave_one_out"]
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str
+    parts: Kernel | tuple[Basis, ...]
+    """A lazy kernel, or explicit features."""
+    penalty: float | None = None
+    """None is tuned, and 0 is unpenalised."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    penalties: Penalties
+    """For every term, on the per-row scale."""
+    freedom: dict[str, float]
+    """Each term's degrees of freedom."""
+    loss: float
+    """What the rule minimised: the mean leave-one-out loss, or minus the log evidence for each row."""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    rank: int = 0
+    """The number of features that stand for the kernel (for `cg`, in its preconditioner)."""
+    leftover: float = 0.0
+    """The share of the kernel's trace that the fit ignores."""
+    exhausted: bool = True
+    """Whether a higher rank would add nothing."""
+    precision: str = "float64"
+    iterations: int = 0
+    residual: float = 0.0
+    """The largest relative residual that an iterative solve ended with."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    function: Expansion
+    """Predicts on any rows."""
+    fitted: Basis
+    """The same values on the rows that were fitted, and only there, at no more cost than a low-rank fit."""
+    accuracy: Accuracy
+
+
+class System(ABC):
+    """The costly part of a regression, reused for other penalties and for representers."""
+
+    @abstractmethod
+    def tune(self, rule: Rule, columns: int | None = None) -> Tuning:
+        """Choose the penalties that the terms leave open, judging by the first `columns` targets."""
+
+    @abstractmethod
+    def solve(self, penalties: Penalties) -> Fit: ...
+
+    @abstractmethod
+    def representer(self, functional: Functional, penalties: Penalties, anywhere: bool = False) -> Fit:
+        """The function a with `functional(fit)` = Σ wᵢ a(rowᵢ) tᵢ, whatever the targets t.
+
+        Its `function` holds off the fitted rows only if `anywhere` is set.
+        """
+
+
+class Solver(ABC):
+    name: ClassVar[str]
+
+    @abstractmethod
+    def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> System:
+        """Take the targets too, so that one pass over the rows gives all that tuning and solving need."""
+
+
+def require_count(owner: str, field: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise DataError(f"{owner}({field}={value!r}): give a whole number of at least {least}.")

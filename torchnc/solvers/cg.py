@@ -1,0 +1,109 @@
+"""The matrix-free exact solver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import WEIGHT
+from torchnc.core.errors import DataError
+from torchnc.core.rows import Rows
+from torchnc.kernels.basis import Basis, Sections
+from torchnc.kernels.kernel import Kernel
+from torchnc.solvers.base import Accuracy, Penalties, Solver, System, Term, require_count
+from torchnc.solvers.dual import DualSystem
+from torchnc.solvers.iteration import conjugate_gradients
+from torchnc.solvers.nystrom import Nystrom
+from torchnc.solvers.ridge import Factor
+
+# A solve holds about this many matrices the size of its right-hand side.
+_WORKING_COPIES = 14
+# Standard errors need far fewer digits than estimates, and their smaller penalties allow fewer.
+_REPRESENTER_SLACK = 100
+
+
+@dataclass(frozen=True)
+class CG(Solver):
+    """Exact, by conjugate gradients on the lazy kernel matrix. Time n² an iteration, memory linear in n.
+
+    A Nyström fit of rank `rank` tunes the penalties and preconditions the iteration.
+    """
+
+    rank: int = 1024
+    tolerance: float = 1e-7
+    max_iterations: int = 1000
+
+    name = "cg"
+
+    def __post_init__(self) -> None:
+        require_count("CG", "rank", self.rank)
+        require_count("CG", "max_iterations", self.max_iterations)
+        if not isinstance(self.tolerance, float) or not 0 < self.tolerance < 1:
+            raise DataError(f"CG(tolerance={self.tolerance!r}): give a number between 0 and 1.")
+
+    def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> System:
+        _require_room(rows, targets.width)
+        whole = rows.gathered()
+        whole = replace(whole, machine=replace(whole.machine, precision=torch.float64))
+        primal = Nystrom(self.rank).prepare(terms, whole, targets, seed)
+        sections = {
+            term.name: Sections(term.parts, whole.values, rows.machine.tile)
+            for term in terms
+            if isinstance(term.parts, Kernel)
+        }
+        return IterativeSystem(primal, sections, rows.machine, self)
+
+
+@dataclass(frozen=True, eq=False)
+class IterativeSystem(DualSystem):
+    solver: CG
+
+    def remainder(
+        self, start: Tensor | None, targets: Tensor, factor: Factor, penalties: Penalties
+    ) -> tuple[Tensor | None, Accuracy]:
+        if not self.sections:
+            return None, self.exact
+        _require_room(self.primal.rows, targets.shape[1])
+        single = self.machine.precision == torch.float32
+        solution = conjugate_gradients(
+            partial(self._rest, penalties, torch.float64),
+            lambda values: self._agreed(values - self.predict(factor.solve(self.moments(values)))),
+            self._agreed(targets),
+            self.primal.rows.values[:, WEIGHT, None],
+            self.solver.tolerance * (1 if start is None else _REPRESENTER_SLACK),
+            self.solver.max_iterations,
+            None if start is None else self._agreed(start),
+            partial(self._rest, penalties, torch.float32) if single else None,
+        )
+        precision = "float32" if single else "float64"
+        accuracy = replace(self.exact, iterations=solution.iterations, residual=solution.residual)
+        return solution.image, replace(accuracy, precision=precision)
+
+    def _rest(self, penalties: Penalties, precision: torch.dtype, values: Tensor) -> Tensor:
+        """E · values: the kernels' part that the preconditioner's features miss."""
+        from torchnc.kernels.operator import KernelOperator  # linear_operator is slow to import.
+
+        rows, machine = self.primal.rows, self.machine
+        result = -self._agreed(self.predict(self.inverse_penalties(penalties) * self.moments(values)))
+        for name, sections in self.sections.items():
+            operator = KernelOperator(
+                rows.values, sections.kernel, machine.tile, precision, machine.processes
+            )
+            result += operator @ (rows.values[:, WEIGHT, None] * values) / (rows.weight * penalties[name])
+        return result
+
+    def _agreed(self, values: Tensor) -> Tensor:
+        """The first process's `values`. Devices may round differently, and all must stop at the same step."""
+        processes = self.machine.processes
+        return processes.total(values if processes.rank == 0 else torch.zeros_like(values))
+
+
+def _require_room(rows: Rows, columns: int) -> None:
+    width = rows.complete(rows.values[:0]).shape[1]
+    rows.machine.require(
+        rows.count * (_WORKING_COPIES * columns + 3 * width),
+        f"The cg solver on {rows.count:,} rows with {columns} right-hand sides",
+        "Use solver='nystrom', whose memory does not grow with the rows, or raise memory_budget.",
+    )

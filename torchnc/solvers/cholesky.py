@@ -1,0 +1,51 @@
+"""The dense exact solver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchnc.core.rows import Rows
+from torchnc.kernels.basis import Basis, Sections
+from torchnc.kernels.kernel import Kernel
+from torchnc.kernels.landmarks import eigenfeatures
+from torchnc.solvers.base import Accuracy, Penalties, Solver, System, Term
+from torchnc.solvers.design import Design, Features
+from torchnc.solvers.dual import DualSystem
+from torchnc.solvers.primal import PrimalSystem, primal_entries
+from torchnc.solvers.ridge import Factor
+
+
+@dataclass(frozen=True)
+class Cholesky(Solver):
+    """Exact, and the reference for the others. Time n³, memory n².
+
+    The kernel matrix is diagonalised once, so each penalty tried costs only a Cholesky factorisation of the
+    explicit terms.
+    """
+
+    name = "cholesky"
+
+    def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> System:
+        rows.machine.require(
+            primal_entries(terms, rows.count, targets, rows.count),
+            f"The cholesky solver on {rows.count:,} rows",
+            "Use solver='cg', which is also exact, or solver='nystrom'.",
+        )
+        whole = rows.gathered()
+        sections: dict[str, Sections] = {}
+
+        def features(name: str, kernel: Kernel) -> Features:
+            sections[name] = Sections(kernel, whole.values, rows.machine.tile)
+            return Features(name, sections[name], kernel, eigenfeatures(kernel, whole.values), "orthogonal")
+
+        primal = PrimalSystem.of(Design.of(terms, features), terms, whole, targets, seed, exhausted=True)
+        return DenseSystem(primal, sections, rows.machine)
+
+
+@dataclass(frozen=True, eq=False)
+class DenseSystem(DualSystem):
+    def remainder(
+        self, start: Tensor | None, targets: Tensor, factor: Factor, penalties: Penalties
+    ) -> tuple[None, Accuracy]:
+        return None, self.exact

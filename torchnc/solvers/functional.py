@@ -1,0 +1,78 @@
+"""Weighted averages of a function over rows, with some columns set to given values."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import WEIGHT
+from torchnc.core.rows import BlockFunction, Rows
+from torchnc.kernels.basis import Basis, Expansion, Hadamard, Ones, Sections
+from torchnc.kernels.kernel import Columns, Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Functional:
+    """Maps f to the g numbers Σᵢ wᵢ ω_g(rowᵢ) f(rowᵢ with `columns` set as in `grid[g]`)."""
+
+    rows: Rows
+    weights: BlockFunction
+    """Maps a block to the m distinct weightings ω, (b, m)."""
+    which: Tensor
+    """The weighting that each grid point uses, (g,)."""
+    columns: Columns
+    grid: Tensor
+    """(g, columns of a block)."""
+    _means: dict[Basis, Tensor] = field(default_factory=dict, repr=False)
+
+    def means(self, bases: Iterable[Basis]) -> list[Tensor]:
+        """The functional of each feature, (basis.width, g). New bases share one pass over the rows."""
+        wanted = list(bases)
+        new = [basis for basis in dict.fromkeys(wanted) if basis not in self._means]
+        if new:
+            pieces = [(basis, *pair) for basis in new for pair in basis.split(self.columns)]
+
+            def sums(block: Tensor) -> Tensor:
+                weights = self.weights(block) * block[:, WEIGHT, None]
+                return torch.cat([outside.rmatmul(block, weights) for _, _, outside in pieces])
+
+            totals = self.rows.sum(sums, max(basis.footprint for basis in new))
+            for (basis, inside, _), total in zip(
+                pieces, totals.split([p[0].width for p in pieces]), strict=True
+            ):
+                mean = inside(self.grid).T * total[:, self.which]
+                self._means[basis] = self._means.get(basis, 0) + mean
+        return [self._means[basis] for basis in wanted]
+
+    def __call__(self, function: Expansion) -> Tensor:
+        """The functional of a function with one output, (g,)."""
+        bases, coefficients = zip(*function.pairs, strict=True)
+        return (torch.cat(self.means(bases)).T @ torch.cat(coefficients))[:, 0]
+
+    def integrand(self, function: Expansion) -> Expansion:
+        """The function whose output g is `function` on a row with the columns set as in `grid[g]`."""
+        return Expansion.of(
+            *(
+                (outside, inside(self.grid).T * coefficients)
+                for basis, coefficients in function.pairs
+                for inside, outside in basis.split(self.columns)
+            )
+        )
+
+    def embedding(self, kernel: Kernel) -> Basis:
+        """The function that maps a row to the functional of kernel(·, row). It holds all of `rows`."""
+        inside, outside = kernel.split(self.columns)
+        rows = self.rows.sample(self.rows.count, 0)
+        weights = (self.weights(rows) * rows[:, WEIGHT, None])[:, self.which]
+        tile = self.rows.machine.tile
+        return Hadamard(
+            Sections(inside, self.grid, tile), Expansion.of((Sections(outside, rows, tile), weights))
+        )
+
+    @classmethod
+    def at(cls, grid: Tensor, rows: Rows) -> "Functional":
+        """Plain evaluation at each row of `grid`."""
+        one = Rows.of(torch.ones_like(grid[:1]), rows.machine.alone)
+        which = torch.zeros(len(grid), dtype=torch.long, device=grid.device)
+        return cls(one, Ones(), which, frozenset(range(grid.shape[1])), grid)

@@ -1,0 +1,86 @@
+"""Preconditioned conjugate gradients for many right-hand sides, stopped on each one's true residual."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from torchnc.core.errors import ConvergenceError
+from torchnc.core.progress import progress
+
+Map = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    values: Tensor
+    image: Tensor
+    """E · values, computed afresh."""
+    iterations: int
+    residual: float
+
+
+def conjugate_gradients(
+    remainder: Map,
+    preconditioner: Map,
+    rhs: Tensor,
+    weights: Tensor,
+    tolerance: float,
+    max_iterations: int,
+    start: Tensor | None = None,
+    rough: Map | None = None,
+) -> Solution:
+    """Solve (M⁻¹ + E)(x − start) = rhs − E·start, with E the `remainder` and M the `preconditioner`.
+
+    Both are symmetric and positive semi-definite under the row `weights`, (n, 1); `rhs` is (n, k). M⁻¹ is never
+    applied, since M⁻¹ of each search direction is known from the recurrence, so M may be singular. A column is
+    done when its residual ρ, recomputed from x, has ‖ρ‖_M ≤ tolerance · max(‖rhs‖_M, ‖start‖). That norm
+    bounds the error in x. `rough` is a cheaper, less precise E for the iterations before the first such check.
+    """
+
+    def inner(a: Tensor, b: Tensor) -> Tensor:
+        return (weights * a * b).sum(0)
+
+    scale = inner(rhs, preconditioner(rhs)).clamp_min(1e-24 * inner(rhs, rhs))
+    origin = torch.zeros_like(rhs) if start is None else start
+    scale = torch.maximum(scale, inner(origin, origin)).clamp_min(1e-300)
+    # x = origin + M·lifted
+    lifted, values = torch.zeros_like(rhs), origin
+    image = origin if start is None else remainder(start)
+    iterations, previous = 0, float("inf")
+    steps = iter(progress(count(1), "Conjugate gradients", unit="pass"))
+    while True:
+        residual = rhs - lifted - image
+        direction = preconditioner(residual)
+        energy = inner(residual, direction)
+        worst = float((energy / scale).max().clamp_min(0).sqrt())
+        if worst <= tolerance:
+            return Solution(values, image, iterations, worst)
+        if iterations >= max_iterations or not worst < previous:
+            reason = "ran out of iterations" if iterations >= max_iterations else "stopped improving"
+            raise ConvergenceError(
+                f"Conjugate gradients {reason} after {iterations} iterations, at a relative residual of "
+                f"{worst:.1e} against a tolerance of {tolerance:.1e}. Raise the preconditioner's rank, "
+                "max_iterations or tolerance in solver=torchnc.CG(...), or use larger penalties."
+            )
+        # Aim a little lower than needed, so that the true residual passes the first time.
+        goal = (0.5 * tolerance if rough is None else max(0.5 * tolerance, 1e-4 * worst)) ** 2 * scale
+        search, active = residual.clone(), (energy > goal).nonzero()[:, 0]
+        while len(active) and iterations < max_iterations:
+            iterations = next(steps)
+            step = search[:, active] + (rough or remainder)(direction[:, active])
+            curvature = inner(direction[:, active], step)
+            length = torch.where(curvature > 0, energy[active] / curvature, 0.0)
+            lifted[:, active] += length * search[:, active]
+            residual[:, active] -= length * step
+            preconditioned = preconditioner(residual[:, active])
+            new_energy = inner(residual[:, active], preconditioned)
+            direction[:, active] = preconditioned + new_energy / energy[active] * direction[:, active]
+            search[:, active] = residual[:, active] + new_energy / energy[active] * search[:, active]
+            energy[active] = new_energy
+            active = active[(new_energy > goal[active]) & (curvature > 0)]
+        previous, rough = worst if rough is None else float("inf"), None
+        values = origin + preconditioner(lifted)
+        image = remainder(values)

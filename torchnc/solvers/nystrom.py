@@ -1,0 +1,69 @@
+"""The low-rank solver: landmarks, then streamed sums."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnc.core.machine import Machine
+from torchnc.core.rows import Rows
+from torchnc.kernels.basis import Basis, Sections
+from torchnc.kernels.kernel import Kernel
+from torchnc.kernels.landmarks import nystrom_features
+from torchnc.solvers.base import Solver, Term, require_count
+from torchnc.solvers.design import Design, Features
+from torchnc.solvers.primal import PrimalSystem, primal_entries
+
+# Whitening the sums instead of each block halves the arithmetic, but multiplies their rounding error by
+# about mean k(x, x) · ‖whitening‖². Under this bound the error stays below the smallest penalty. Landmarks
+# in a few dimensions pass it a thousandfold, and there the sums would silently turn indefinite.
+_SAFE_AMPLIFICATION = 1e6
+# Blocks stay in float64 when float32 would change the whitened features by more than this share.
+_SAFE_FLOAT32_ERROR = 1e-4
+
+
+@dataclass(frozen=True)
+class Nystrom(Solver):
+    """Time n·rank², memory rank². With no `rank`, `fit` doubles it up to `max_rank` until the curve settles.
+
+    Fewer landmarks are used once only `tolerance` of the kernel's trace is left.
+    """
+
+    rank: int | None = None
+    max_rank: int = 2048
+    tolerance: float = 1e-8
+
+    name = "nystrom"
+
+    def __post_init__(self) -> None:
+        require_count("Nystrom", "max_rank", self.max_rank)
+        if self.rank is not None:
+            require_count("Nystrom", "rank", self.rank)
+
+    def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> PrimalSystem:
+        rank = min(self.rank or self.max_rank, rows.count)
+        size = min(rows.count, max(4096, 4 * rank))
+        rows.machine.require(
+            max(primal_entries(terms, rank, targets, rows.count), (rank + 512) * size + 3 * rank**2),
+            f"The nystrom solver at rank {rank:,}",
+            "Lower the rank, as in solver=torchnc.Nystrom(rank=128), or raise memory_budget.",
+        )
+        sample = rows.sample(size, seed)
+        design = Design.of(terms, lambda name, k: self._features(name, k, sample, rank, seed, rows.machine))
+        exhausted = all(f.width < rank or rank == rows.count for f in design.features if f.kernel is not None)
+        return PrimalSystem.of(design, terms, rows, targets, seed, exhausted)
+
+    def _features(
+        self, name: str, kernel: Kernel, sample: Tensor, rank: int, seed: int, machine: Machine
+    ) -> Features:
+        landmarks, whitening = nystrom_features(kernel, sample, rank, self.tolerance, seed)
+        precision = machine.precision
+        if precision == torch.float32:
+            exact, rough = (kernel.block(landmarks, landmarks, dtype) for dtype in (torch.float64, precision))
+            if ((rough - exact) @ whitening).norm() > _SAFE_FLOAT32_ERROR * exact.trace().sqrt():
+                precision = torch.float64
+        amplification = kernel.diagonal(landmarks).mean() * whitening.square().sum()
+        late = machine.precision == torch.float64 and bool(amplification < _SAFE_AMPLIFICATION)
+        sections = Sections(kernel, landmarks, len(landmarks), precision)
+        return Features(name, sections, kernel, whitening, "late" if late else "triangular", precision)

@@ -1,0 +1,93 @@
+"""Ridge regression on explicit features, from one pass of sums over the rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import COPIES, WEIGHT
+from torchnc.core.rows import Rows
+from torchnc.kernels.basis import Basis, Ones
+from torchnc.kernels.kernel import Kernel
+from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, System, Term, Tuning
+from torchnc.solvers.design import Design
+from torchnc.solvers.functional import Functional
+from torchnc.solvers.ridge import Factor, Ridge
+from torchnc.solvers.tuning import Sums, leave_one_out, marginal_likelihood
+
+# The leave-one-out loss of the whole fit is averaged over at most this many of its rows.
+_LEFT_OUT_ROWS = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class PrimalSystem(System):
+    design: Design
+    rows: Rows
+    targets: Basis
+    sums: Sums
+    accuracy: Accuracy
+    seed: int
+
+    @classmethod
+    def of(
+        cls, design: Design, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int, exhausted: bool
+    ) -> "PrimalSystem":
+        gram, trace = design.sums(rows, targets)
+        names, width = [term.name for term in terms], sum(design.widths)
+        owner = rows.machine.tensor(
+            [names.index(f.term) for f in design.features for _ in range(f.width)], torch.long
+        )
+        squares = gram.diagonal().clone()
+        lazy = [(f, part) for f, part in design.parts(squares[:width]) if f.kernel is not None]
+        accuracy = Accuracy(
+            rank=max((f.width for f, _ in lazy), default=0),
+            leftover=max(0.0, 1 - sum(float(part.sum()) for _, part in lazy) / trace) if lazy else 0.0,
+            exhausted=exhausted,
+            precision="float32" if any(f.precision == torch.float32 for f, _ in lazy) else "float64",
+        )
+        spread = squares[:width]
+        for f, part in design.parts(gram[:width, :width]):
+            if isinstance(f.basis, Ones):
+                spread = spread - part[0].square() / rows.weight
+        traces = gram.new_zeros(len(names)).index_add_(0, owner, spread)
+        widest = names[int(owner.bincount().argmax())]
+        unpenalised = all(term.penalty == 0 for term in terms)
+        diagonal = any(f.term == widest and f.form == "orthogonal" for f in design.features)
+        ridge = Ridge.of(gram[:width, :width], (owner == names.index(widest)) | unpenalised, diagonal)
+        fixed = {term.name: term.penalty for term in terms}
+        sums = Sums(ridge, gram[:width, width:].clone(), squares[width:], rows.weight, fixed, owner, traces)
+        return cls(design, rows, targets, sums, accuracy, seed)
+
+    def tune(self, rule: Rule, columns: int | None = None) -> Tuning:
+        if rule == "marginal_likelihood":
+            return marginal_likelihood(self.sums, columns)
+        sample = self.rows.sample(_LEFT_OUT_ROWS, self.seed)
+        features = self.design.whiten([f.basis(sample).T.double() for f in self.design.features]).T
+        targets = self.targets(sample)[:, :columns]
+        return leave_one_out(self.sums, features, targets, sample[:, WEIGHT], sample[:, COPIES])
+
+    def factor(self, penalties: Penalties) -> Factor:
+        by_term = self.sums.traces.new_tensor([penalties[name] for name in self.sums.terms])
+        return self.sums.ridge.factor(self.sums.weight * by_term[self.sums.owner])
+
+    def means(self, functional: Functional) -> Tensor:
+        """The functional of each feature, (features, g)."""
+        return self.design.whiten(functional.means(f.basis for f in self.design.features))
+
+    def solve(self, penalties: Penalties) -> Fit:
+        return self._fit(self.sums.moments, penalties)
+
+    def representer(self, functional: Functional, penalties: Penalties, anywhere: bool = False) -> Fit:
+        return self._fit(self.means(functional), penalties)
+
+    def _fit(self, rhs: Tensor, penalties: Penalties) -> Fit:
+        function = self.design.function(self.factor(penalties).solve(rhs))
+        return Fit(function, function, self.accuracy)
+
+
+def primal_entries(terms: Sequence[Term], rank: int, targets: Basis, rows: int) -> int:
+    """About how many numbers a `PrimalSystem` holds at its peak, with `rank` features for each kernel."""
+    width = sum(rank if isinstance(t.parts, Kernel) else sum(b.width for b in t.parts) for t in terms)
+    left_out = 3 * min(rows, _LEFT_OUT_ROWS) * (width + targets.width) if len(terms) == 1 else 0
+    return 6 * (width + targets.width) ** 2 + left_out

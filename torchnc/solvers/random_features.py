@@ -1,0 +1,40 @@
+"""The solver on random Fourier features."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torchnc.core.rows import Rows
+from torchnc.kernels.basis import Basis
+from torchnc.kernels.fourier import fourier_features
+from torchnc.kernels.kernel import Kernel
+from torchnc.solvers.base import Solver, Term, require_count
+from torchnc.solvers.design import Design, Features
+from torchnc.solvers.primal import PrimalSystem, primal_entries
+
+
+@dataclass(frozen=True)
+class RandomFeatures(Solver):
+    """Time n·rank², memory rank². `rank` counts the features, and they are drawn from the fit's seed."""
+
+    rank: int = 1024
+
+    name = "random_features"
+
+    def __post_init__(self) -> None:
+        require_count("RandomFeatures", "rank", self.rank, least=2)
+
+    def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> PrimalSystem:
+        rows.machine.require(
+            primal_entries(terms, self.rank, targets, rows.count),
+            f"The random_features solver with {self.rank:,} features",
+            "Use fewer, as in solver=torchnc.RandomFeatures(rank=256), or raise memory_budget.",
+        )
+        sample, precision = rows.sample(4096, seed), rows.machine.precision
+
+        def features(name: str, kernel: Kernel) -> Features:
+            basis = fourier_features(kernel, sample, self.rank, seed, precision)
+            return Features(name, basis, kernel, precision=precision)
+
+        design = Design.of(terms, features)
+        exhausted = all(f.kernel is None for f in design.features)
+        return PrimalSystem.of(design, terms, rows, targets, seed, exhausted)

@@ -1,0 +1,99 @@
+"""Choosing penalties: by marginal likelihood, or by leave-one-out loss."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy.optimize import minimize_scalar
+from torch import Tensor
+
+from torchnc.solvers.base import Tuning
+from torchnc.solvers.ridge import Ridge
+
+# Penalties as shares of their term's trace. A much smaller start interpolates small samples.
+_START, _LOWEST, _HIGHEST = 1e-3, 1e-9, 1e3
+_MOST_ROUNDS = 100
+_SETTLED = 0.01
+"""Tuning stops when a round would raise the log evidence by less than about this."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """All that tuning and solving need to know of the rows."""
+
+    ridge: Ridge
+    moments: Tensor
+    """FᵀWT, (features, targets)."""
+    squares: Tensor
+    """Each target's weighted sum of squares."""
+    weight: float
+    terms: dict[str, float | None]
+    """Each term's fixed penalty, or None."""
+    owner: Tensor
+    """The term of each feature."""
+    traces: Tensor
+    """Each term's trace, centred if there is an intercept."""
+
+
+def marginal_likelihood(sums: Sums, columns: int | None) -> Tuning:
+    """MacKay's fixed point: p_c ← γ_c / ‖β_c‖² · RSS / (n − Σγ), with γ_c the term's degrees of freedom."""
+    ridge, n = sums.ridge, sums.weight
+    rhs, squares = ridge.rotate(sums.moments[:, :columns]), sums.squares[:columns].sum()
+    moments = torch.cat(rhs)
+    order = torch.cat([ridge.wide, ridge.narrow])
+    members = (sums.owner[order] == torch.arange(len(sums.terms), device=order.device)[:, None]).double()
+    given = sums.traces.new_tensor([math.nan if p is None else n * p for p in sums.terms.values()])
+    tuned, traces = given.isnan(), sums.traces.clamp_min(1e-12 * n)
+    penalties = torch.where(tuned, _START * traces, given)
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        factor = ridge.factor(penalties[sums.owner])
+        coefficients = torch.cat(factor.solve_rotated(*rhs))
+        freedom = (members @ torch.cat(factor.freedom())).clamp_min(0)
+        norms = members @ coefficients.square().sum(1)
+        misfit = (squares - (coefficients * moments).sum()).clamp_min(1e-14 * squares)
+        noise = (misfit - penalties @ norms).clamp_min(1e-14 * squares) / (n - freedom.sum()).clamp_min(1e-3)
+        proposed = (freedom * noise / norms).nan_to_num(math.inf)
+        proposed = torch.where(freedom > 0, proposed, math.inf).clamp(_LOWEST * traces, _HIGHEST * traces)
+        proposed = torch.where(tuned, proposed, penalties)
+        gain = torch.where(tuned, (freedom - penalties * norms / noise) * (proposed / penalties).log(), 0.0)
+        # A term that is nearly off but still growing gains little in one round, and much in many.
+        waking = tuned & (proposed < 0.8 * penalties)
+        if rounds_left == 0 or bool((gain.abs().sum() < 2 * _SETTLED) & ~waking.any()):
+            break
+        penalties = proposed
+    widths, penalised = members.sum(1), penalties > 0
+    prior = (widths * torch.where(penalised, penalties, 1.0).log()).sum()
+    loss = 0.5 * ((n - widths[~penalised].sum()) * (misfit / n).log() + factor.log_determinant - prior) / n
+    chosen = zip(sums.terms.items(), (penalties / n).tolist(), strict=True)
+    return Tuning(
+        {name: value if fixed is None else fixed for (name, fixed), value in chosen},
+        dict(zip(sums.terms, freedom.tolist(), strict=True)),
+        float(loss),
+    )
+
+
+def leave_one_out(sums: Sums, features: Tensor, targets: Tensor, weights: Tensor, copies: Tensor) -> Tuning:
+    """Minimise the closed-form leave-one-out loss of a single term, averaged over some of the fitted rows.
+
+    Those rows have `features` (s, features) and `targets` (s, k). Leaving out a row with a frequency
+    weight leaves out one of its copies.
+    """
+    ((name, fixed),) = sums.terms.items()
+    ridge, n = sums.ridge, sums.weight
+    rotated, moments = ridge.rotate(features.T)[0].T, ridge.rotate(sums.moments[:, : targets.shape[1]])[0]
+    squared = rotated.square() * (weights / copies)[:, None]
+
+    def loss(log_penalty: float) -> float:
+        inverse = 1 / (ridge.values + n * math.exp(log_penalty))
+        residuals = (targets - rotated @ (inverse[:, None] * moments)).square().sum(1)
+        return float(weights @ (residuals / (1 - squared @ inverse).square()) / weights.sum())
+
+    if fixed is None:
+        scale = math.log(float(sums.traces[0]) / n)
+        grid = [scale + math.log(10) * step / 2 for step in range(round(2 * math.log10(_LOWEST)), 3)]
+        best = min(range(len(grid)), key=lambda i: loss(grid[i]))
+        bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+        # Rounding the result keeps the last bits of the sums from moving the penalty.
+        fixed = math.exp(round(minimize_scalar(loss, bounds=bounds, options={"xatol": 0.01}).x, 2))
+    freedom = float((ridge.values / (ridge.values + n * fixed)).sum())
+    return Tuning({name: fixed}, {name: freedom}, loss(math.log(fixed)))

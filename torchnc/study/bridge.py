@@ -1,0 +1,161 @@
+"""The fitted bridge as a plain module."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import Column, Label
+from torchnc.core.errors import DataError
+from torchnc.core.part import Part
+from torchnc.estimators.stages import Stages
+from torchnc.kernels.basis import Basis
+from torchnc.tables import Table, encode_value
+from torchnc.tables.table import MISSING_LEVEL, flag_name
+
+
+class LevelCodes(Part):
+    """Finds a categorical input's level. NaN stands for the level of missing values."""
+
+    place: int
+    labels: Tensor
+
+    def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's code, and whether its value is a level at all."""
+        values = rows[:, self.place, None]
+        matches = (values == self.labels) | (values.isnan() & self.labels.isnan())
+        return matches.to(torch.uint8).argmax(1).to(rows.dtype), matches.any(1)
+
+
+class Bridge(Part):
+    """h(d, x, w) in raw units: `bridge(d=, x=, w=)` has shape (n,). Its mean over (x, w) is the curve.
+
+    `inputs` lists each argument's columns. A categorical column takes its own numbers or, if its levels are
+    text, their places in `levels`; `encode` makes such tensors from a DataFrame. A level never seen is an
+    error, or NaN in a compiled graph.
+
+    The coefficients are large and cancel, so the arithmetic stays in float64. `.to(dtype)` sets the output's type.
+    """
+
+    inputs: dict[str, tuple[str, ...]]
+    levels: dict[str, tuple[Label, ...]]
+    sources: Tensor
+    """For each column of the encoded table, the input column that it comes from."""
+    centres: Tensor
+    scales: Tensor
+    """Infinite for a column that the bridge does not read."""
+    fills: Tensor
+    flags: Tensor
+    """Marks the columns that say whether their source is missing."""
+    codes: Sequence[LevelCodes]
+    proxy_features: Basis | None
+    function: Basis
+    origin: Tensor
+    scale: Tensor
+    output_type: Tensor
+
+    @classmethod
+    def of(cls, stages: Stages, table: Table) -> "Bridge":
+        plan, roles, tensor = stages.plan, table.roles, stages.samples.whole.machine.tensor
+        given = {"d": (roles.treatment,), "x": roles.covariates, "w": roles.nc_outcome}
+        given["z"] = roles.nc_treatment if plan.model.method == "adjusted" else ()
+        inputs = {key: names for key, names in given.items() if names}
+        names = [name for group in inputs.values() for name in group]
+        flagged = {flag_name(name): name for name in table.fills}
+        read = {c.index: c for c in (plan.layout.treatment, *plan.model.averaged(plan.layout))}
+        unread = Column(roles.treatment, 0, 0.0, math.inf)
+        columns = [read.get(index, unread) for index in range(plan.layout.width)]
+        proxy_features, function = copy.deepcopy((plan.proxy_features, stages.bridge.function))
+        return cls(
+            inputs=inputs,
+            levels={c.name: c.levels for c in read.values() if c.categorical},
+            sources=tensor([names.index(flagged.get(c.name, c.name)) for c in columns], torch.long),
+            centres=tensor([c.centre for c in columns]),
+            scales=tensor([c.scale for c in columns]),
+            fills=tensor([0.0 if c is unread else table.fills.get(c.name, math.nan) for c in columns]),
+            flags=tensor([c.name in flagged for c in columns], torch.bool),
+            codes=[LevelCodes(c.index, tensor(_numbers(c.levels))) for c in read.values() if c.categorical],
+            proxy_features=proxy_features,
+            function=function,
+            origin=tensor(plan.origin),
+            scale=tensor(plan.layout.outcome.scale),
+            output_type=tensor([]),
+        )
+
+    def forward(
+        self, d: Tensor, x: Tensor | None = None, w: Tensor | None = None, z: Tensor | None = None
+    ) -> Tensor:
+        given = {"d": d, "x": x, "w": w, "z": z}
+        parts = [
+            self._checked(key, given[key], d) for key in given if key in self.inputs or given[key] is not None
+        ]
+        raw = torch.cat(parts, dim=1).index_select(1, self.sources)
+        missing = raw.isnan()
+        rows = (
+            torch.where(self.flags, missing, torch.where(missing, self.fills, raw)) - self.centres
+        ) / self.scales
+        known = torch.ones_like(missing[:, 0])
+        for name, lookup in zip(self.levels, self.codes, strict=True):
+            codes, found = lookup(rows)
+            if not torch.compiler.is_compiling() and not bool(found.all()):
+                raise DataError(
+                    f"Column {name!r} has a level that was never fitted. See bridge.levels for those that were."
+                )
+            rows, known = rows.select_scatter(codes, 1, lookup.place), known & found
+        if self.proxy_features is not None:
+            rows = torch.cat([rows, self.proxy_features(rows)], dim=1)
+        values = self.origin + self.scale * self.function(rows)[:, 0]
+        return torch.where(known, values, math.nan).to(self.output_type.dtype)
+
+    def _checked(self, key: str, values: Tensor | None, d: Tensor) -> Tensor:
+        names = self.inputs.get(key, ())
+        if values is not None and values.ndim == 1:
+            values = values[:, None]
+        if (
+            values is None
+            or values.ndim != 2
+            or values.shape[1] != len(names)
+            or values.shape[0] != d.shape[0]
+        ):
+            raise DataError(
+                f"The bridge's {key} must have one row for each dose, and the columns {list(names)}."
+            )
+        return values.to(torch.float64)
+
+    def encode(self, data: pd.DataFrame) -> dict[str, Tensor]:
+        """The keyword arguments for the rows of a clean DataFrame: `bridge(**bridge.encode(data))`."""
+
+        def numbers(name: str) -> list[float]:
+            if name not in data:
+                raise DataError(f"The bridge needs the column {name!r}. Add it to the table.")
+            if name not in self.levels:
+                return data[name].astype(float).tolist()
+            column, labels = Column(name, 0, levels=self.levels[name]), _numbers(self.levels[name])
+            return [labels[int(encode_value(column, MISSING_LEVEL if pd.isna(v) else v))] for v in data[name]]
+
+        return {
+            key: self.centres.new_tensor([numbers(name) for name in names]).T
+            for key, names in self.inputs.items()
+        }
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def keep_type(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            return (
+                moved
+                if tensor is self.output_type or moved.dtype == tensor.dtype
+                else tensor.to(moved.device)
+            )
+
+        return super()._apply(keep_type, recurse)
+
+
+def _numbers(levels: tuple[Any, ...]) -> list[float]:
+    """The number that stands for each level in a tensor."""
+    if any(isinstance(level, str) and level != MISSING_LEVEL for level in levels):
+        return [float(place) for place in range(len(levels))]
+    return [math.nan if level == MISSING_LEVEL else float(level) for level in levels]

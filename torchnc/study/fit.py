@@ -1,0 +1,193 @@
+"""From a table, or from tensors, to a fitted study."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchnc.core.columns import CLUSTER, FIRST, SAMPLE, SECOND
+from torchnc.core.errors import DataError, DataWarning, WeakProxyWarning, require_choice, warn
+from torchnc.core.machine import Machine
+from torchnc.core.processes import ALONE, Processes
+from torchnc.core.random import keyed_uniform
+from torchnc.core.rows import Rows
+from torchnc.estimators.model import Model
+from torchnc.estimators.plan import Plan
+from torchnc.estimators.stages import Samples
+from torchnc.solvers import Solver
+from torchnc.study import settings
+from torchnc.study.auto import solve
+from torchnc.study.bridge import Bridge
+from torchnc.study.diagnostics import proxy_finding
+from torchnc.study.study import Study
+from torchnc.tables import Recipe, Roles, Source, Table, load_table
+from torchnc.tables.limits import MIN_ROWS
+
+Names = str | Sequence[str] | None
+
+
+def fit(
+    data: Source,
+    *,
+    outcome: str,
+    treatment: str,
+    nc_treatment: Names = None,
+    nc_outcome: Names = None,
+    covariates: Names = None,
+    modifiers: Names = None,
+    categorical: Names = None,
+    instruments: Names = None,
+    missing_codes: Mapping[str, Any] | None = None,
+    kernels: Mapping[str, Any] | None = None,
+    lengthscales: Mapping[str, float] | None = None,
+    method: str = "negative_control",
+    model: str = "flexible",
+    solver: str | Solver | Mapping[str, Any] = "auto",
+    penalties: Mapping[str, Any] | None = None,
+    frequency_weights: str | None = None,
+    sampling_weights: str | None = None,
+    cluster: str | None = None,
+    split: float | bool | None = None,
+    outcome_data: Source | None = None,
+    device: str | torch.device = "auto",
+    precision: str = "float64",
+    memory_budget: int | str | None = None,
+    compile: bool = False,
+    distributed: bool = False,
+    seed: int = 0,
+    **cleaning: Any,
+) -> Study:
+    """Fit the confounding bridge on every row of `data`: a DataFrame, a path or a list of paths.
+
+    nc_treatment: columns Z, tied to the confounder, that affect the outcome only through the treatment.
+    nc_outcome: columns W, tied to the confounder, that neither the treatment nor Z affects.
+    modifiers: covariates that `given` and `by` may name.
+    method: "negative_control", "adjusted" for a plain regression on all columns, or "instrumental".
+    model: "flexible", "paper" or "linear".
+    solver: "auto", "cholesky", "nystrom", "random_features", "cg", or an object such as `Nystrom(rank=512)`.
+    penalties: by stage, on the per-row scale; the rest is tuned.
+    split: the share of rows for stage 1, the others serving stage 2. By default both use all.
+    outcome_data: stage 2's table, which lacks W. Then `data` needs no outcome.
+    precision: "float32" computes kernel blocks in it, and still sums in float64.
+    distributed: `data` is this process's share of the rows, or files that the processes divide.
+    cleaning: filters, recodes, labels, derived, allowed, missing_covariates and reading.
+    """
+    require_choice("model", model, settings.MODELS)
+    require_choice("method", method, settings.METHODS)
+    for keyword in cleaning:
+        require_choice("keyword", keyword, (*Recipe.KEYS, *(fit.__kwdefaults__ or ())))
+    if instruments is not None and (nc_treatment or nc_outcome):
+        raise DataError("Give instruments or negative controls, not both.")
+    roles = Roles.of(
+        outcome=outcome,
+        treatment=treatment,
+        nc_treatment=nc_treatment if instruments is None else instruments,
+        nc_outcome=nc_outcome,
+        covariates=covariates,
+        modifiers=modifiers,
+        categorical=categorical,
+        frequency_weights=frequency_weights,
+        sampling_weights=sampling_weights,
+        cluster=cluster,
+    )
+    method = "instrumental" if instruments is not None and method == "negative_control" else method
+    _require_design(method, roles, bool(split), outcome_data is not None)
+    chosen, fixed = settings.solver_of(solver), settings.penalties_of(penalties, model)
+    seed = settings.whole_number("seed", seed, 0)
+    processes = Processes.current() if distributed else ALONE
+    recipe = Recipe.of({"missing_codes": missing_codes, **cleaning})
+    machine = Machine.of(device, memory_budget, precision, compile, processes)
+    table = load_table(data, roles, recipe, outcome_data=outcome_data, processes=processes)
+    with machine.running():
+        samples = _samples(table, machine, split, outcome_data is not None, seed)
+        scales = settings.lengthscales_of(lengthscales, table)
+        custom = settings.kernels_of(kernels, table.layout, model, machine.device)
+        plan = Plan.of(Model(model, method, fixed, scales, custom, seed), table.layout, samples.first)
+        if plan.proxies is not None and not plan.proxies.strong:
+            warn(proxy_finding(plan).sentence, WeakProxyWarning)
+        return Study(table, *solve(plan, samples, chosen), chosen)
+
+
+def fit_iv(
+    data: Source,
+    *,
+    outcome: str,
+    treatment: str,
+    instruments: Names,
+    covariates: Names = None,
+    **options: Any,
+) -> Study:
+    """Kernel instrumental-variable regression, by the same two stages. `options` are those of `fit`."""
+    options |= {
+        "instruments": instruments,
+        "covariates": covariates,
+        "method": options.get("method", "instrumental"),
+    }
+    return fit(data, outcome=outcome, treatment=treatment, **options)
+
+
+def fit_bridge(*, y: Any, d: Any, z: Any, w: Any, x: Any = None, **options: Any) -> Bridge:
+    """The bridge from tensors in raw units: y and d are (n,), and z, w and x are (n,) or (n, columns).
+
+    `options` are those of `fit`, where the columns are named y, d, z0, z1, ..., w0, ..., x0, ...
+    """
+    columns: dict[str, np.ndarray] = {}
+    names: dict[str, list[str]] = {"x": []}
+    for key, given in {"y": y, "d": d, "z": z, "w": w, **({} if x is None else {"x": x})}.items():
+        values = (
+            given.detach().cpu().double().numpy() if isinstance(given, torch.Tensor) else np.asarray(given)
+        )
+        values = values[:, None] if values.ndim == 1 else values
+        if (
+            values.ndim != 2
+            or len(values) != len(columns.get("y", values))
+            or (key in "yd" and values.shape[1] != 1)
+        ):
+            raise DataError(
+                f"{key} has shape {values.shape}. Give y and d as (n,), and z, w and x as (n, columns)."
+            )
+        names[key] = [key] if key in "yd" else [f"{key}{place}" for place in range(values.shape[1])]
+        columns |= dict(zip(names[key], values.T, strict=True))
+    options.setdefault("device", y.device if isinstance(y, torch.Tensor) else "auto")
+    roles: dict[str, Any] = {"nc_treatment": names["z"], "nc_outcome": names["w"], "covariates": names["x"]}
+    study = fit(pd.DataFrame(columns, copy=False), outcome="y", treatment="d", **roles, **options)
+    dropped = len(columns["y"]) - study.table.values.shape[0]
+    if dropped:
+        warn(f"{dropped:,} rows with a NaN were left out of the bridge's fit.", DataWarning)
+    return study.bridge
+
+
+def _require_design(method: str, roles: Roles, split: bool, two_tables: bool) -> None:
+    if method == "negative_control" and not (roles.nc_treatment and roles.nc_outcome):
+        raise DataError(
+            f"{'nc_outcome' if roles.nc_treatment else 'nc_treatment'} names no column. Give both kinds of "
+            "negative control, or use method='adjusted'."
+        )
+    if method == "instrumental" and (roles.nc_outcome or not roles.nc_treatment):
+        raise DataError("An instrumental fit needs instruments, and takes no negative controls.")
+    if split and two_tables:
+        raise DataError("outcome_data gives each stage its own rows already. Leave out split.")
+    if (split and method == "adjusted") or (two_tables and method != "negative_control"):
+        raise DataError(
+            f"The {method} method cannot use {'split' if split else 'outcome_data'}. Give one whole table."
+        )
+
+
+def _samples(
+    table: Table, machine: Machine, split: float | bool | None, two_tables: bool, seed: int
+) -> Samples:
+    if split:
+        share = 0.5 if split is True else settings.number("split", split)
+        if not 0 < share < 1:
+            raise DataError(f"split is {split!r}. Give stage 1's share of the rows, between 0 and 1.")
+        draws = keyed_uniform(table.values[:, CLUSTER], seed, "split")
+        table.values[:, SAMPLE] = FIRST + (SECOND - FIRST) * (draws >= share)
+    samples = Samples.of(Rows.of(table.values, machine), bool(split) or two_tables, two_tables)
+    fewest = min(samples.first.weight, samples.second.weight)
+    if split and fewest < MIN_ROWS:
+        raise DataError(
+            f"Too few rows: the split leaves one stage {fewest:.0f}, and each needs {MIN_ROWS}. Leave it out."
+        )
+    return samples

@@ -1,0 +1,74 @@
+"""A study in a screenful of text."""
+
+import textwrap
+
+from torchnc.estimators.stages import Stages
+from torchnc.study.auto import Choice
+from torchnc.study.diagnostics import proxy_finding, solver_findings
+from torchnc.tables import Table
+
+_LABEL, _WIDTH, _MOST_NAMES = 18, 100, 24
+
+
+class Summary(str):
+    """Text that also shows as text at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summarise(table: Table, stages: Stages, choice: Choice) -> Summary:
+    plan, samples, roles = stages.plan, stages.samples, table.roles
+    layout, machine = plan.layout, samples.whole.machine
+    instrumental = plan.model.method == "instrumental"
+    findings = [*([proxy_finding(plan)] if plan.proxies else []), *solver_findings(stages, choice)]
+    lines = [("WARNING", text) for text in (*table.warnings, *(f.sentence for f in findings if f.warning))]
+    lines.append(("Model", f"{plan.model.name}, {plan.model.method}; seed {plan.model.seed}"))
+    for label, columns in (
+        ("Outcome", (layout.outcome,)),
+        ("Treatment", (layout.treatment,)),
+        ("Instruments" if instrumental else "NC treatment (Z)", layout.nc_treatment),
+        ("NC outcome (W)", layout.nc_outcome),
+        ("Covariates", layout.covariates),
+        ("Modifiers", layout.modifiers),
+    ):
+        names = [f"{c.name} ({len(c.levels):,} levels)" if c.categorical else c.name for c in columns]
+        more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+        lines.append((label, ", ".join(names[:_MOST_NAMES]) + more))
+    dropped = "".join(f" {step.label}: {step.removed:,}." for step in table.flow if step.removed)
+    lines += [
+        ("Rows", f"{table.n_rows:,} used, {sum(step.removed for step in table.flow):,} dropped.{dropped}"),
+        ("Missing values", ", ".join(f"{name} {count:,}" for name, count in table.missing.items() if count)),
+        (
+            "Samples",
+            f"{samples.first.count:,} rows in stage 1, {samples.second.count:,} in stage 2" * samples.divided,
+        ),
+        (
+            "Frequency weights",
+            f"{roles.frequency_weights}, {samples.whole.weight:,.0f} in all" * bool(roles.frequency_weights),
+        ),
+        ("Sampling weights", roles.sampling_weights or ""),
+        ("Clusters", f"{layout.clusters:,}, by {roles.cluster}" * bool(layout.clusters)),
+        (
+            "Device",
+            f"{machine.device}" + f", {machine.processes.size} processes" * (machine.processes.size > 1),
+        ),
+        *((finding.topic, finding.sentence) for finding in findings if not finding.warning),
+    ]
+    for stage, tuning in stages.tunings.items():
+        spent = ", ".join(f"{term} {value:,.1f}" for term, value in tuning.freedom.items())
+        lines.append((f"Freedom, {stage}", spent))
+    lines += [("Note", note) for note in (*table.notes, *plan.notes)]
+    return Summary(
+        "\n".join(
+            textwrap.fill(
+                text,
+                _WIDTH,
+                initial_indent=f"{label:<{_LABEL}} ",
+                subsequent_indent=" " * (_LABEL + 1),
+                break_on_hyphens=False,
+            )
+            for label, text in lines
+            if text
+        )
+    )
