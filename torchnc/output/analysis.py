@@ -1,0 +1,112 @@
+"""Everything that a report says about one study, without the study's rows."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, is_dataclass
+from typing import Any
+
+import pandas as pd
+
+from torchnc.core.errors import DataError, DataWarning, TorchncError, TorchncWarning, warn
+from torchnc.output.answers import Answers
+from torchnc.output.baseline import Baseline, baseline, kept_and_dropped
+from torchnc.output.disclosure import Count
+from torchnc.output.exhibits import Exhibit
+from torchnc.output.flow import shown_missing
+from torchnc.study.diagnostics import Diagnostics
+from torchnc.tables import Roles, Step
+
+
+@dataclass(eq=False)
+class Analysis:
+    """Its flow, notes and warnings still hold exact counts, which `Contents` makes safe to show."""
+
+    roles: Roles
+    method: str
+    flow: tuple[Step, ...]
+    missing: dict[str, Count]
+    baseline: Baseline
+    dropped: pd.DataFrame
+    settings: dict[str, Any]
+    notes: list[str]
+    warnings: list[str]
+    diagnostics: Diagnostics = field(init=False)
+    exhibits: dict[str, Exhibit] = field(default_factory=dict)
+    """By the stem of their files' names."""
+    side_warnings: list[str] = field(default_factory=list)
+    """Those raised by a question or by another fit."""
+
+    @classmethod
+    def of(cls, answers: Answers) -> "Analysis":
+        """Put all of a report's questions to a study."""
+        study, options = answers.study, answers.options
+        table, cells = study.table, options.cells
+        people = baseline(study, answers.doses, cells)
+        analysis = cls(
+            table.roles,
+            study.stages.plan.model.method,
+            table.flow,
+            shown_missing(table, cells),
+            people,
+            kept_and_dropped(table, people, cells),
+            _settings(answers),
+            [*table.notes, *study.stages.plan.notes],
+            list(table.warnings),
+        )
+        with analysis.about("The curve"):
+            analysis.exhibits |= answers.main()
+        with analysis.about("Diagnostics"):
+            analysis.diagnostics = study.diagnostics
+        with analysis.about("Other methods"):
+            try:
+                if options.compare and "contrasts" in analysis.exhibits:
+                    analysis.exhibits["comparison"] = answers.comparison()
+            except DataError as error:
+                warn(f"They could not be fitted, and are left out. {error}", DataWarning)
+        for place, effect in enumerate(options.effects, 1):
+            with analysis.about(effect.title or f"Effect {place}"):
+                found = answers.effect(effect)
+            analysis.exhibits |= {f"effect-{place}{ending}": exhibit for ending, exhibit in found.items()}
+        return analysis
+
+    @contextmanager
+    def about(self, subject: str) -> Iterator[None]:
+        """Name `subject` in the block's errors and warnings, and keep the warnings for the report."""
+        with warnings.catch_warnings(record=True) as caught, naming(subject):
+            warnings.simplefilter("always", TorchncWarning)
+            yield
+        for text, category in dict.fromkeys((str(found.message), found.category) for found in caught):
+            if text not in self.warnings:
+                self.side_warnings += [f"{subject}: {text}"] if issubclass(category, TorchncWarning) else []
+                warn(f"{subject}: {text}", category)
+
+
+@contextmanager
+def naming(subject: str) -> Iterator[None]:
+    """Begin the block's errors with `subject`, if there is one."""
+    try:
+        yield
+    except TorchncError as error:
+        if not subject:
+            raise
+        raise type(error)(f"{subject}: {error}") from error
+
+
+def _settings(answers: Answers) -> dict[str, Any]:
+    study = answers.study
+    model, machine, solver = study.stages.plan.model, study.machine, study.solver
+    options: dict[str, Any] = asdict(solver) if is_dataclass(solver) else {}
+    settings = {
+        "model": model.name,
+        "method": model.method,
+        "seed": model.seed,
+        "solver": "least squares" if model.name == "linear" else {"name": solver.name, **options},
+        "penalties": {stage: values for stage, values in study.penalties.items() if values},
+        "lengthscales": {} if model.name == "linear" else study.lengthscales,
+        "kernels": sorted(model.kernels),
+        "device": str(machine.device),
+        "precision": str(machine.precision).removeprefix("torch."),
+        "processes": machine.processes.size,
+    }
+    return {key: value for key, value in settings.items() if value not in ({}, [])}

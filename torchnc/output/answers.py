@@ -1,0 +1,180 @@
+"""Putting a report's questions to a study. Every process must put the same ones."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torchnc.core.errors import DataError, DataWarning, warn
+from torchnc.output.drawing import spelt
+from torchnc.output.exhibits import Exhibit, each, shown_distribution, shown_grid, without_small_cells
+from torchnc.output.options import Effect, Options
+from torchnc.study.curve import Curve
+from torchnc.study.curves import Curves
+from torchnc.study.questions import modifier
+from torchnc.study.study import Study
+from torchnc.tables import encode_value
+
+_KINDS = {
+    "curve": ("Effect", ""),
+    "debiased": ("Debiased estimate", "Cross-fitted and doubly robust, with a second bridge."),
+    "sensitivity": (
+        "Sensitivity to the settings",
+        "Curves far apart mean that the answer rests on a choice.",
+    ),
+    "direct_effect": (
+        "Sensitivity to a direct effect",
+        "The curve if Z did affect the outcome by the amounts shown, against the assumption.",
+    ),
+    "over": ("Effect over a modifier", ""),
+}
+_COMPARATORS = {
+    "crude": "The crude curve adjusts for nothing.",
+    "adjusted": "The adjusted curve is a regression on the measured columns.",
+    "linear": "The linear curve is two-stage least squares.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    study: Study
+    options: Options
+
+    @cached_property
+    def doses(self) -> list[Any]:
+        default = shown_grid(self.study, self.study.table.layout.treatment, self.options.cells)
+        return list(self.options.doses or default)
+
+    @cached_property
+    def levels(self) -> Curve:
+        """The main curve, at the report's doses and its reference."""
+        return self._shown(self.study.dose_response(self._grid(Effect())))
+
+    def main(self) -> dict[str, Exhibit]:
+        asked = set(map(self._code, self.doses))
+        curve = self.levels.take(np.flatnonzero([self._code(dose) in asked for dose in self.levels.doses]))
+        if not len(curve):
+            raise DataError("Each of the doses has too few rows to be shown. Lower small_cells.")
+        caption = f"The {'risk' if curve.is_risk else 'mean outcome'} if everyone took each dose."
+        found = {"curve": Exhibit("Dose-response curve", curve, caption)}
+        if len(self.levels) > 1:
+            contrasts = self._scaled(self.levels, Effect())
+            caption = f"Each dose against {spelt(contrasts.reference)}, as a {contrasts.scale}."
+            found["contrasts"] = Exhibit("Contrasts", contrasts, caption)
+        return found
+
+    def comparison(self) -> Exhibit:
+        curves, cells = dict(self.study.compare(doses=list(self.levels.doses))), self.options.cells
+        model, events = self.study.stages.plan.model, self.levels.nearby_events
+        if model.name == "linear":
+            curves.pop("linear", None)
+        # A crude estimate is a cell's own mean, from which the counts behind it follow.
+        counts = np.array([]) if events is None else np.append(events, self.levels.nearby_rows - events)
+        withheld = len(self.levels) < len(self._grid(Effect()))
+        if self.study.table.layout.treatment.discrete and (withheld or cells.small(counts).any()):
+            del curves["crude"]
+            warn("The crude curve is withheld, since it would give away a small cell.", DataWarning)
+        shown = each(Curves(curves), self._shown)
+        caption = " ".join(
+            ["All use the same rows.", *(_COMPARATORS[n] for n in curves if n in _COMPARATORS)]
+        )
+        return Exhibit("Beside other methods", self._scaled(shown, Effect()), caption)
+
+    def effect(self, effect: Effect) -> dict[str, Exhibit]:
+        """The effect's exhibits, by the ending of their files' names."""
+        study, who, settings, doses = self.study, effect.who, effect.settings, self._grid(effect)
+        curves: Curve | Curves
+        if "treated_at" in who and study.table.layout.treatment.discrete:
+            self._shown(study.dose_response([who["treated_at"]], intervals=False))  # Refuses a rare level.
+        if effect.kind == "over":
+            curves = self._over(effect)
+        else:
+            if effect.kind == "debiased":
+                curves = study.debiased(doses=doses, **settings)
+            elif effect.kind == "sensitivity":
+                curves = study.sensitivity(doses, **settings, **who)
+            elif effect.kind == "direct_effect":
+                curves = study.direct_effect(settings["column"], settings["sizes"], doses, **who)
+            else:
+                curves = study.dose_response(doses, **who)
+            curves = self._scaled(each(curves, lambda curve: self._shown(curve, "given" in who)), effect)
+        title, caption = _KINDS[effect.kind]
+        exhibit = Exhibit(effect.title or title, curves)
+        at = f", at dose {settings['dose']}" if effect.kind == "over" else ""
+        whom = exhibit.first.label.removesuffix(", debiased")
+        exhibit = replace(
+            exhibit, caption=f"Estimated {'' if whom[:3] == 'by ' else 'for '}{whom}{at}. {caption}"
+        )
+        if effect.kind != "curve" or not isinstance(curves, Curve) or len(curves.subgroups) < 2:
+            return {"": exhibit}
+        base = curves.subgroups[0]
+        how = "over" if curves.scale == "ratio" else "less"
+        gaps = curves.differences(base, "ratio" if curves.scale == "ratio" else "difference")
+        caption = f"Each subgroup's curve above, {how} that of subgroup {spelt(base)}."
+        title = f"{exhibit.title}: between subgroups"
+        between = Exhibit(title, gaps, caption, curves.heterogeneity())
+        return {"": exhibit, "-differences": between}
+
+    def alternative(self, other: Study, question: Effect) -> Exhibit:
+        """Another study's curve, beside this one's if both have the same outcome and treatment."""
+        ours, theirs = self.study.table.roles, other.table.roles
+        if ours.treatment == theirs.treatment:
+            default = self.levels.doses[:1].tolist()[0]
+            reference = default if self.options.reference is None else self.options.reference
+            options = replace(self.options, doses=self.doses, reference=reference)
+        else:
+            options = replace(self.options, doses=None, reference=None)
+        curves: Curve | Curves = Answers(other, options).effect(question)[""].first
+        if (ours.outcome, ours.treatment) == (theirs.outcome, theirs.treatment):
+            main = replace(self, options=options).effect(question)[""].first
+            assert isinstance(curves, Curve)
+            curves = Curves({"main analysis": main, "alternative": curves}, "analysis")
+        return Exhibit(question.title or "Alternative analysis", curves, rows=other.n_rows)
+
+    def _over(self, effect: Effect) -> Curve:
+        study, cells, scale = self.study, self.options.cells, effect.scale or self.options.scale
+        column = modifier(study.stages, study.table, effect.settings["modifier"])
+        values = effect.settings.get("values") or shown_grid(study, column, cells)
+        contrast = (
+            {} if scale == "level" else {"reference": self._reference(effect, self.levels), "scale": scale}
+        )
+        curve = study.modifier_curve(
+            column.name, values, dose=effect.settings["dose"], **contrast, **effect.who
+        )
+        curve = replace(curve, distribution=shown_distribution(study, column, curve, cells))
+        return without_small_cells(curve, study.table.layout.treatment, cells)
+
+    def _code(self, dose: Any) -> float:
+        return encode_value(self.study.table.layout.treatment, dose)
+
+    def _grid(self, effect: Effect) -> list[Any]:
+        """The effect's doses, with the reference among them."""
+        doses = list(effect.doses or self.doses)
+        reference = self.options.reference if effect.reference is None else effect.reference
+        if reference is None or effect.scale == "level" or self._code(reference) in map(self._code, doses):
+            return doses
+        return sorted([reference, *doses], key=self._code)
+
+    def _reference(self, effect: Effect, curve: Curve) -> Any:
+        """The reference dose as the curve spells it. By default it is the first."""
+        reference, doses = (
+            self.options.reference if effect.reference is None else effect.reference,
+            curve.doses,
+        )
+        found = [d for d in doses.tolist() if reference is None or self._code(d) == self._code(reference)]
+        if not found and effect.kind != "over":
+            raise DataError(
+                f"The reference {reference!r} has fewer than {self.options.small_cells} rows. "
+                "Choose another, or lower small_cells."
+            )
+        return found[0] if found else reference
+
+    def _scaled(self, curves: Curve | Curves, effect: Effect) -> Any:
+        scale = effect.scale or self.options.scale
+        return each(curves, lambda c: c if scale == "level" else c.versus(self._reference(effect, c), scale))
+
+    def _shown(self, curve: Curve, subgroup: bool = False) -> Curve:
+        treatment, cells = self.study.table.layout.treatment, self.options.cells
+        curve = replace(curve, distribution=shown_distribution(self.study, treatment, curve, cells))
+        return without_small_cells(curve, treatment, cells, subgroup)

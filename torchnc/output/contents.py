@@ -1,0 +1,151 @@
+"""A report's contents over all its subgroups, with every count safe to show."""
+
+import platform
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+
+import torchnc
+from torchnc.output.analysis import Analysis
+from torchnc.output.baseline import Cell
+from torchnc.output.disclosure import Count
+from torchnc.output.exhibits import Exhibit
+from torchnc.output.flow import ShownStep, shown_flows
+from torchnc.output.options import Options
+
+WHOLE = ""
+"""The name of the only analysis when there are no subgroups."""
+TABLES = ("flow", "missing", "baseline", "dropped", "diagnostics")
+_LIBRARIES = ("torch", "gpytorch", "linear-operator", "numpy", "pandas", "scipy", "matplotlib")
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    analyses: Mapping[str, Analysis]
+    """By subgroup."""
+    options: Options
+    source: dict[str, Any] = field(default_factory=dict)
+    """What was asked for, and of which files."""
+    expected_rows: Mapping[str, int] = field(default_factory=dict)
+    """Counts from elsewhere, by subgroup, to show beside the rows used."""
+
+    @property
+    def first(self) -> Analysis:
+        return next(iter(self.analyses.values()))
+
+    @cached_property
+    def flows(self) -> dict[str, list[ShownStep]]:
+        flows = shown_flows([analysis.flow for analysis in self.analyses.values()], self.options.cells)
+        return dict(zip(self.analyses, flows, strict=True))
+
+    @cached_property
+    def exhibits(self) -> dict[str, dict[str, Exhibit]]:
+        """By the stem of their files' names, and then by subgroup."""
+        found: dict[str, dict[str, Exhibit]] = {}
+        for subgroup, analysis in self.analyses.items():
+            for stem, exhibit in analysis.exhibits.items():
+                found.setdefault(stem, {})[subgroup] = exhibit
+        return found
+
+    @property
+    def warnings(self) -> dict[str, list[str]]:
+        """Each warning, with the subgroups that have it."""
+        return self._sentences(
+            lambda a: [
+                *a.diagnostics.warnings,
+                *self._safe(a.warnings, self._exact),
+                *self._safe(a.side_warnings, False),
+            ]
+        )
+
+    @property
+    def notes(self) -> dict[str, list[str]]:
+        return self._sentences(lambda analysis: self._safe(analysis.notes, self._exact))
+
+    def exhibit_notes(self, stem: str) -> dict[str, list[str]]:
+        def notes(analysis: Analysis) -> list[str]:
+            curves = analysis.exhibits[stem].members if stem in analysis.exhibits else []
+            return self._safe((note for curve in curves for note in curve.notes), False)
+
+        return self._sentences(notes)
+
+    def rows_of(self, subgroup: str, exhibit: Exhibit) -> Count | None:
+        """The rows of an exhibit's own fit. Within a few of another shown count, they are "about" that."""
+        if exhibit.rows is None:
+            return None
+        analysis = self.analyses[subgroup]
+        known = [
+            (s.left, shown.left.value) for s, shown in zip(analysis.flow, self.flows[subgroup], strict=True)
+        ]
+        for true, shown in reversed(known):
+            if true == exhibit.rows == shown:
+                return Count(shown)
+            if abs(true - exhibit.rows) < self.options.small_cells:
+                return Count(shown, "about")
+        return self.options.cells.count(exhibit.rows, exact=False)
+
+    @property
+    def versions(self) -> dict[str, str]:
+        own = {"torchnc": torchnc.__version__, "python": platform.python_version()}
+        return own | {name: version(name) for name in _LIBRARIES}
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Tidy tables by the stem of their files' names."""
+        parts: dict[str, dict[str, pd.DataFrame]] = {
+            stem: {subgroup: exhibit.curves.to_frame() for subgroup, exhibit in panels.items()}
+            for stem, panels in self.exhibits.items()
+        }
+        for subgroup, analysis in self.analyses.items():
+            steps = [
+                {"step": step.label} | step.removed.fields("removed") | step.left.fields("left")
+                for step in self.flows[subgroup]
+            ]
+            missing = [{"column": name} | count.fields("missing") for name, count in analysis.missing.items()]
+            people = [
+                {"column": line.column, "level": line.level, "group": group, "group_rows": size}
+                | asdict(cell)
+                | {"suppressed": cell == Cell()}
+                for line in analysis.baseline.lines
+                for (group, size), cell in zip(analysis.baseline.groups, line.cells, strict=True)
+            ]
+            frames = (
+                pd.DataFrame(steps, dtype=object),
+                pd.DataFrame(missing, columns=["column", "missing", "missing_note"], dtype=object),
+                pd.DataFrame(people, dtype=object),
+                analysis.dropped,
+                analysis.diagnostics.to_frame(),
+            )
+            for stem, frame in zip(TABLES, frames, strict=True):
+                parts.setdefault(stem, {})[subgroup] = frame
+        return {stem: _stacked(frames) for stem, frames in parts.items()}
+
+    @cached_property
+    def _exact(self) -> bool:
+        return not any(step.left.qualifier for flow in self.flows.values() for step in flow)
+
+    def _safe(self, sentences: Iterable[str], exact: bool) -> list[str]:
+        return [self.options.cells.sentence(text, exact) for text in sentences]
+
+    def _sentences(self, find: Callable[[Analysis], list[str]]) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for subgroup, analysis in self.analyses.items():
+            for text in dict.fromkeys(find(analysis)):
+                found.setdefault(text, []).extend([subgroup] if subgroup != WHOLE else [])
+        return found
+
+
+def _stacked(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """One table, led by a subgroup column if there are subgroups. A modifier gives way to our own columns."""
+    parts = []
+    for subgroup, frame in frames.items():
+        frame = frame.copy()
+        if subgroup != WHOLE:
+            frame.insert(0, "subgroup", subgroup, allow_duplicates=True)
+        repeats = zip(frame.columns, frame.columns.duplicated(), strict=True)
+        parts.append(frame.set_axis([f"{name}_level" if again else name for name, again in repeats], axis=1))
+    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)

@@ -1,0 +1,112 @@
+"""A report's results: each is a curve, or several overlaid, that holds no small cell."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+
+from torchnc.core.columns import COPIES, Column
+from torchnc.core.errors import DataError, DataWarning, warn
+from torchnc.output.baseline import plain_rows
+from torchnc.output.disclosure import SmallCells
+from torchnc.study.curve import Curve, Heterogeneity
+from torchnc.study.curves import Curves
+from torchnc.study.doses import default_grid
+from torchnc.study.study import Study
+from torchnc.tables import encode_value
+
+_SLACK = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Exhibit:
+    title: str
+    curves: Curve | Curves
+    caption: str = ""
+    test: Heterogeneity | None = None
+    rows: int | None = None
+    """The rows of its own fit, if it has one."""
+
+    @property
+    def members(self) -> list[Curve]:
+        return [self.curves] if isinstance(self.curves, Curve) else list(self.curves.values())
+
+    @property
+    def first(self) -> Curve:
+        return self.members[0]
+
+
+def shown_grid(study: Study, column: Column, cells: SmallCells) -> list[Any]:
+    """The default grid, without ends so far out that they would give away the most extreme rows."""
+    grid, rows = default_grid(column, study.stages.samples.second), plain_rows(study)
+    if column.discrete or not cells.active:
+        return grid
+    points = rows.machine.tensor([encode_value(column, value) for value in grid])
+
+    def beyond(block: Tensor) -> Tensor:
+        gaps = block[:, column.index, None] - points
+        return block[:, COPIES] @ torch.stack([gaps <= _SLACK, gaps >= -_SLACK]).double()
+
+    fewest = rows.sum(beyond, 2 * len(grid)).amin(0).tolist()
+    inner = [value for value, count in zip(grid, fewest, strict=True) if count >= cells.threshold]
+    return inner or [grid[int(np.argmax(fewest))]]
+
+
+def shown_distribution(study: Study, column: Column, curve: Curve, cells: SmallCells) -> pd.Series | None:
+    """The curve's histogram with rounded counts, and on round bins, whose ends are not the data's own."""
+    counts, values = curve.distribution, curve.points[curve.axis]
+    if counts is None or not cells.active:
+        return counts
+    if not (column.levels or column.values):
+        if values.dtype.kind not in "iuf" or values.nunique() < 2:
+            return None
+        rows, ticks = plain_rows(study), np.array(MaxNLocator(40).tick_values(values.min(), values.max()))
+        edges = rows.machine.tensor((ticks - column.centre) / column.scale - _SLACK)
+
+        def binned(block: Tensor) -> Tensor:
+            bins = torch.searchsorted(edges, block[:, column.index].contiguous())
+            return block.new_zeros(len(edges) + 1).index_add_(0, bins, block[:, COPIES])
+
+        counts = pd.Series(rows.sum(binned)[1:-1].tolist(), (ticks[1:] + ticks[:-1]) / 2)
+    return pd.Series(cells.rounded(counts.to_numpy()), counts.index, name=column.name)
+
+
+def without_small_cells(curve: Curve, treatment: Column, cells: SmallCells, subgroup: bool = False) -> Curve:
+    """The curve without the levels and subgroups whose estimate would be the outcome of a few rows.
+
+    `subgroup` says that the whole curve is for one.
+    """
+    rows = pd.Series(curve.nearby_rows)
+    if curve.modifiers:
+        groups = [curve.points[name] for name in curve.modifiers]
+        few = pd.Series(cells.small(curve.nearby_rows)) & treatment.discrete
+        withheld = few.groupby(groups, sort=False).transform("any").to_numpy()
+        withheld = withheld | cells.small(rows.groupby(groups, sort=False).transform("max").to_numpy())
+    elif treatment.discrete:
+        withheld = cells.small(curve.nearby_rows)
+    else:
+        withheld = np.full(len(curve), subgroup and cells.small(rows.max()))
+    if withheld.all():
+        raise DataError(
+            f"Every estimate rests on fewer than {cells.threshold} rows. Ask about larger groups, or lower "
+            "small_cells."
+        )
+    if withheld.any():
+        warn(
+            f"Estimates for {'subgroups' if curve.modifiers else 'levels'} with fewer than {cells.threshold} "
+            "rows in a cell are withheld. Merge levels with recodes, or lower small_cells.",
+            DataWarning,
+        )
+    return curve.take(np.flatnonzero(~withheld))
+
+
+def each(curves: Curve | Curves, change: Callable[[Curve], Curve]) -> Any:
+    """`change` applied to a curve, or to each of several."""
+    if isinstance(curves, Curve):
+        return change(curves)
+    return replace(curves, curves={name: change(curve) for name, curve in curves.items()})

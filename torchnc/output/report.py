@@ -1,0 +1,89 @@
+"""A study's report: one page, with its tables and figures beside it."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from torchnc.core.errors import DataError
+from torchnc.output.analysis import Analysis, naming
+from torchnc.output.answers import Answers
+from torchnc.output.contents import TABLES, WHOLE, Contents
+from torchnc.output.figures import figure_files
+from torchnc.output.folder import Content, publish, require_room
+from torchnc.output.options import Options
+from torchnc.output.page import page_bytes
+from torchnc.output.tidy import csv_bytes, json_bytes
+from torchnc.study.study import Study
+
+PAGE, RESULTS = "report.html", "results.json"
+MAX_SUBGROUPS = 60
+
+
+def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[str], **options: Any) -> Path:
+    """Write report.html, its tables and its figures to `folder`, and return the page's path.
+
+    study: a Study, or one for each subgroup by name, all with the same roles and method.
+    options: a config's keys for the report: title, notes, names, confounder, doses, reference, scale,
+        compare, effects and small_cells.
+
+    In a distributed fit every process calls this, and the first one writes.
+    """
+    studies = (
+        {str(name): one for name, one in study.items()} if isinstance(study, Mapping) else {WHOLE: study}
+    )
+    if not 0 < len(studies) <= MAX_SUBGROUPS or not all(isinstance(s, Study) for s in studies.values()):
+        raise DataError(f"A report needs a Study, or a dictionary of 1 to {MAX_SUBGROUPS} of them.")
+    first, asked, target = next(iter(studies.values())), Options.of(options), Path(folder)
+    if len({(one.table.roles, one.stages.plan.model.method) for one in studies.values()}) > 1:
+        raise DataError("The studies differ in their roles or method. Write a report for each.")
+    asked.check(first.table.roles)
+    processes, analyses = first.machine.processes, {}
+    with processes.together():
+        if not processes.rank:
+            require_room(target, file_names(asked))
+    for name, one in studies.items():
+        with naming(name):
+            analyses[name] = Analysis.of(Answers(one, asked))
+    recipe = _pruned(asdict(first.table.recipe))
+    contents = Contents(analyses, asked, {"recipe": recipe, "options": _pruned(options)})
+    with processes.together():
+        if not processes.rank:
+            publish(target, render(contents))
+    return target / PAGE
+
+
+def file_names(options: Options, more: Iterable[str] = ()) -> list[str]:
+    """The files that a report will write, as far as its options tell. `more` are further exhibits."""
+    effects = [f"effect-{place}" for place in range(1, len(options.effects) + 1)]
+    stems = ["curve", "contrasts", *(["comparison"] if options.compare else []), *effects, *more]
+    exhibits = [f"{stem}.{kind}" for stem in stems for kind in ("csv", "png", "pdf")]
+    return [PAGE, RESULTS, *exhibits, *(f"{stem}.csv" for stem in TABLES)]
+
+
+def render(contents: Contents) -> dict[str, Content]:
+    """Every file of the report by name. No name comes from the data."""
+    files: dict[str, Content] = {f"{stem}.csv": csv_bytes(frame) for stem, frame in contents.tables.items()}
+    images = {}
+    for stem, panels in contents.exhibits.items():
+        drawn = figure_files(panels, contents.options.names)
+        files |= {f"{stem}.{kind}": content for kind, content in drawn.items()}
+        images[stem] = drawn["png"]
+    return files | {RESULTS: json_bytes(contents), PAGE: page_bytes(contents, images)}
+
+
+def _pruned(value: Any) -> Any:
+    """Settings without what is empty, and with only a mention of any table, which holds rows."""
+    if isinstance(value, Mapping):
+        found = {
+            k: "(a table)" if k == "population" and _has_rows(v) else _pruned(v) for k, v in value.items()
+        }
+        return {
+            k: v for k, v in found.items() if v is not None and not (isinstance(v, dict | list) and not v)
+        }
+    return [_pruned(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _has_rows(value: Any) -> bool:
+    return not isinstance(value, str | os.PathLike | list | tuple)
