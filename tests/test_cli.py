@@ -1,0 +1,93 @@
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.output.people import contents_of, linear, people
+from tests.run.shell import config
+from torchnc.cli import main
+
+
+def failure(capsys, *arguments, status=1):
+    assert main(list(map(str, arguments))) == status
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("error: ")
+    return line
+
+
+def test_a_run_into_the_working_folder(tmp_path, monkeypatch, capsys):
+    data = people().assign(constant=1, age=np.arange(400) % 20 + 20)
+    data.loc[:2, "x"], data.loc[10, "age"] = np.nan, 999
+    config(tmp_path, data, "doses = [5, 3]\ncompare = false", covariates=["x", "constant", "age"])
+    monkeypatch.chdir(tmp_path)
+    before = contents_of(tmp_path)
+    assert main(["run", "study.toml", "--out", "."]) == 0
+    out, err = capsys.readouterr()
+    assert "397 used, 3 dropped" in out
+    assert "'constant' is constant" in out
+    assert err.startswith("warning: Column 'age' has 999 in 1 row")
+    assert len(err.splitlines()) == 1
+    with pytest.warns(match="999"):
+        expected = linear(data, covariates=["x", "age"]).dose_response([5, 3]).to_frame()
+    pd.testing.assert_frame_equal(pd.read_csv("curve.csv"), expected)
+    after = contents_of(tmp_path)
+    assert before.items() <= after.items()
+    assert (after["curve.png"][:4], after["curve.pdf"][:4]) == (b"\x89PNG", b"%PDF")
+    assert "Drop rows with missing values,,fewer than 10,397," in after["flow.csv"].decode()
+
+
+@pytest.mark.parametrize(
+    ("data", "changes", "message"),
+    [
+        (people(), {"data": "'absent.csv'"}, "absent.csv' does not exist"),
+        (people(), {"data": None}, "names no data"),
+        (people(), {"outcome": "'yy'"}, "Did you mean 'y'?"),
+        (people(), {"covariates": "['z']"}, "'z' is in two roles"),
+        (people().assign(x=[np.inf, *range(399)]), {}, "'x' has an infinite value"),
+        (people().assign(x=["1O", *range(399)]), {}, "'1O'"),
+        (people().assign(x=range(400)), {}, "looks like an identifier"),
+        (people().assign(d=1), {}, "treatment is constant"),
+        (people(5), {}, "Too few rows"),
+        (people(), {"doses": "['many']"}, "'many' is not a finite one"),
+        (people().assign(g=["a"] * 5 + ["b"] * 395), {"subgroups": "'g'"}, "a: Too few rows"),
+        (people(), {"subgroups": "'x'"}, "limit of 60"),
+        (people(), {"seed": "= 1"}, "not valid TOML"),
+    ],
+)
+def test_bad_input_is_one_line_and_no_output(tmp_path, capsys, data, changes, message):
+    assert message in failure(capsys, "run", config(tmp_path, data, **changes), "--out", tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_bad_folder_or_config_is_refused_before_the_fit(tmp_path, capsys):
+    path = config(tmp_path, people(5))
+    assert "Cannot write to the folder" in failure(capsys, "run", path, "--out", path / "out")
+    (tmp_path / "curve.csv").write_text("mine")
+    assert "not written by torchnc" in failure(capsys, "run", path, "--out", tmp_path)
+    assert "Cannot read the config" in failure(capsys, "run", tmp_path / "absent.toml")
+
+
+def test_an_interruption_is_one_line(tmp_path, capsys, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("torchnc.run.runner.render", interrupt)
+    path = config(tmp_path, people())
+    assert "Interrupted" in failure(capsys, "run", path, "--out", tmp_path / "out", status=130)
+    assert not (tmp_path / "out").exists()
+
+
+def test_init_writes_valid_toml_and_never_overwrites(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = ['say "hi"', "two\nlines = 1", "back\\slash", "{braces} é\x7f"]
+    people().assign(**dict.fromkeys(names, 1)).to_csv("it's {a}.csv", index=False)
+    assert main(["init", "it's {a}.csv"]) == 0
+    path = tmp_path / "it's {a}.toml"
+    text = path.read_text(encoding="utf-8")
+    assert tomllib.loads(text)["data"] == "it's {a}.csv"
+    listed = [line[4:].rpartition('"')[0] + '"' for line in text.splitlines() if line.startswith("#   ")]
+    assert [tomllib.loads(f"name = {item}")["name"] for item in listed][6:] == names
+    assert "exists" in failure(capsys, "init", "it's {a}.csv")
+    assert path.read_text(encoding="utf-8") == text
+    assert "outcome is ''" in failure(capsys, "run", path)

@@ -1,0 +1,1 @@
+"""A whole analysis from a config: reading it, fitting what it asks for, and writing the report."""

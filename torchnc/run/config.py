@@ -1,0 +1,205 @@
+"""Reading a config, and checking all that can be checked without the data. A config never runs code."""
+
+import codecs
+import inspect
+import os
+import tomllib
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+from torchnc.core.errors import DataError, suggestion
+from torchnc.core.machine import Machine
+from torchnc.output import options, schema
+from torchnc.output.analysis import naming
+from torchnc.output.options import Effect, Options
+from torchnc.study import settings
+from torchnc.study.fit import fit
+from torchnc.tables import Recipe, Roles
+from torchnc.tables.streams import paths_of
+
+_LARGEST = 2**22
+_PATHS = schema.several(schema.path, empty=False)
+_NAME = schema.kind("a column's name, in quotes", lambda value: isinstance(value, str) and value != "")
+_LISTS = ("nc_treatment", "nc_outcome", "covariates", "modifiers", "instruments")
+_ELSEWHERE = ("data", "outcome_data", "distributed", "cleaning", *Recipe.KEYS)
+
+
+def _no_kernels(setting: str, value: Any) -> None:
+    raise DataError(f"{setting} are Python objects, and a config is only data. Use lengthscales, or fit().")
+
+
+_FIT: dict[str, schema.Check] = {
+    **{key: schema.anything for key in inspect.signature(fit).parameters if key not in _ELSEWHERE},
+    **dict.fromkeys(("outcome", "treatment", "frequency_weights", "sampling_weights", "cluster"), _NAME),
+    **dict.fromkeys((*_LISTS, "categorical"), schema.several(_NAME)),
+    "kernels": _no_kernels,
+    "lengthscales": schema.by_name(schema.positive),
+    "method": schema.choice(*settings.METHODS),
+    "model": schema.choice(*settings.MODELS),
+    "split": schema.kind(
+        "true, false or a share between 0 and 1",
+        lambda x: isinstance(x, bool) or (type(x) is float and 0 < x < 1),
+    ),
+    "device": schema.text,
+    "compile": schema.flag,
+    "seed": schema.whole(0),
+}
+_SUBGROUPS = {
+    "column": schema.text,
+    "levels": schema.several(schema.label, empty=False),
+    "expected_rows": schema.by_name(schema.whole(0)),
+}
+_ALTERNATIVE = options.QUESTION | {"without": schema.several(schema.text, empty=False)} | _FIT
+_TOP: dict[str, schema.Check] = {
+    "data": _PATHS,
+    **_FIT,
+    **dict.fromkeys((*Recipe.KEYS, *options.KEYS), schema.anything),
+    "outcome_data": _PATHS,
+    "distributed": schema.flag,
+    "subgroups": lambda setting, x: schema.table(_SUBGROUPS, "column")(
+        setting, {"column": x} if isinstance(x, str) else x
+    ),
+    "alternatives": schema.several(schema.table(_ALTERNATIVE)),
+    "save": schema.flag,
+}
+
+
+@dataclass(frozen=True)
+class Subgroups:
+    column: str
+    levels: list[Any] = field(default_factory=list)
+    """Empty for all of them."""
+    expected_rows: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Alternative:
+    question: Effect
+    keywords: dict[str, Any]
+    change: str
+    """How it differs from the main analysis, in words."""
+
+
+@dataclass(frozen=True)
+class Config:
+    text: str
+    data: list[Path]
+    outcome_data: list[Path]
+    recipe: Recipe
+    keywords: dict[str, Any]
+    """Those of `fit`, but for the data and the recipe."""
+    options: Options
+    subgroups: Subgroups | None
+    alternatives: list[Alternative]
+    save: bool
+    distributed: bool | None
+
+    @classmethod
+    def read(cls, path: Path, data: list[str] | None = None) -> "Config":
+        """`data` replaces the config's own. Paths in the config are relative to it."""
+        text = _text(path)
+        try:
+            given = tomllib.loads(text)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            hint = " Write a path with / or in 'single quotes'." if "\\" in text else ""
+            raise DataError(f"{str(path)!r} is not valid TOML: {error}.{hint}") from error
+        found = schema.table(_TOP, "outcome", "treatment")("", given)
+
+        def located(paths: list[str]) -> list[Path]:
+            return paths_of([p if "://" in p else path.parent / os.path.expanduser(p) for p in paths])
+
+        keywords = {key: value for key, value in found.items() if key in _FIT}
+        recipe = Recipe.of({key: found.get(key) for key in Recipe.KEYS})
+        asked = Options.of({key: found.get(key) for key in options.KEYS})
+        _check_fit(keywords)
+        others = [_alternative(i, x, keywords) for i, x in enumerate(found.get("alternatives", ()), 1)]
+        asked.check(roles_of(keywords), [name for x in others for name in roles_of(x.keywords).columns])
+        subgroups = Subgroups(**found["subgroups"]) if "subgroups" in found else None
+        if subgroups and "outcome_data" in found:
+            raise DataError("subgroups need one table. With outcome_data, run each subgroup with filters.")
+        effects = []
+        for place, effect in enumerate(asked.effects, 1):
+            if "population" in effect.who:
+                population = _PATHS(f"effects[{place}].population", effect.who["population"])
+                effect = replace(effect, who=effect.who | {"population": located(population)})
+            effects.append(effect)
+        if not data and "data" not in found:
+            raise DataError('The config names no data. Add data = "FILE" to it, or pass --data FILE.')
+        return cls(
+            text,
+            paths_of(data) if data else located(found["data"]),
+            located(found["outcome_data"]) if "outcome_data" in found else [],
+            recipe,
+            keywords,
+            replace(asked, effects=effects),
+            subgroups,
+            others,
+            found.get("save", False),
+            found.get("distributed"),
+        )
+
+
+def roles_of(keywords: dict[str, Any]) -> Roles:
+    given = {item.name: keywords.get(item.name) for item in fields(Roles)}
+    return Roles.of(**given | {"nc_treatment": keywords.get("instruments") or given["nc_treatment"]})
+
+
+def _text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_LARGEST + 1)
+        if len(raw) <= _LARGEST:
+            wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+            return raw.decode("utf-16" if wide else "utf-8-sig")
+    except OSError as error:
+        raise DataError(f"Cannot read the config {str(path)!r}: {error.strerror}. Check the path.") from error
+    except UnicodeError:
+        pass
+    raise DataError(f"{str(path)!r} is not a config. Give a TOML file, saved as UTF-8.")
+
+
+def _check_fit(keywords: dict[str, Any]) -> None:
+    roles, method = roles_of(keywords), keywords.get("method", "negative_control")
+    if "instruments" in keywords and (keywords.get("nc_treatment") or keywords.get("nc_outcome")):
+        raise DataError("Give instruments or negative controls, not both.")
+    for role in ("nc_treatment", "nc_outcome") if "instruments" not in keywords else ():
+        if method == "negative_control" and not getattr(roles, role):
+            raise DataError(f'{role} names no column. Give both kinds of control, or method = "adjusted".')
+    settings.solver_of(keywords.get("solver", "auto"))
+    settings.penalties_of(keywords.get("penalties"), keywords.get("model", "flexible"))
+    Machine.of(**{key: keywords[key] for key in ("device", "memory_budget", "precision") if key in keywords})
+    for name in keywords.get("lengthscales", ()):
+        if name.removesuffix(" (missing)") not in roles.variables[1:]:
+            hint = suggestion(name, roles.variables[1:])
+            raise DataError(f"lengthscales names {name!r}, which no kernel reads. {hint}")
+
+
+def _alternative(place: int, given: dict[str, Any], main: dict[str, Any]) -> Alternative:
+    changed = {key: value for key, value in given.items() if key in _FIT}
+    keywords, without = main | changed, given.get("without", [])
+    with naming(f"alternatives[{place}]"):
+        if not changed and not without:
+            raise DataError("It changes nothing. Give `without`, or a keyword such as outcome.")
+        known = [name for role in _LISTS for name in keywords.get(role, ())]
+        for name in without:
+            if name not in known:
+                raise DataError(
+                    f"without names {name!r}, which is no covariate or control. {suggestion(name, known)}"
+                )
+        keywords |= {
+            role: [n for n in keywords[role] if n not in without] for role in _LISTS if role in keywords
+        }
+        if keywords.get("instruments") == []:
+            del keywords["instruments"]
+        # The main analysis's settings for columns and stages that are gone would be refused.
+        if "lengthscales" in keywords and "lengthscales" not in changed:
+            used = roles_of(keywords).variables
+            keywords["lengthscales"] = {n: x for n, x in keywords["lengthscales"].items() if n in used}
+        if "model" in changed and "penalties" not in changed:
+            keywords.pop("penalties", None)
+        _check_fit(keywords)
+    words = [f"without {', '.join(without)}"] if without else []
+    words += [f"with {key} = {value!r}" for key, value in changed.items()]
+    question = Effect(**{key: given[key] for key in options.QUESTION if key in given})
+    return Alternative(question, keywords, f"The main analysis {' and '.join(words)}.")

@@ -1,0 +1,54 @@
+"""What a run says on the terminal. It is for the analyst, so its counts are exact."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any, TextIO
+
+from torchnc.core.errors import TorchncWarning
+
+
+@dataclass
+class Console:
+    quiet: bool = False
+    subject: str = ""
+    """The subgroup that warnings are about."""
+    _warned: set[str] = field(default_factory=set)
+
+    def say(self, text: str) -> None:
+        if not self.quiet:
+            _write("\n".join(map(_printable, text.split("\n"))), sys.stdout)
+
+    def complain(self, kind: str, message: object) -> None:
+        """One line on standard error."""
+        if not self.quiet:
+            _write(f"{kind}: {_printable(' '.join(str(message).split()))}", sys.stderr)
+
+    @contextmanager
+    def showing_warnings(self) -> Iterator[None]:
+        """Show each warning once, as a plain line."""
+
+        def show(message: Warning | str, *_: Any, **__: Any) -> None:
+            line = f"{self.subject}: {message}" if self.subject else str(message)
+            if line not in self._warned:
+                self._warned.add(line)
+                self.complain("warning", line)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", TorchncWarning)
+            warnings.showwarning = show
+            yield
+
+
+def _printable(text: str) -> str:
+    """A level's name cannot send the terminal a control code."""
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def _write(text: str, stream: TextIO) -> None:
+    encoding = stream.encoding or "utf-8"
+    # A reader that has gone, such as `head`, is no reason to lose the results.
+    with suppress(BrokenPipeError):
+        print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)

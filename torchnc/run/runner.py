@@ -1,0 +1,114 @@
+"""From a checked config to its folder of results. Every process runs this, and the first one writes."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchnc.core.errors import DataError, suggestion
+from torchnc.core.processes import ALONE, Processes
+from torchnc.output.analysis import Analysis, naming
+from torchnc.output.answers import Answers
+from torchnc.output.contents import WHOLE, Contents
+from torchnc.output.folder import Content, digest, publish, require_room
+from torchnc.output.report import MAX_SUBGROUPS, PAGE, file_names, render
+from torchnc.run.config import Config, roles_of
+from torchnc.run.console import Console
+from torchnc.study.fit import fit
+from torchnc.study.study import Study
+from torchnc.tables import Prepared, prepare
+from torchnc.tables.prepared import open_source
+
+_MOST_PRINTED = 60
+
+
+def run(config: Config, folder: Path, console: Console, processes: Processes = ALONE) -> None:
+    several = processes.size > 1
+    if config.distributed not in (None, several):
+        raise DataError("distributed is settled by whether torchrun starts several processes. Leave it out.")
+    if config.save and several:
+        raise DataError("A study that is divided among processes cannot be saved. Leave out save.")
+    stems = [f"alternative-{place}" for place in range(1, len(config.alternatives) + 1)]
+    with processes.together():
+        if not processes.rank:
+            require_room(folder, [*file_names(config.options, stems), *(["study.torchnc"] * config.save)])
+    sources = _sources(config, processes)
+    expected = config.subgroups.expected_rows if config.subgroups else {}
+    analyses: dict[str, Analysis] = {}
+    saved: dict[str, Content] = {}
+    for place, (subgroup, source) in enumerate(sources.items(), 1):
+        console.subject = subgroup
+        if config.subgroups:
+            console.say(f"== {config.subgroups.column}: {subgroup} ==")
+        with naming(subgroup):
+            study = _fit(config, source, config.keywords, processes)
+            console.say(study.summary())
+            if subgroup in expected:
+                console.say(f"{'Expected rows':<18} {expected[subgroup]:,}, beside {study.n_rows:,} used")
+            answers = Answers(study, config.options)
+            analysis = analyses[subgroup] = Analysis.of(answers)
+            for stem, other in zip(stems, config.alternatives, strict=True):
+                with analysis.about(other.question.title or stem):
+                    exhibit = answers.alternative(
+                        _fit(config, source, other.keywords, processes), other.question
+                    )
+                analysis.exhibits[stem] = replace(exhibit, caption=other.change)
+        frame = analysis.exhibits["curve"].curves.to_frame()
+        console.say(
+            f"\n{frame.to_string(index=False, max_rows=_MOST_PRINTED, float_format='{:.6g}'.format)}\n"
+        )
+        if config.save:
+            saved["study.torchnc" if subgroup == WHOLE else f"study-{place}.torchnc"] = study.save
+    console.subject = ""
+    # Nothing is written until every process has come this far.
+    with processes.together():
+        files = (
+            {} if processes.rank else render(Contents(analyses, config.options, _source(config), expected))
+        )
+    with processes.together():
+        if not processes.rank:
+            publish(folder, files | saved)
+    console.say(f"Wrote {folder / PAGE}, with curve.csv, curve.png and {len(files | saved) - 3} more files.")
+
+
+def _fit(
+    config: Config, source: tuple[Prepared, ...], keywords: dict[str, Any], processes: Processes
+) -> Study:
+    outcome_data = source[1] if len(source) > 1 else None
+    return fit(source[0], outcome_data=outcome_data, distributed=processes.size > 1, **keywords)
+
+
+def _sources(config: Config, processes: Processes) -> dict[str, tuple[Prepared, ...]]:
+    """Each subgroup's table, or its two tables. The files are read once for all fits."""
+    roles = [roles_of(keywords) for keywords in (config.keywords, *(x.keywords for x in config.alternatives))]
+    columns = list(dict.fromkeys(name for found in roles for name in found.columns))
+    if config.outcome_data:
+        weights = [name for found in roles for name in found.weights]
+        lacking = [found.outcome for found in roles], [name for found in roles for name in found.nc_outcome]
+        tables = (
+            open_source(
+                paths, [n for n in columns if n not in lacks + weights], weights, config.recipe, processes
+            )
+            for paths, lacks in zip((config.data, config.outcome_data), lacking, strict=True)
+        )
+        return {WHOLE: tuple(tables)}
+    if config.subgroups is None:
+        return {WHOLE: (prepare(config.data, columns, config.recipe, processes),)}
+    column = config.subgroups.column
+    rows = prepare(config.data, [*columns, column], config.recipe, processes)
+    levels = config.subgroups.levels or rows.levels(column)
+    if not 0 < len(levels) <= MAX_SUBGROUPS:
+        raise DataError(
+            f"Column {column!r} makes {len(levels):,} subgroups of the {rows.n_rows:,} rows that pass the "
+            f"filters. Give from 1 to the limit of {MAX_SUBGROUPS}, with subgroups.levels or recodes."
+        )
+    sources: dict[str, tuple[Prepared, ...]] = {str(level): (rows.where(column, level),) for level in levels}
+    for name in config.subgroups.expected_rows:
+        if name not in sources:
+            raise DataError(f"subgroups.expected_rows has no subgroup {name!r}. {suggestion(name, sources)}")
+    return sources
+
+
+def _source(config: Config) -> dict[str, Any]:
+    populations = [path for effect in config.options.effects for path in effect.who.get("population", ())]
+    paths = dict.fromkeys([*config.data, *config.outcome_data, *populations])
+    return {"files": [{"name": path.name, "sha256": digest(path)} for path in paths], "config": config.text}

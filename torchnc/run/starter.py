@@ -1,0 +1,84 @@
+"""A commented config to start from, written from a file's columns."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from torchnc.core.errors import DataError
+from torchnc.tables import file_columns
+
+_SAMPLED, _FEW = 1000, 12
+_BODY = """\
+# Give the roles below, using the columns listed at the end. Then: torchnc run THIS_FILE
+data = {data}
+
+outcome = ""       # A number, or a 0/1 flag.
+treatment = ""     # A dose, a flag or levels.
+nc_treatment = []  # Tied to the confounder, and affecting the outcome only through the treatment.
+nc_outcome = []    # Tied to the confounder, and affected by neither the treatment nor nc_treatment.
+covariates = []    # Measured confounders. Leave out whatever the treatment may affect.
+modifiers = []     # Covariates that the effect may vary with.
+categorical = []   # Columns of numbers that are codes. Text columns need no mention.
+
+# doses = [0, 5, 10, 20]  # By default, a grid over the observed ones.
+# reference = 0           # The dose that contrasts are taken against.
+# model = "flexible"      # Or "paper" or "linear".
+# subgroups = "column"    # Fit each of its levels separately.
+# small_cells = 10        # Smaller counts are kept out of the results.
+
+# missing_codes = {{column = [99]}}
+# missing_covariates = "keep"  # By default, a row with any missing value is dropped.
+# filters = {{column = {{at_least = 18}}}}
+# labels.column = {{1 = "yes", 2 = "no"}}
+# derived.new_flag.when = {{column = {{below = 2500}}}}
+
+# [[effects]]
+# by = "modifier"
+
+# [[alternatives]]
+# without = ["covariate"]
+
+# The file's columns, as its first {rows:,} rows have them:
+"""
+
+
+def write_starter(data: Path, target: Path) -> None:
+    """Write a config for `data` to `target`, which must not exist."""
+    frame = file_columns(data, rows=_SAMPLED)
+    try:
+        location = os.path.relpath(data.expanduser().resolve(), target.resolve().parent)
+    except ValueError:  # They are on different drives.
+        location = str(data.resolve())
+    lines = [
+        f"#   {quoted(name)}  {_described(values, name in frame.attrs['value_labels'])}\n"
+        for name, values in frame.items()
+    ]
+    text = _BODY.format(data=quoted(Path(location).as_posix()), rows=len(frame)) + "".join(lines)
+    try:
+        with target.open("x", encoding="utf-8", errors="replace") as file:
+            file.write(text)
+    except FileExistsError:
+        raise DataError(f"{str(target)!r} exists, and is left alone. Name another with --out.") from None
+    except OSError as error:
+        raise DataError(
+            f"Cannot write {str(target)!r}: {error.strerror}. Name another with --out."
+        ) from error
+
+
+def quoted(text: str) -> str:
+    """`text` as a TOML string on one line."""
+    escaped = text.replace("\\", "\\\\").replace('"', '\\"')
+    return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in escaped) + '"'
+
+
+def _described(values: pd.Series, labelled: bool) -> str:
+    """A column's kind. No value is quoted, since a report holds its config."""
+    present = values.dropna()
+    distinct = present.nunique()
+    if not distinct:
+        return "empty"
+    words = ["numbers" if pd.to_numeric(present, errors="coerce").notna().mean() > 0.5 else "text"]
+    words += ["constant"] if distinct == 1 else [f"{distinct} values"] if distinct <= _FEW else []
+    words += ["with value labels"] if labelled else []
+    return ", ".join(words + (["some missing"] if len(present) < len(values) else []))
