@@ -13,6 +13,7 @@ from torchnc.core.errors import (
     WeakProxyWarning,
 )
 from torchnc.core.launch import process_group
+from torchnc.output.saved import load
 from torchnc.solvers import CG, Cholesky, Nystrom, RandomFeatures
 from torchnc.study.bridge import Bridge
 from torchnc.study.curve import Curve
@@ -45,6 +46,7 @@ __all__ = [
     "fit",
     "fit_bridge",
     "fit_iv",
+    "load",
     "pool",
     "process_group",
     "simulate",

@@ -15,8 +15,10 @@ from torchnc.core.random import generator
 BlockFunction = Callable[[Tensor], Tensor]
 """Maps a block of rows (b, columns) to values (b, k)."""
 
-# A table stays on the host, and streams to the device, when it would take more of the budget than this.
-_RESIDENT_SHARE = 0.5
+
+def resident(values: Tensor, machine: Machine) -> bool:
+    """Whether a table is small enough to keep on the device. A larger one streams from the host."""
+    return values.nbytes <= machine.budget / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class Rows:
 
     @classmethod
     def of(cls, values: Tensor, machine: Machine, index: Tensor | None = None) -> "Rows":
-        if values.nbytes <= _RESIDENT_SHARE * machine.budget:
+        if resident(values, machine):
             values = values.to(machine.device)
         index = None if index is None else index.to(values.device)
         weights = values[:, WEIGHT] if index is None else values[:, WEIGHT][index]
@@ -83,7 +85,7 @@ class Rows:
         return replace(self, derived=self.derived + functions)
 
     def where(self, test: BlockFunction) -> "Rows":
-        """The rows whose stored columns pass `test`, which maps a block to a mask."""
+        """The rows whose stored columns pass `test`, which maps a block to a mask. It runs at once."""
         plain = replace(self, derived=())
         masks = [test(plain.complete(self.values[:0])), *map(test, plain.blocks())]
         index = torch.cat(masks).nonzero()[:, 0].to(self.values.device)

@@ -1,7 +1,5 @@
 """The cross-fitted, doubly robust estimate for a discrete treatment."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
@@ -10,8 +8,8 @@ from torchnc.core.errors import DataError
 from torchnc.core.random import keyed_uniform
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.estimators.effects import Question, functional
-from torchnc.estimators.influence import Estimate, spread
-from torchnc.estimators.stages import Samples, Stages, undersmoothed
+from torchnc.estimators.influence import Estimate, inference_penalties, spread
+from torchnc.estimators.stages import Samples, Stages
 
 
 def debiased(stages: Stages, question: Question, folds: int) -> Estimate:
@@ -21,31 +19,28 @@ def debiased(stages: Stages, question: Question, folds: int) -> Estimate:
     E[q h(D, X, W)] = E[h(d, X, W)] for all h. Each fold tunes its own penalties. A cluster stays in one fold.
     """
     rows, plan, size = stages.samples.whole, stages.plan, len(question.doses)
-    # The last column is the constant 1, so that the scores can be centred once their mean is known.
-    totals = rows.machine.tensor(0.0).new_zeros(size + 1)
-    squares = totals.outer(totals)
-    for fold in range(folds):
-        member = partial(_in_fold, fold, folds, plan.model.seed)
-        inside, outside = rows.where(member), rows.where(lambda block, member=member: ~member(block))  # type: ignore[misc]
+
+    def held_out(fold: int) -> tuple[Tensor, Tensor]:
+        def member(block: Tensor) -> Tensor:
+            return (keyed_uniform(block[:, CLUSTER], plan.model.seed, "folds") * folds).long() == fold
+
+        outside = rows.where(lambda block: ~member(block))
         _require_doses(outside, plan.layout.treatment, question.doses)
         trained = Stages.fit(plan, Samples.of(outside, divided=False), stages.solver)
-        scores, held_out = _scores(trained, question), trained.observed(inside)
-        totals += held_out.sum(lambda block, scores=scores: block[:, WEIGHT] @ scores(block), 512)  # type: ignore[misc]
-        squares += spread(held_out, scores, plan.layout.clusters, size + 1, 512)
+        scores, inside = _scores(trained, question), trained.observed(rows.where(member))
+        total = inside.sum(lambda block: block[:, WEIGHT] @ scores(block), 512)
+        return total, spread(inside, scores, plan.layout.clusters, size + 1, 512)
+
+    totals, squares = (torch.stack(parts).sum(0) for parts in zip(*map(held_out, range(folds)), strict=True))
     means, scale = totals[:size] / rows.weight, plan.layout.outcome.scale
     centring = torch.cat([torch.ones_like(means).diag(), -means[:, None]], dim=1) * (scale / rows.weight)
     return Estimate(plan.origin + scale * means, centring @ squares @ centring.T)
 
 
-def _in_fold(fold: int, folds: int, seed: int, block: Tensor) -> Tensor:
-    return (keyed_uniform(block[:, CLUSTER], seed, "folds") * folds).long() == fold
-
-
 def _scores(trained: Stages, question: Question) -> BlockFunction:
-    effect, bridge = functional(trained, question), trained.smooth.function
-    second = trained.system.representer(
-        effect, undersmoothed(trained.tuning.penalties), anywhere=True
-    ).function
+    """Each row's score at each dose, and a last column of ones by which they are centred later."""
+    effect, bridge = functional(trained, question), trained.bridge.function
+    second = trained.system.representer(effect, inference_penalties(trained), anywhere=True).function
     integrand = effect.integrand(bridge)
 
     def scores(block: Tensor) -> Tensor:

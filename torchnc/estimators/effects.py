@@ -72,12 +72,12 @@ def _weights(stages: Stages, question: Question, rows: Rows) -> BlockFunction:
     if not smooth:
         return lambda block: (member(block) / totals)[:, place]
     points = _points(question.conditions, question.groups, rows)
-    smoothers = [
-        _smoother(
-            stages, question.conditions, rows.where(lambda b, k=k: member(b)[:, k] > 0), points[place == k]
-        )  # type: ignore[misc]
-        for k in range(len(subgroups))
-    ]
+
+    def smoother(k: int) -> BlockFunction:
+        subgroup = rows.where(lambda block: member(block)[:, k] > 0)
+        return _smoother(stages, question.conditions, subgroup, points[place == k])
+
+    smoothers = [smoother(k) for k in range(len(subgroups))]
     order = place.argsort(stable=True).argsort()
     return lambda block: torch.cat([s(block) for s in smoothers], dim=1)[:, order] * member(block)[:, place]
 

@@ -1,6 +1,7 @@
 """Estimates and their covariance, from each row's influence on the curve."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,11 +9,14 @@ from torch import Tensor
 from torchnc.core.columns import CLUSTER, COPIES, FIRST, SAMPLE, SECOND, WEIGHT
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.estimators.effects import Question, functional
-from torchnc.estimators.stages import Stages, undersmoothed
+from torchnc.estimators.plan import PILOT_ROWS
+from torchnc.estimators.stages import Stages
 from torchnc.solvers import Functional
+from torchnc.solvers.base import Penalties
 
 # The most numbers held for the sums within clusters. More clusters than fit are taken in several rounds.
 _CLUSTER_ENTRIES = 2**23
+_PAPER_UNDERSMOOTHING = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,23 +34,43 @@ def estimate(stages: Stages, question: Question, intervals: bool = True) -> Esti
     return Estimate(stages.plan.origin + scale * values, covariance)
 
 
+def rough_errors(stages: Stages, effect: Functional) -> Tensor:
+    """Standard errors as if stage 2's residuals were independent with one variance, from a sample of the rows.
+
+    They cost almost nothing, and serve as a yardstick for the solver's error.
+    """
+    samples, plan = stages.samples, stages.plan
+    representer = stages.system.representer(effect, stages.tuning.penalties).fitted
+    sample = stages.predicted(samples.second.sample(PILOT_ROWS, plan.model.seed), not samples.divided)
+    weights = sample[:, WEIGHT]
+    noise = weights @ (plan.outcome(sample) - stages.bridge.fitted(sample)).square() / weights.sum()
+    squares = weights @ representer(sample).square() * (samples.second.weight / weights.sum())
+    return plan.layout.outcome.scale * (noise * squares).sqrt()
+
+
+def inference_penalties(stages: Stages) -> Penalties:
+    """Those of the representer. The default model is undersmoothed already, and the paper's is not."""
+    factor = _PAPER_UNDERSMOOTHING if stages.plan.model.name == "paper" else 1.0
+    return {name: penalty / factor for name, penalty in stages.tuning.penalties.items()}
+
+
 def _covariance(stages: Stages, question: Question, effect: Functional) -> Tensor:
     """Row i's influence is a(rowᵢ)(yᵢ − h(dᵢ, xᵢ, wᵢ)) + ωᵢ(h(d, xᵢ, wᵢ) − θ(d)).
 
     The residual uses the observed w, which accounts for stage 1, as in two-stage least squares. When the
     stages have their own rows it splits at stage 2's fitted value, and each stage's rows carry one part.
     """
-    samples, plan, smooth = stages.samples, stages.plan, stages.smooth
-    penalties = undersmoothed(stages.tuning.penalties)
+    samples, plan, bridge = stages.samples, stages.plan, stages.bridge.function
+    penalties = inference_penalties(stages)
     representer = stages.system.representer(effect, penalties, anywhere=samples.divided)
-    integrand, centre = effect.integrand(smooth.function), effect(smooth.function)
+    integrand, centre = effect.integrand(bridge), effect(bridge)
 
     def through_bridge(block: Tensor) -> Tensor:
         predicted, outcome = stages.predicted(block, not samples.divided), plan.outcome(block)
         if not samples.divided:
-            return representer.fitted(predicted) * (outcome - smooth.function(block))
-        fitted, stage = smooth.function(predicted), block[:, SAMPLE, None]
-        first = (smooth.function(block) - fitted) * (samples.second.weight / samples.first.weight)
+            return representer.fitted(predicted) * (outcome - bridge(block))
+        fitted, stage = bridge(predicted), block[:, SAMPLE, None]
+        first = (bridge(block) - fitted) * (samples.second.weight / samples.first.weight)
         return representer.function(predicted) * (
             (stage != FIRST) * (outcome - fitted) - (stage != SECOND) * first
         )
@@ -82,14 +106,14 @@ def spread(rows: Rows, influence: BlockFunction, clusters: int, size: int, width
     step = max(1, min(_CLUSTER_ENTRIES, rows.machine.budget // 64) // size)
     covariance = torch.zeros(size, size, dtype=torch.float64, device=rows.machine.device)
     for start in range(0, clusters, step):
-        some = rows
-        if clusters > step:
-            some = rows.where(
-                lambda b, start=start: (b[:, CLUSTER] >= start) & (b[:, CLUSTER] < start + step)
-            )  # type: ignore[misc]
+        some = rows.where(partial(_in_clusters, start, start + step)) if clusters > step else rows
         sums = covariance.new_zeros(min(step, clusters - start), size)
         for block in some.blocks(width, "Standard errors"):
             sums.index_add_(0, block[:, CLUSTER].long() - start, influence(block) * block[:, WEIGHT, None])
         sums = rows.total(sums)
         covariance += sums.T @ sums
     return covariance
+
+
+def _in_clusters(start: int, stop: int, block: Tensor) -> Tensor:
+    return (block[:, CLUSTER] >= start) & (block[:, CLUSTER] < stop)

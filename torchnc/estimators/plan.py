@@ -1,6 +1,7 @@
 """The terms of each model's two stages. None of this depends on the solver."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -116,7 +117,9 @@ def with_penalties(terms: tuple[Term, ...], given: StagePenalties | None, stage:
 class _Terms:
     """Builds either stage: they differ only in what stands for the proxy."""
 
-    def __init__(self, model: Model, layout: Layout, kernels: RoleKernels, sample: Tensor, machine: Machine):
+    def __init__(
+        self, model: Model, layout: Layout, kernels: RoleKernels, sample: Tensor, machine: Machine
+    ) -> None:
         self.model, self.layout, self.kernels, self.device = model, layout, kernels, machine.device
         self.exposures = model.exposures(layout)
         self.dose_features: Basis = Linear.of((), self.device)
@@ -147,18 +150,24 @@ class _Terms:
             return (Term("kernel", whole),)
         treatment = self.layout.treatment
         jump = (unexposed(treatment, device),) if self.exposures and jumps_at_zero(treatment) else ()
-        covariates = Linear.of(few_levels(x), device)
+        modifiers = self.layout.modifiers
+        others = Linear.of(few_levels([column for column in x if column not in modifiers]), device)
         slope = dose if self.exposures else proxy[0]
+        # Shrinking these terms biases the curve itself. Those of the covariates only predict.
+        causal = partial(Term, undersmoothed=bool(psi) or self.model.method == "adjusted")
         return _present(
             INTERCEPT,
             Term("kernel", whole),
-            Term("treatment", (dose,), 0.0) if treatment.discrete else Term("dose", (self.dose_features,)),
-            Term("exposed", jump),
-            Term("linear", (covariates,) if treatment.discrete else (dose, covariates)),
+            Term("treatment", (dose,), 0.0) if treatment.discrete else causal("dose", (self.dose_features,)),
+            causal("exposed", jump),
+            Term(
+                "linear", (Linear.of(few_levels(x if treatment.discrete else (*self.exposures, *x)), device),)
+            ),
             Term("levels", many_levels(x)),
-            Term("proxy", proxy),
-            Term("dose_by_covariates", _interaction(slope, covariates)),
-            Term("dose_by_proxy", _interaction(dose, proxy[0])),
+            causal("proxy", proxy),
+            Term("dose_by_covariates", _interaction(slope, others)),
+            causal("dose_by_modifiers", _interaction(slope, Linear.of(modifiers, device))),
+            causal("dose_by_proxy", _interaction(dose, proxy[0])),
         )
 
 

@@ -1,7 +1,6 @@
 """The two ridge regressions that estimate the bridge h."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,9 +10,7 @@ from torchnc.core.rows import Rows
 from torchnc.estimators.plan import Plan
 from torchnc.kernels.basis import Basis
 from torchnc.solvers import Fit, Solver, System
-from torchnc.solvers.base import Penalties, Rule, Tuning
-
-UNDERSMOOTHING = 100.0
+from torchnc.solvers.base import Rule, Tuning
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +27,8 @@ class Samples:
     def of(cls, rows: Rows, divided: bool, two_tables: bool = False) -> "Samples":
         if not divided:
             return cls(rows, rows, rows)
-        first, second = (
-            rows.where(lambda b, other=other: b[:, SAMPLE] != other) for other in (SECOND, FIRST)
-        )  # type: ignore[misc]
+        first = rows.where(lambda block: block[:, SAMPLE] != SECOND)
+        second = rows.where(lambda block: block[:, SAMPLE] != FIRST)
         return cls(rows, first, second, two_tables)
 
     @property
@@ -51,7 +47,6 @@ class Stages:
     """Stage 2's."""
     tuning: Tuning
     bridge: Fit
-    """Stage 2's fit that effects are read from."""
 
     @classmethod
     def fit(cls, plan: Plan, samples: Samples, solver: Solver) -> "Stages":
@@ -64,18 +59,12 @@ class Stages:
             rows = rows.extend(first.function if samples.divided else first.fitted)
             del system
         system = solver.prepare(plan.stage2, rows, plan.outcome, seed)
-        tuning = system.tune(rule)
-        penalties = undersmoothed(tuning.penalties) if plan.model.name == "flexible" else tuning.penalties
-        return cls(plan, samples, solver, first, first_tuning, system, tuning, system.solve(penalties))
+        tuning = _tune_bridge(plan, system)
+        return cls(plan, samples, solver, first, first_tuning, system, tuning, system.solve(tuning.penalties))
 
     @property
     def tunings(self) -> dict[str, Tuning]:
         return ({} if self.first_tuning is None else {"stage1": self.first_tuning}) | {"stage2": self.tuning}
-
-    @cached_property
-    def smooth(self) -> Fit:
-        """Stage 2 at the tuned penalties, whose residuals measure the noise."""
-        return self.system.solve(self.tuning.penalties) if self.plan.model.name == "flexible" else self.bridge
 
     def observed(self, rows: Rows) -> Rows:
         """`rows` with the features of their own W, on which stage 2's function is the bridge."""
@@ -94,5 +83,16 @@ def tuning_rule(plan: Plan) -> Rule:
     return "leave_one_out" if plan.model.name == "paper" else "marginal_likelihood"
 
 
-def undersmoothed(penalties: Penalties) -> Penalties:
-    return {name: penalty / UNDERSMOOTHING for name, penalty in penalties.items()}
+def _tune_bridge(plan: Plan, system: System) -> Tuning:
+    """Tune stage 2, without the linear terms in W if the data show that the bridge is not linear in W.
+
+    Near an extreme dose only some values of W occur, and the average over all of them extrapolates. Linear
+    terms do that well if they are right, and overshoot badly if they are not. With no covariates the kernel
+    is their direct rival, so the evidence can decide. With covariates it also serves those, and cannot.
+    """
+    rule, model = tuning_rule(plan), plan.model
+    if model.name == "flexible" and model.method == "negative_control" and not plan.layout.covariates:
+        curved = system.tune(rule, off=("proxy", "dose_by_proxy"))
+        if curved.loss < system.tune(rule, off=("kernel",)).loss:
+            return curved
+    return system.tune(rule)

@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import COPIES, WEIGHT, Column
-from torchnc.core.rows import Rows
+from torchnc.core.rows import BlockFunction, Rows
 from torchnc.estimators.effects import Question
 from torchnc.estimators.features import jumps_at_zero
 from torchnc.estimators.stages import Stages
 
 FEWEST_ROWS, FEWEST_EVENTS = 20, 5
+FARTHEST_PROXY = 2.5
+"""The most that the target's W may lie from W's mean near a dose, in root mean square standard deviations."""
+_MOST_PROXIES = 8
 _REACH = 0.5
 """A row is near a value when it lies within this share of the column's median distance."""
 _SLACK = 1e-9
@@ -33,40 +36,64 @@ def is_risk(outcome: Column) -> bool:
 
 
 def support(stages: Stages, question: Question) -> Support:
-    """A point is supported when it lies inside the data, and enough of its group's rows are near its dose."""
+    """A point is supported when it lies inside the data, enough of its group's rows are near its dose, and
+    their W is not far narrower than that of the rows which the effect averages over."""
     layout, rows = stages.plan.layout, stages.samples.second
-    dose, doses = layout.treatment, rows.machine.tensor(question.doses)
-    groups = rows.machine.tensor(question.groups)
+    neighbours = _Neighbours(stages, question)
+    nearby, target = neighbours.sums(rows, lambda block: block[:, layout.outcome.index, None] > 0)
+    supported = (
+        (nearby[0] >= FEWEST_ROWS) & (target[0] >= FEWEST_ROWS) & _inside(layout.treatment, neighbours.doses)
+    )
+    for place, column in enumerate(question.conditions):
+        supported &= _inside(column, neighbours.groups[:, place])[:, None]
+    if is_risk(layout.outcome):
+        supported &= torch.minimum(nearby[1], nearby[0] - nearby[1]) >= FEWEST_EVENTS
+    proxies = [column.index for column in layout.nc_outcome if not column.discrete][:_MOST_PROXIES]
+    if proxies:
+        sums = neighbours.sums(
+            stages.samples.first, lambda b: torch.cat([b[:, proxies], b[:, proxies].square()], 1)
+        )
+        (mean, square), (target_mean, target_square) = ((part[1:] / part[0]).chunk(2) for part in sums)
+        distance = target_square - 2 * mean * target_mean + mean.square()
+        supported &= (distance <= FARTHEST_PROXY**2 * (square - mean.square()) + _SLACK).all(0)
+    events = nearby[1].flatten() if is_risk(layout.outcome) else None
+    return Support(nearby[0].flatten(), events, supported.flatten())
 
-    def near(block: Tensor, column: Column, values: Tensor) -> Tensor:
-        reach = 0.0 if column.discrete else _REACH * stages.plan.kernels.distances[column.name] / column.scale
+
+class _Neighbours:
+    def __init__(self, stages: Stages, question: Question) -> None:
+        self.plan, self.conditions = stages.plan, question.conditions
+        self.doses, self.groups = map(stages.samples.whole.machine.tensor, (question.doses, question.groups))
+
+    def sums(self, rows: Rows, values: BlockFunction) -> tuple[Tensor, Tensor]:
+        """The count of rows and the sums of k `values`: near each dose in each group, (1 + k, groups, doses),
+        and over the rows that each group's effect is for, (1 + k, groups, 1)."""
+        dose = self.plan.layout.treatment
+
+        def add(block: Tensor) -> Tensor:
+            members, taken = (
+                block[:, COPIES, None].expand(-1, len(self.groups)),
+                block.new_ones(len(block), 1),
+            )
+            for place, column in enumerate(self.conditions):
+                if column.index == dose.index:
+                    taken = self._near(block, dose, self.groups[:, place])
+                else:
+                    members = members * self._near(block, column, self.groups[:, place])
+            weighted = torch.cat([members[None], values(block).T[:, :, None] * members]).mT
+            close = self._near(block, dose, self.doses).double()
+            return torch.cat([weighted @ close, (weighted * taken.T).sum(2, keepdim=True)], dim=2)
+
+        totals = rows.sum(add, len(self.doses) + 4 * len(self.groups))
+        return totals[..., :-1], totals[..., -1:]
+
+    def _near(self, block: Tensor, column: Column, values: Tensor) -> Tensor:
+        reach = 0.0 if column.discrete else _REACH * self.plan.kernels.distances[column.name] / column.scale
         close = (block[:, column.index, None] - values).abs() <= reach + _SLACK
-        if column is dose and jumps_at_zero(dose):
-            zero = -dose.centre / dose.scale + _SLACK
+        if column.index == self.plan.layout.treatment.index and jumps_at_zero(column):
+            zero = -column.centre / column.scale + _SLACK
             close &= (block[:, column.index, None] <= zero) == (values <= zero)
         return close
-
-    def counts(block: Tensor) -> Tensor:
-        members, taken = block[:, COPIES, None].expand(-1, len(groups)), block.new_ones(len(block), 1)
-        for place, column in enumerate(question.conditions):
-            if column is dose:
-                taken = near(block, dose, groups[:, place])
-            else:
-                members = members * near(block, column, groups[:, place])
-        events = members * (block[:, layout.outcome.index, None] > 0)
-        close = near(block, dose, doses).double()
-        return torch.stack(
-            [members.T @ close, events.T @ close, (members * taken).sum(0)[:, None].expand(-1, len(doses))]
-        )
-
-    nearby, events, takers = rows.sum(counts, len(doses) + len(groups))
-    supported = (nearby >= FEWEST_ROWS) & (takers >= FEWEST_ROWS) & _inside(dose, doses)
-    for place, column in enumerate(question.conditions):
-        supported &= _inside(column, groups[:, place])[:, None]
-    if not is_risk(layout.outcome):
-        return Support(nearby.flatten(), None, supported.flatten())
-    supported &= torch.minimum(events, nearby - events) >= FEWEST_EVENTS
-    return Support(nearby.flatten(), events.flatten(), supported.flatten())
 
 
 def _inside(column: Column, values: Tensor) -> Tensor:
@@ -78,7 +105,7 @@ def _inside(column: Column, values: Tensor) -> Tensor:
 
 def histogram(rows: Rows, column: Column) -> tuple[list[float], list[float]]:
     """Raw values, or level codes, and the rows at each. Many distinct values are put in equal bins."""
-    listed = list(range(len(column.levels))) or list(column.values)
+    listed = range(len(column.levels)) or column.values
     step = (column.high - column.low) / _BINS
     centres = [float(value) for value in listed] or [column.low + step * (i + 0.5) for i in range(_BINS)]
     points = (rows.machine.tensor(centres) - column.centre) / column.scale

@@ -15,13 +15,14 @@ class Simulation:
     data: pd.DataFrame
     roles: dict[str, Any]
     """Keywords for `torchnc.fit`."""
-    doses: tuple[float, ...]
+    doses: tuple[Any, ...]
     """The grid on which the design's errors are measured."""
     curve: Callable[..., np.ndarray]
 
-    def truth(self, doses: Sequence[float] | np.ndarray | None = None, **effect: Any) -> np.ndarray:
+    def truth(self, doses: Sequence[Any] | np.ndarray | None = None, **effect: Any) -> np.ndarray:
         """The true curve. A design that knows another effect takes `treated_at=` or `given=`."""
-        return self.curve(np.asarray(self.doses if doses is None else doses, dtype=float), **effect)
+        grid = np.atleast_1d(np.asarray(self.doses if doses is None else doses))
+        return self.curve(grid if isinstance(self.doses[0], str) else grid.astype(float), **effect)
 
 
 def logistic(values: np.ndarray) -> np.ndarray:

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from torchnc.simulate.design import Simulation, logistic, midpoints
 
 TREATED_AT = (-1.0, -0.5, 0.25, 1.0)
 """The doses taken, over which the error of the effect on the treated is averaged."""
+_PROXY_LETTERS = {"nc_treatment": "z", "nc_outcome": "w"}
 
 
 def _simulation(columns: dict[str, np.ndarray], doses: np.ndarray, curve: Any, **roles: Any) -> Simulation:
@@ -24,11 +26,8 @@ def _simulation(columns: dict[str, np.ndarray], doses: np.ndarray, curve: Any, *
     )
 
 
-_PROXY_LETTERS = {"nc_treatment": "z", "nc_outcome": "w"}
-
-
 def cosine(n: int = 2000, seed: int = 0) -> Simulation:
-    """A cosine whose phase two confounders shift. `truth` also takes `treated_at=`."""
+    """A cosine whose phase two confounders shift. `truth` also takes `treated_at=` or `treated_above=`."""
     random = np.random.default_rng(seed)
     u1 = random.uniform(-1, 2, n)
     u2 = random.uniform(0, 1, n) - ((u1 >= 0) & (u1 <= 1))
@@ -42,9 +41,11 @@ def cosine(n: int = 2000, seed: int = 0) -> Simulation:
         "w2": random.normal(u1, 1),
     }
 
-    def curve(doses: np.ndarray, treated_at: float | None = None) -> np.ndarray:
+    def curve(
+        doses: np.ndarray, treated_at: float | None = None, treated_above: float = -np.inf
+    ) -> np.ndarray:
         u = midpoints(-1, 2, 6000)
-        chance = np.ones_like(u) if treated_at is None else np.exp(-0.5 * (treated_at - u) ** 2)
+        chance = ndtr(u - treated_above) if treated_at is None else np.exp(-0.5 * (treated_at - u) ** 2)
         phase = np.average(np.exp(0.6j * (u - ((u >= 0) & (u <= 1)))), weights=chance)
         return 3 * np.real(np.exp(1j * (1.5 * doses + 0.4)) * phase * np.exp(0.6j * midpoints(0, 1)).mean())
 

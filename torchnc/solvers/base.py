@@ -5,7 +5,7 @@ wᵢ is a row's weight, n their total and λ_c the term's penalty.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import ClassVar, Literal
@@ -27,6 +27,8 @@ class Term:
     """A lazy kernel, or explicit features."""
     penalty: float | None = None
     """None is tuned, and 0 is unpenalised."""
+    undersmoothed: bool = False
+    """Whether marginal-likelihood tuning ends by relaxing the penalty, trading a little variance for bias."""
 
 
 @dataclass(frozen=True)
@@ -66,8 +68,11 @@ class System(ABC):
     """The costly part of a regression, reused for other penalties and for representers."""
 
     @abstractmethod
-    def tune(self, rule: Rule, columns: int | None = None) -> Tuning:
-        """Choose the penalties that the terms leave open, judging by the first `columns` targets."""
+    def tune(self, rule: Rule, columns: int | None = None, off: Collection[str] = ()) -> Tuning:
+        """Choose the penalties that the terms leave open, judging by the first `columns` targets.
+
+        Open terms named in `off` get a penalty so large that they play no part.
+        """
 
     @abstractmethod
     def solve(self, penalties: Penalties) -> Fit: ...

@@ -14,7 +14,7 @@ from torchnc.kernels.basis import Basis, Expansion, Levels
 from torchnc.kernels.kernel import Kernel
 from torchnc.solvers.base import Term
 
-# Splitting FᵀF into panels this wide skips the lower triangle and keeps each product efficient.
+# Splitting FᵀF into panels this wide skips the upper triangle and keeps each product efficient.
 _PANEL = {"cpu": 96, "cuda": 1024}
 # Sums of float32 products are right to about this share of the diagonal.
 _FLOAT32_JITTER = 1e-6
@@ -106,17 +106,19 @@ class Design:
                 last.copy_(targets(block))
             weighted = matrix * weights[:, None].to(dtype) if rows.weighted else matrix
             for start in range(0, width, panel):
-                gram[start : start + panel, start:] += (
-                    weighted[:, start : start + panel].T @ matrix[:, start:]
-                )
+                strip, left = gram[start:, start : start + panel], matrix[:, start:].T
+                if single:
+                    strip += left @ weighted[:, start : start + panel]
+                else:
+                    strip.addmm_(left, weighted[:, start : start + panel])
             for levels, cross in zip(indexed, crosses, strict=True):
                 cross.index_add_(0, levels.codes(block), weighted.double())
             for (a, b), count in counts.items():
                 count.index_add_(0, a.codes(block) * b.count + b.codes(block), weights)
             for kernel in kernels:
                 trace += weights @ kernel.diagonal(block)
-        gram = rows.total(gram).triu_()
-        gram = gram + gram.triu(1).T
+        gram = rows.total(gram).tril_()
+        gram = gram + gram.tril(-1).T
         if single:
             gram.diagonal().mul_(1 + _FLOAT32_JITTER)
         if indexed:

@@ -6,6 +6,7 @@ of targets t satisfy r = R(t − E r). The exact fit is the regression of t − 
 """
 
 from abc import abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import torch
@@ -34,8 +35,8 @@ class DualSystem(System):
     ) -> tuple[Tensor | None, Accuracy]:
         """E r for the r that solves r = start + R(targets − E r); None if E is 0. All are (rows, k)."""
 
-    def tune(self, rule: Rule, columns: int | None = None) -> Tuning:
-        return self.primal.tune(rule, columns)
+    def tune(self, rule: Rule, columns: int | None = None, off: Collection[str] = ()) -> Tuning:
+        return self.primal.tune(rule, columns, off)
 
     def solve(self, penalties: Penalties) -> Fit:
         targets, factor = self.evaluate(self.primal.targets), self.primal.factor(penalties)
@@ -85,10 +86,8 @@ class DualSystem(System):
     def inverse_penalties(self, penalties: Penalties) -> Tensor:
         """1/p for the features of a kernel and 0 for the others, (features, 1)."""
         sums = self.primal.sums
-        by_term = [
-            1 / (sums.weight * penalties[name]) if name in self.sections else 0.0 for name in sums.terms
-        ]
-        return sums.traces.new_tensor(by_term)[sums.owner, None]
+        by_term = [1 / penalties[t.name] if t.name in self.sections else 0.0 for t in sums.terms]
+        return sums.traces.new_tensor(by_term)[sums.owner, None] / sums.weight
 
     def evaluate(self, function: Basis) -> Tensor:
         return torch.cat([function(block) for block in self.primal.rows.blocks(function.footprint)])

@@ -1,6 +1,6 @@
 """Ridge regression on explicit features, from one pass of sums over the rows."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -55,20 +55,21 @@ class PrimalSystem(System):
         unpenalised = all(term.penalty == 0 for term in terms)
         diagonal = any(f.term == widest and f.form == "orthogonal" for f in design.features)
         ridge = Ridge.of(gram[:width, :width], (owner == names.index(widest)) | unpenalised, diagonal)
-        fixed = {term.name: term.penalty for term in terms}
-        sums = Sums(ridge, gram[:width, width:].clone(), squares[width:], rows.weight, fixed, owner, traces)
+        sums = Sums(
+            ridge, gram[:width, width:].clone(), squares[width:], rows.weight, tuple(terms), owner, traces
+        )
         return cls(design, rows, targets, sums, accuracy, seed)
 
-    def tune(self, rule: Rule, columns: int | None = None) -> Tuning:
+    def tune(self, rule: Rule, columns: int | None = None, off: Collection[str] = ()) -> Tuning:
         if rule == "marginal_likelihood":
-            return marginal_likelihood(self.sums, columns)
+            return marginal_likelihood(self.sums, columns, off)
         sample = self.rows.sample(_LEFT_OUT_ROWS, self.seed)
         features = self.design.whiten([f.basis(sample).T.double() for f in self.design.features]).T
         targets = self.targets(sample)[:, :columns]
         return leave_one_out(self.sums, features, targets, sample[:, WEIGHT], sample[:, COPIES])
 
     def factor(self, penalties: Penalties) -> Factor:
-        by_term = self.sums.traces.new_tensor([penalties[name] for name in self.sums.terms])
+        by_term = self.sums.traces.new_tensor([penalties[term.name] for term in self.sums.terms])
         return self.sums.ridge.factor(self.sums.weight * by_term[self.sums.owner])
 
     def means(self, functional: Functional) -> Tensor:

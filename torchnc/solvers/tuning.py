@@ -1,17 +1,21 @@
 """Choosing penalties: by marginal likelihood, or by leave-one-out loss."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from torchnc.solvers.base import Tuning
+from torchnc.solvers.base import Term, Tuning
 from torchnc.solvers.ridge import Ridge
 
 # Penalties as shares of their term's trace. A much smaller start interpolates small samples.
-_START, _LOWEST, _HIGHEST = 1e-3, 1e-9, 1e3
+_START, _LOWEST, _HIGHEST, _OFF = 1e-3, 1e-9, 1e3, 2.0**30
+# An undersmoothed term keeps a tenth of its tuned penalty, and no more than a prior that lets it explain
+# a thirtieth of the noise's variance. Without that bound, a term tuned to nothing would claim certainty.
+_UNDERSMOOTHING, _TIGHTEST_PRIOR = 10.0, 30.0
 _MOST_ROUNDS = 100
 _SETTLED = 0.01
 """Tuning stops when a round would raise the log evidence by less than about this."""
@@ -27,24 +31,25 @@ class Sums:
     squares: Tensor
     """Each target's weighted sum of squares."""
     weight: float
-    terms: dict[str, float | None]
-    """Each term's fixed penalty, or None."""
+    terms: tuple[Term, ...]
     owner: Tensor
     """The term of each feature."""
     traces: Tensor
     """Each term's trace, centred if there is an intercept."""
 
 
-def marginal_likelihood(sums: Sums, columns: int | None) -> Tuning:
+def marginal_likelihood(sums: Sums, columns: int | None, off: Collection[str]) -> Tuning:
     """MacKay's fixed point: p_c ← γ_c / ‖β_c‖² · RSS / (n − Σγ), with γ_c the term's degrees of freedom."""
     ridge, n = sums.ridge, sums.weight
     rhs, squares = ridge.rotate(sums.moments[:, :columns]), sums.squares[:columns].sum()
     moments = torch.cat(rhs)
     order = torch.cat([ridge.wide, ridge.narrow])
     members = (sums.owner[order] == torch.arange(len(sums.terms), device=order.device)[:, None]).double()
-    given = sums.traces.new_tensor([math.nan if p is None else n * p for p in sums.terms.values()])
+    given = sums.traces.new_tensor([math.nan if t.penalty is None else n * t.penalty for t in sums.terms])
     tuned, traces = given.isnan(), sums.traces.clamp_min(1e-12 * n)
-    penalties = torch.where(tuned, _START * traces, given)
+    silent = tuned & tuned.new_tensor([term.name in off for term in sums.terms])
+    penalties = torch.where(tuned, torch.where(silent, _OFF * traces, _START * traces), given)
+    tuned &= ~silent
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         factor = ridge.factor(penalties[sums.owner])
         coefficients = torch.cat(factor.solve_rotated(*rhs))
@@ -64,10 +69,15 @@ def marginal_likelihood(sums: Sums, columns: int | None) -> Tuning:
     widths, penalised = members.sum(1), penalties > 0
     prior = (widths * torch.where(penalised, penalties, 1.0).log()).sum()
     loss = 0.5 * ((n - widths[~penalised].sum()) * (misfit / n).log() + factor.log_determinant - prior) / n
-    chosen = zip(sums.terms.items(), (penalties / n).tolist(), strict=True)
+    relaxed = tuned & tuned.new_tensor([term.undersmoothed for term in sums.terms])
+    penalties = torch.where(
+        relaxed, (penalties / _UNDERSMOOTHING).minimum(_TIGHTEST_PRIOR * traces / n), penalties
+    )
+    freedom = (members @ torch.cat(ridge.factor(penalties[sums.owner]).freedom())).clamp_min(0)
+    chosen = zip(sums.terms, (penalties / n).tolist(), strict=True)
     return Tuning(
-        {name: value if fixed is None else fixed for (name, fixed), value in chosen},
-        dict(zip(sums.terms, freedom.tolist(), strict=True)),
+        {term.name: value if term.penalty is None else term.penalty for term, value in chosen},
+        {term.name: value for term, value in zip(sums.terms, freedom.tolist(), strict=True)},
         float(loss),
     )
 
@@ -78,7 +88,7 @@ def leave_one_out(sums: Sums, features: Tensor, targets: Tensor, weights: Tensor
     Those rows have `features` (s, features) and `targets` (s, k). Leaving out a row with a frequency
     weight leaves out one of its copies.
     """
-    ((name, fixed),) = sums.terms.items()
+    ((name, fixed),) = ((term.name, term.penalty) for term in sums.terms)
     ridge, n = sums.ridge, sums.weight
     rotated, moments = ridge.rotate(features.T)[0].T, ridge.rotate(sums.moments[:, : targets.shape[1]])[0]
     squared = rotated.square() * (weights / copies)[:, None]

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from torchnc.core.errors import AccuracyWarning, MemoryBudgetError, warn
-from torchnc.estimators.effects import Question
-from torchnc.estimators.influence import estimate
+from torchnc.estimators.effects import Question, functional
+from torchnc.estimators.influence import rough_errors
 from torchnc.estimators.plan import Plan
 from torchnc.estimators.stages import Samples, Stages
 from torchnc.solvers import Accuracy, Cholesky, Nystrom, Solver
@@ -12,9 +12,12 @@ from torchnc.study.doses import default_grid
 from torchnc.tables import encode_value
 
 DENSE_ROWS = 1000
-FIRST_RANK = 128
-# The curve has settled when doubling the rank moves it by less than both of these, at every dose.
-SETTLED_STANDARD_ERRORS, SETTLED_OUTCOME_SDS = 0.2, 0.005
+FIRST_RANK = 256
+# The curve has settled when doubling the rank moves it by less than this many standard errors at every
+# dose. What is left to the exact curve is typically under half of that move.
+SETTLED_STANDARD_ERRORS = 0.3
+# While rows × rank² is small, a refit is cheap, and the move must also be this small beside the outcome.
+SETTLED_OUTCOME_SDS, _CHEAP = 0.005, 4e9
 # It may also stand still because both ranks miss most of the kernel, so they must not.
 _MOST_LEFTOVER = 0.5
 
@@ -48,39 +51,41 @@ def solve(plan: Plan, samples: Samples, solver: Solver | None) -> tuple[Stages, 
             warn(shortfall(stages, choice), AccuracyWarning)
         return stages, replace(choice, automatic=automatic)
     stages = Stages.fit(plan, samples, solver)
-    return stages, Choice(automatic, True if all(a.exhausted for a in accuracies(stages).values()) else None)
+    return stages, Choice(automatic, _exact(stages) or None)
 
 
 def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Stages, Choice]:
-    ranks = [min(FIRST_RANK, solver.max_rank)]
+    def stopped(obstacle: str = "") -> tuple[Stages, Choice]:
+        return stages, Choice(False, not obstacle, tuple(ranks), change, obstacle)
+
+    ranks, change = [min(FIRST_RANK, solver.max_rank)], 0.0
     stages = Stages.fit(plan, samples, replace(solver, rank=ranks[0]))
-    treatment, change, allowed = plan.layout.treatment, float("nan"), None
-    while not all(accuracy.exhausted for accuracy in accuracies(stages).values()):
-        if ranks[-1] == solver.max_rank:
-            return stages, Choice(False, False, tuple(ranks), change, "that is its max_rank")
-        if allowed is None:
-            doses = default_grid(treatment, samples.second, points=12)
-            question = Question(tuple(encode_value(treatment, dose) for dose in doses))
-            first = estimate(stages, question)
-            assert first.covariance is not None
-            limit = SETTLED_OUTCOME_SDS * plan.layout.outcome.scale
-            previous = first.values
-            allowed = (SETTLED_STANDARD_ERRORS * first.covariance.diagonal().sqrt()).clamp(
-                1e-3 * limit, limit
-            )
+    if _exact(stages):
+        return stopped()
+    treatment, scale = plan.layout.treatment, plan.layout.outcome.scale
+    doses = default_grid(treatment, samples.second, points=12)
+    question = Question(tuple(encode_value(treatment, dose) for dose in doses))
+    effect = functional(stages, question)
+    previous = effect(stages.bridge.function)
+    allowed = (SETTLED_STANDARD_ERRORS * rough_errors(stages, effect)).clamp_min(1e-6 * scale)
+    while ranks[-1] < solver.max_rank:
+        rank = min(2 * ranks[-1], solver.max_rank)
         try:
-            stages = Stages.fit(plan, samples, replace(solver, rank=min(2 * ranks[-1], solver.max_rank)))
+            stages = Stages.fit(plan, samples, replace(solver, rank=rank))
         except MemoryBudgetError:
-            return stages, Choice(False, False, tuple(ranks), change, "the memory budget allows no more")
-        ranks.append(min(2 * ranks[-1], solver.max_rank))
-        current = estimate(stages, question, intervals=False).values
-        moves, previous = (current - previous).abs(), current
-        change = float(moves.max())
-        if bool((moves <= allowed).all()) and all(
-            a.leftover < _MOST_LEFTOVER for a in accuracies(stages).values()
-        ):
-            break
-    return stages, Choice(False, True, tuple(ranks), change if len(ranks) > 1 else 0.0)
+            return stopped("the memory budget allows no more")
+        ranks.append(rank)
+        current = effect(stages.bridge.function)
+        moves, previous = scale * (current - previous).abs(), current
+        change, leftover = float(moves.max()), max(a.leftover for a in accuracies(stages).values())
+        close = change <= SETTLED_OUTCOME_SDS * scale or samples.whole.count * rank**2 > _CHEAP
+        if _exact(stages) or (close and bool((moves <= allowed).all()) and leftover < _MOST_LEFTOVER):
+            return stopped()
+    return stopped("that is its max_rank")
+
+
+def _exact(stages: Stages) -> bool:
+    return all(accuracy.exhausted for accuracy in accuracies(stages).values())
 
 
 def accuracies(stages: Stages) -> dict[str, Accuracy]:

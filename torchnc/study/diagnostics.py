@@ -98,11 +98,12 @@ def proxy_finding(plan: Plan) -> Finding:
         for cs in (plan.layout.nc_treatment, plan.model.projected(plan.layout))
     )
     if not proxies.strong:
+        remedy = "stronger instruments" if instrumental else "negative controls closer to the confounder"
         return Finding(
             topic,
             f"The {'instruments' if instrumental else 'proxies'} are weak: {z} can hardly predict {w} beyond the "
             f"other columns ({figures}; {STRONG_F:g} is needed). The curve may keep its confounding, and its "
-            f"intervals do not show that. Choose {'stronger instruments' if instrumental else 'negative controls closer to the confounder'}.",
+            f"intervals do not show that. Choose {remedy}.",
             warning=True,
         )
     possible = max(1, min(degrees(plan.layout.nc_treatment), degrees(plan.model.projected(plan.layout))))
@@ -136,8 +137,8 @@ def _support_finding(curve: Curve) -> Finding:
         return Finding("Support", f"Every dose of the default grid has at least {enough} near it.")
     return Finding(
         "Support",
-        f"{lacking} of the default grid's {len(curve)} doses lack {enough} near them. The curve there is "
-        "an extrapolation, and its intervals may be too narrow.",
+        f"{lacking} of the default grid's {len(curve)} doses lack {enough} near them, or have only a "
+        "narrow range of W there. The curve at those doses is an extrapolation, and its intervals may be too narrow.",
         warning=2 * lacking > len(curve),
     )
 

@@ -76,7 +76,8 @@ def ask(
             f"The curve would have {size:,} points, and the limit is {MAX_GRID:,}. Ask for fewer doses or subgroups."
         )
     conditions, groups = (*varying, *fixed), list(product(*varying.values()))
-    target, clusters, notes = None, 0, ()
+    target, clusters = None, 0
+    notes: tuple[str, ...] = ()
     if population is not None:
         read = {*stages.plan.model.averaged(layout), *conditions}
         target, clusters, notes = _population(
@@ -129,7 +130,8 @@ def _population(
     machine = stages.samples.whole.machine
     loaded = load_population(data, table, [column.name for column in columns], machine.processes)
     rows = Rows.of(loaded.values, machine)
-    note = f"The population has {loaded.n_rows:,} rows, after {sum(step.removed for step in loaded.flow):,} were dropped."
+    dropped = sum(step.removed for step in loaded.flow)
+    note = f"The population has {loaded.n_rows:,} rows, after {dropped:,} were dropped."
     if columns:
         outside, moves = distance_from_sample(rows, columns)
         most = max(moves, key=lambda name: moves[name])
@@ -138,7 +140,7 @@ def _population(
             if any(c.name == most and c.categorical for c in columns)
             else "standard deviations"
         )
-        note += f" {outside:.1%} lie outside the sample's range, and {most!r} differs most: by {moves[most]:.2f} {unit}."
+        note += f" {outside:.1%} lie outside the sample's range. {most!r} differs most: by {moves[most]:.2f} {unit}."
         if outside > 0.05:
             warn(
                 f"{note} The curve extrapolates there; restrict the population to the sample's range.",

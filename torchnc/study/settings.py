@@ -25,7 +25,7 @@ def solver_of(given: object) -> Solver | None:
     """A solver from an object, a name, or a table such as {"name": "nystrom", "rank": 512}. None is auto."""
     if isinstance(given, Solver):
         return given
-    options = dict(given) if isinstance(given, Mapping) else {"name": given}
+    options: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"name": given}
     name = options.pop("name", None)
     require_choice("solver", name, SOLVERS if options else ("auto", *SOLVERS))
     if name == "auto":

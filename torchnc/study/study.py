@@ -45,7 +45,7 @@ class Study:
 
     def __repr__(self) -> str:
         roles, model = self.table.roles, self.stages.plan.model
-        return f"<Study of {roles.outcome!r} by {roles.treatment!r}: {model.name}, {model.method}, {self.n_rows:,} rows>"
+        return f"<Study {roles.outcome!r} by {roles.treatment!r}: {model.name}, {model.method}, {self.n_rows:,} rows>"
 
     def dose_response(
         self,

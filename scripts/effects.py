@@ -1,0 +1,95 @@
+"""The effects that an experiment can measure. Each fits a simulation and returns curves beside their truth."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import torchnc
+from torchnc import simulate
+from torchnc.simulate import Simulation
+
+Draw = Callable[[int], Simulation]
+"""Gives the seed's own sample for 0, and an independent one for 1."""
+Answers = list[tuple[torchnc.Curve, np.ndarray]]
+
+
+def _fitted(draw: Draw, options: dict[str, Any]) -> tuple[Simulation, torchnc.Study]:
+    sample = draw(0)
+    return sample, torchnc.fit(sample.data, **sample.roles, **options)
+
+
+def _against_first(curve: torchnc.Curve, truth: np.ndarray, scale: str = "difference") -> Answers:
+    contrast = curve.versus(curve.doses[0], scale).take(np.arange(1, len(curve)))
+    return [(contrast, truth[1:] / truth[0] if scale == "ratio" else truth[1:] - truth[0])]
+
+
+def average(draw: Draw, options: dict[str, Any]) -> Answers:
+    sample, study = _fitted(draw, options)
+    return [(study.dose_response(sample.doses), sample.truth())]
+
+
+def difference(draw: Draw, options: dict[str, Any]) -> Answers:
+    return _against_first(*average(draw, options)[0])
+
+
+def ratio(draw: Draw, options: dict[str, Any]) -> Answers:
+    return _against_first(*average(draw, options)[0], "ratio")
+
+
+def treated(draw: Draw, options: dict[str, Any]) -> Answers:
+    sample, study = _fitted(draw, options)
+    return [
+        (study.dose_response(sample.doses, treated_at=d), sample.truth(treated_at=d))
+        for d in simulate.TREATED_AT
+    ]
+
+
+def conditional(draw: Draw, options: dict[str, Any]) -> Answers:
+    (sample, study), given = _fitted(draw, options), {"v": np.linspace(-0.5, 0.5, 100)}
+    return [(study.dose_response(sample.doses, given=given), sample.truth(given=given))]
+
+
+def subgroup_difference(draw: Draw, options: dict[str, Any]) -> Answers:
+    sample, study = _fitted(draw, options)
+    gap = study.dose_response(by="group").versus("control").differences("a").take(np.array([1]))
+    return [(gap, np.diff(sample.truth(["treated"], given={"group": ["a", "b"]})))]
+
+
+def shifted(draw: Draw, options: dict[str, Any]) -> Answers:
+    """To those of an independent sample who took more than ½."""
+    (sample, study), others = _fitted(draw, options), draw(1).data
+    return [
+        (
+            study.dose_response(sample.doses, population=others[others.d > 0.5]),
+            sample.truth(treated_above=0.5),
+        )
+    ]
+
+
+def two_tables(draw: Draw, options: dict[str, Any]) -> Answers:
+    second = draw(1)
+    return average(draw, options | {"outcome_data": second.data.drop(columns=second.roles["nc_outcome"])})
+
+
+def oversampled(draw: Draw, options: dict[str, Any]) -> Answers:
+    """A survey that keeps all rows with a high outcome, and a third of the others."""
+    sample = draw(0)
+    data = sample.data.assign(weight=np.where(sample.data.y > sample.data.y.median(), 1.0, 3.0))
+    kept = data[(data.weight == 1) | (np.arange(len(data)) % 3 == 0)]
+    study = torchnc.fit(kept, **sample.roles, sampling_weights="weight", **options)
+    return [(study.dose_response(sample.doses), sample.truth())]
+
+
+def debiased(draw: Draw, options: dict[str, Any]) -> Answers:
+    sample, study = _fitted(draw, options)
+    return _against_first(study.debiased(), sample.truth())
+
+
+EFFECTS = {
+    effect.__name__: effect
+    for effect in (
+        *(average, difference, ratio, treated, conditional, subgroup_difference),
+        *(shifted, two_tables, oversampled, debiased),
+    )
+}

@@ -1,0 +1,180 @@
+"""Run simulation experiments from configs/experiments/. An interrupted run resumes where it stopped.
+
+    python scripts/experiment.py configs/experiments/records.toml [--quick] [--seeds N] [--workers N]
+
+A config holds `[[runs]]`. A run names a `design` of torchnc.simulate with its `n` and `args`, an `effect` of
+effects.py, `fit` keywords and a number of `seeds`; `[defaults]` fills in what it leaves out. `sweep` repeats
+the run for each combination of values, where "args.dim_x" reaches into a table and `estimator` picks keywords
+from `[estimators]`. `quick` replaces keys under --quick.
+"""
+
+import argparse
+import copy
+import json
+import time
+import tomllib
+import warnings
+from collections.abc import Iterator
+from itertools import product
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from common import hardware, markdown
+from effects import EFFECTS
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+import torchnc
+
+Cell = dict[str, Any]
+_INDEPENDENT = 10**6
+"""Added to a seed to draw a second sample."""
+
+
+def cells(config: dict[str, Any], quick: bool) -> Iterator[tuple[dict[str, Any], Cell, int]]:
+    """Each cell's row labels, its settings and its number of seeds."""
+    for given in config["runs"]:
+        run = {"args": {}, "fit": {}, "effect": "average", "sweep": {}} | config.get("defaults", {}) | given
+        smaller = run.get("quick", {}) if quick else {}
+        sweep = run["sweep"] | smaller.get("sweep", {})
+        for values in product(*sweep.values()):
+            cell = copy.deepcopy(run | smaller)
+            for key, value in zip(sweep, values, strict=True):
+                *tables, last = key.split(".")
+                target = cell
+                for table in tables:
+                    target = target.setdefault(table, {})
+                target[last] = value
+            if "estimator" in cell:
+                cell["fit"] = config["estimators"][cell["estimator"]] | cell["fit"]
+            labels = {"run": cell.get("label", cell["design"]), "n": cell["n"]}
+            labels |= {key.split(".")[-1]: value for key, value in zip(sweep, values, strict=True)}
+            yield labels, {key: cell[key] for key in ("design", "n", "args", "effect", "fit")}, cell["seeds"]
+
+
+def measure(job: tuple[str, int]) -> dict[str, Any]:
+    (key, seed), start = job, time.perf_counter()
+    cell = json.loads(key)
+    design = getattr(torchnc.simulate, cell["design"])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        answers = EFFECTS[cell["effect"]](
+            lambda k: design(cell["n"], seed + k * _INDEPENDENT, **cell["args"]), cell["fit"]
+        )
+    frames = [curve.to_frame().assign(truth=truth) for curve, truth in answers]
+    whole = pd.concat(frames)
+    return {
+        "cell": key,
+        "seed": seed,
+        **{column: whole[column].tolist() for column in ("estimate", "std_error", "truth")},
+        "pointwise": whole.truth.between(whole.lower, whole.upper).mean(),
+        "simultaneous": np.mean([f.truth.between(f.band_lower, f.band_upper).all() for f in frames]),
+        "warnings": sorted({item.category.__name__ for item in caught}),
+        "seconds": time.perf_counter() - start,
+    }
+
+
+def summarise(records: list[dict[str, Any]]) -> dict[str, Any]:
+    estimates, errors, truth = (
+        np.array([r[key] for r in records]) for key in ("estimate", "std_error", "truth")
+    )
+    squared, count = ((estimates - truth) ** 2).mean(1), len(records)
+    spread = estimates.std(0, ddof=1).mean() if count > 1 else np.nan
+    return {
+        "seeds": count,
+        "mse": squared.mean(),
+        "mse_se": squared.std(ddof=1) / count**0.5 if count > 1 else np.nan,
+        "rmse": squared.mean() ** 0.5,
+        "mean": estimates.mean(),
+        "sd": spread,
+        "pointwise": np.mean([r["pointwise"] for r in records]),
+        "simultaneous": np.mean([r["simultaneous"] for r in records]),
+        "se_over_sd": errors.mean() / spread,
+        "weak": sum("WeakProxyWarning" in r["warnings"] for r in records),
+        "inexact": sum("AccuracyWarning" in r["warnings"] for r in records),
+        "seconds": np.mean([r["seconds"] for r in records]),
+    }
+
+
+def plot(table: pd.DataFrame, axes: list[str], path: Path) -> None:
+    """A panel for each run: the error against whichever of `axes` it varies, with a line for each estimator."""
+    runs = list(table.groupby("run", sort=False))
+    figure = Figure(figsize=(3.3 * len(runs), 3.1), layout="constrained")
+    for ax, (label, rows) in zip(figure.subplots(1, len(runs), squeeze=False)[0], runs, strict=True):
+        axis = next((name for name in axes if rows[name].nunique() > 1), axes[0])
+        for place, (name, line) in enumerate(rows.groupby("estimator", sort=False)):
+            ax.errorbar(line[axis], line.mse, line.mse_se, marker="os^"[place % 3], capsize=2, label=name)
+        ax.set(xscale="log", yscale="log", xlabel=axis, title=label)
+    figure.axes[0].set_ylabel("mean squared error ± s.e.")
+    figure.axes[0].legend(frameon=False, fontsize="small")
+    figure.savefig(path, dpi=100)
+
+
+def stored(path: Path) -> dict[tuple[str, int], dict[str, Any]]:
+    """The finished measurements. A line that an interrupted run cut short is removed."""
+    text = path.read_bytes() if path.exists() else b""
+    whole = text[: text.rfind(b"\n") + 1]
+    if whole != text:
+        with path.open("r+b") as file:
+            file.truncate(len(whole))
+    return {(record["cell"], record["seed"]): record for record in map(json.loads, whole.splitlines())}
+
+
+def run(path: Path, options: argparse.Namespace) -> None:
+    config, folder = tomllib.loads(path.read_text()), options.out / path.stem
+    folder.mkdir(parents=True, exist_ok=True)
+    log = folder / "seeds.jsonl"
+    if options.fresh:
+        log.unlink(missing_ok=True)
+    plan = [
+        (labels, [(json.dumps(cell, sort_keys=True), seed) for seed in range(options.seeds or seeds)])
+        for labels, cell, seeds in cells(config, options.quick)
+    ]
+    done = stored(log)
+    # Seed by seed, so that a run stopped early has covered every cell.
+    jobs = sorted(
+        {job: None for _, wanted in plan for job in wanted if job not in done}, key=lambda job: job[1]
+    )
+    if jobs and not options.report:
+        threads = options.threads or max(1, torch.get_num_threads() // options.workers)
+        with (
+            get_context("spawn").Pool(options.workers, torch.set_num_threads, (threads,)) as pool,
+            log.open("a") as file,
+        ):
+            for record in tqdm(pool.imap_unordered(measure, jobs), path.stem, len(jobs), disable=None):
+                print(json.dumps(record), file=file, flush=True)
+                done[record["cell"], record["seed"]] = record
+    measured = [(labels, [done[job] for job in wanted if job in done]) for labels, wanted in plan]
+    names = pd.DataFrame([labels for labels, records in measured if records])
+    table = names.join(pd.DataFrame([summarise(records) for _, records in measured if records]))
+    table.to_csv(folder / "table.csv", index=False)
+    if "plot" in config:
+        plot(table, config["plot"], folder / "plot.png")
+    print(
+        f"\n{config['title']} ({hardware()})\n\n{markdown(table[[*names.columns, 'seeds', *config['show']]])}"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("configs", nargs="+", type=Path)
+    parser.add_argument("--quick", action="store_true", help="the small size of each run")
+    parser.add_argument("--seeds", type=int, help="this many seeds for every run")
+    parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--threads", type=int, help="for each worker")
+    parser.add_argument(
+        "--fresh", action="store_true", help="forget earlier results, as after a change of code"
+    )
+    parser.add_argument("--report", action="store_true", help="tabulate what is finished, and run nothing")
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    options = parser.parse_args()
+    for path in options.configs:
+        run(path, options)
+
+
+if __name__ == "__main__":
+    main()
