@@ -42,7 +42,7 @@ class Analysis:
         """Put all of a report's questions to a study."""
         study, options = answers.study, answers.options
         table, cells = study.table, options.cells
-        people = baseline(study, answers.doses, cells)
+        people = baseline(study, study.doses if options.doses is None else list(options.doses), cells)
         analysis = cls(
             table.roles,
             study.stages.plan.model.method,

@@ -43,8 +43,8 @@ class Answers:
 
     @cached_property
     def doses(self) -> list[Any]:
-        default = shown_grid(self.study, self.study.table.layout.treatment, self.options.cells)
-        return list(self.options.doses or default)
+        treatment = self.study.table.layout.treatment
+        return list(self.options.doses or shown_grid(self.study, treatment, self.options.cells))
 
     @cached_property
     def levels(self) -> Curve:
@@ -120,7 +120,7 @@ class Answers:
         """Another study's curve, beside this one's if both have the same outcome and treatment."""
         ours, theirs = self.study.table.roles, other.table.roles
         if ours.treatment == theirs.treatment:
-            default = self.levels.doses[:1].tolist()[0]
+            default = self.levels.doses.tolist()[0]
             reference = default if self.options.reference is None else self.options.reference
             options = replace(self.options, doses=self.doses, reference=reference)
         else:
@@ -171,7 +171,7 @@ class Answers:
         return found[0] if found else reference
 
     def _scaled(self, curves: Curve | Curves, effect: Effect) -> Any:
-        scale = effect.scale or self.options.scale
+        scale = effect.scale or (self.options.scale if len(self._grid(effect)) > 1 else "level")
         return each(curves, lambda c: c if scale == "level" else c.versus(self._reference(effect, c), scale))
 
     def _shown(self, curve: Curve, subgroup: bool = False) -> Curve:

@@ -54,6 +54,12 @@ def shown_grid(study: Study, column: Column, cells: SmallCells) -> list[Any]:
 
     fewest = rows.sum(beyond, 2 * len(grid)).amin(0).tolist()
     inner = [value for value, count in zip(grid, fewest, strict=True) if count >= cells.threshold]
+    if 2 * len(inner) <= len(grid):
+        warn(
+            f"Most of the default grid of {column.name!r} is left out, since fewer than {cells.threshold} "
+            "rows lie beyond it. Give the values that you want, or lower small_cells.",
+            DataWarning,
+        )
     return inner or [grid[int(np.argmax(fewest))]]
 
 
@@ -65,7 +71,8 @@ def shown_distribution(study: Study, column: Column, curve: Curve, cells: SmallC
     if not (column.levels or column.values):
         if values.dtype.kind not in "iuf" or values.nunique() < 2:
             return None
-        rows, ticks = plain_rows(study), np.array(MaxNLocator(40).tick_values(values.min(), values.max()))
+        bins = int(np.clip((counts.sum() - counts.max()) / (4 * cells.threshold), 5, 40))
+        rows, ticks = plain_rows(study), np.array(MaxNLocator(bins).tick_values(values.min(), values.max()))
         edges = rows.machine.tensor((ticks - column.centre) / column.scale - _SLACK)
 
         def binned(block: Tensor) -> Tensor:

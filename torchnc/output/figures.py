@@ -40,7 +40,7 @@ def figure_files(panels: Mapping[str, Exhibit], names: Mapping[str, str]) -> dic
 def _figure(panels: Mapping[str, Exhibit], names: Mapping[str, str]) -> Figure:
     across = 2 if len(panels) == 4 else min(len(panels), _ACROSS)
     down, width = math.ceil(len(panels) / across), (6.5, 7.5, 9.0)[across - 1]
-    figure = Figure(figsize=(width, 0.7 + down * (3.5 if across == 1 else 2.9)), layout="constrained")
+    figure = Figure(figsize=(width, down * (3.5 if across == 1 else 2.9)), layout="constrained")
     key = Key()
     for place, (subgroup, exhibit) in enumerate(panels.items()):
         ax = figure.add_subplot(down, across, place + 1)
@@ -61,4 +61,8 @@ def _figure(panels: Mapping[str, Exhibit], names: Mapping[str, str]) -> Figure:
     columns = max(1, min(len(key), int(17 * width) // (10 + max(map(len, key), default=0))))
     columns = math.ceil(len(key) / math.ceil(len(key) / columns)) if key else 1
     draw_legend(figure, list(key.items()), loc="outside lower center", ncols=columns)
+    # The legend and any tilted labels get their own room, so that the panels keep their height.
+    tilted = [len(text.get_text()) for text in figure.axes[0].get_xticklabels() if text.get_rotation()]
+    room = 0.3 + 0.18 * math.ceil(len(key) / columns) + 0.04 * down * max(tilted, default=0)
+    figure.set_figheight(figure.get_figheight() + room)
     return figure

@@ -92,7 +92,7 @@ def _plot(
     for place, (name, rows) in enumerate(series):
         x = _positions(rows[first.axis], levels)
         x = x + (place - (len(series) - 1) / 2) * min(0.12, 0.7 / len(series)) * bool(levels)
-        style = drawing.look(drawn + place) | normalize_kwargs(line, Line2D)
+        style = drawing.look(drawn + place) | {"zorder": 3 if place else 3.5} | normalize_kwargs(line, Line2D)
         style |= {"linestyle": "none", "markersize": 6} if levels else {}
         shaded = bool(levels) or len(series) <= _MOST_SHADED or not place
         for kind in filter(wanted.__getitem__, wanted) if shaded else ():
@@ -175,7 +175,11 @@ def _positions(values: pd.Series, levels: list[Any]) -> np.ndarray:
 def _distribution(ax: Axes, counts: pd.Series, levels: list[Any]) -> Key:
     if levels:
         found = dict(counts.items())
-        x, heights, width = np.arange(len(levels)), np.array([found.get(v, 0) for v in levels]), 0.3
+        x, heights, width = (
+            np.arange(len(levels)),
+            np.array([found.get(v, 0) for v in levels]),
+            min(0.3, len(levels) / 12),
+        )
     else:
         (low, high), x = ax.dataLim.intervalx, counts.index.to_numpy(float)
         inside = (x >= low - 0.03 * (high - low)) & (x <= high + 0.03 * (high - low))

@@ -51,4 +51,5 @@ def _write(text: str, stream: TextIO) -> None:
     encoding = stream.encoding or "utf-8"
     # A reader that has gone, such as `head`, is no reason to lose the results.
     with suppress(BrokenPipeError):
-        print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+        stream.write(f"{text}\n".encode(encoding, "replace").decode(encoding))
+        stream.flush()

@@ -95,6 +95,8 @@ def _sources(config: Config, processes: Processes) -> dict[str, tuple[Prepared, 
         return {WHOLE: (prepare(config.data, columns, config.recipe, processes),)}
     column = config.subgroups.column
     rows = prepare(config.data, [*columns, column], config.recipe, processes)
+    if not rows.n_rows:
+        raise DataError("No row passes the filters. Loosen them.")
     levels = config.subgroups.levels or rows.levels(column)
     if not 0 < len(levels) <= MAX_SUBGROUPS:
         raise DataError(
