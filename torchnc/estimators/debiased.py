@@ -8,7 +8,7 @@ from torchnc.core.errors import DataError
 from torchnc.core.random import keyed_uniform
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.estimators.effects import Question, functional
-from torchnc.estimators.influence import Estimate, inference_penalties, spread
+from torchnc.estimators.influence import Estimate, spread
 from torchnc.estimators.stages import Samples, Stages
 
 
@@ -40,7 +40,7 @@ def debiased(stages: Stages, question: Question, folds: int) -> Estimate:
 def _scores(trained: Stages, question: Question) -> BlockFunction:
     """Each row's score at each dose, and a last column of ones by which they are centred later."""
     effect, bridge = functional(trained, question), trained.bridge.function
-    second = trained.system.representer(effect, inference_penalties(trained), anywhere=True).function
+    second = trained.system.representer(effect, trained.tuning.penalties, anywhere=True).function
     integrand = effect.integrand(bridge)
 
     def scores(block: Tensor) -> Tensor:

@@ -12,11 +12,10 @@ from torchnc.estimators.effects import Question, functional
 from torchnc.estimators.plan import PILOT_ROWS
 from torchnc.estimators.stages import Stages
 from torchnc.solvers import Functional
-from torchnc.solvers.base import Penalties
 
 # The most numbers held for the sums within clusters. More clusters than fit are taken in several rounds.
 _CLUSTER_ENTRIES = 2**23
-_PAPER_UNDERSMOOTHING = 100.0
+_PAPER_UNDERSMOOTHING = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +47,6 @@ def rough_errors(stages: Stages, effect: Functional) -> Tensor:
     return plan.layout.outcome.scale * (noise * squares).sqrt()
 
 
-def inference_penalties(stages: Stages) -> Penalties:
-    """Those of the representer. The default model is undersmoothed already, and the paper's is not."""
-    factor = _PAPER_UNDERSMOOTHING if stages.plan.model.name == "paper" else 1.0
-    return {name: penalty / factor for name, penalty in stages.tuning.penalties.items()}
-
-
 def _covariance(stages: Stages, question: Question, effect: Functional) -> Tensor:
     """Row i's influence is a(rowᵢ)(yᵢ − h(dᵢ, xᵢ, wᵢ)) + ωᵢ(h(d, xᵢ, wᵢ) − θ(d)).
 
@@ -61,7 +54,7 @@ def _covariance(stages: Stages, question: Question, effect: Functional) -> Tenso
     stages have their own rows it splits at stage 2's fitted value, and each stage's rows carry one part.
     """
     samples, plan, bridge = stages.samples, stages.plan, stages.bridge.function
-    penalties = inference_penalties(stages)
+    penalties = stages.tuning.penalties
     representer = stages.system.representer(effect, penalties, anywhere=samples.divided)
     integrand, centre = effect.integrand(bridge), effect(bridge)
 
@@ -88,8 +81,9 @@ def _covariance(stages: Stages, question: Question, effect: Functional) -> Tenso
         covariance = spread(rows, through_bridge, plan.layout.clusters, size, width)
         covariance += spread(effect.rows, through_average, question.population_clusters, size, width)
     if plan.model.name == "paper":
-        # The paper's estimate is the tuned fit. Its distance from the undersmoothed one measures its bias.
-        gap = effect(stages.system.solve(penalties).function) - centre
+        # The paper's estimate is not undersmoothed. Its distance from a fit that is stands for its bias.
+        relaxed = {name: penalty / _PAPER_UNDERSMOOTHING for name, penalty in penalties.items()}
+        gap = effect(stages.system.solve(relaxed).function) - centre
         covariance += gap.outer(gap)
     return covariance
 

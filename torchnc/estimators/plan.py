@@ -66,10 +66,12 @@ class Plan:
             psi = [features]
         elif projected and loadings.shape[1] < degrees(projected):
             _refuse_unidentified(model, layout, loadings.shape[1])
-            numbers = [Expansion.of((numbers[0], loadings))]
+            # A direction that Z hardly predicts corrects nothing, and gives the estimate heavy tails.
+            kept = max(1, proxies.strong if proxies else 0)
+            numbers = [Expansion.of((numbers[0], loadings[:, :kept]))]
             notes.append(
-                f"W has {degrees(projected)} linear features and Z can predict only {loadings.shape[1]}, so the "
-                f"linear model keeps that many of W's leading canonical directions."
+                f"W has more columns than Z can predict, so the linear model keeps {kept} of W's leading "
+                "canonical directions: the strong ones, or else the first."
             )
         stack = Stack([*psi, *numbers])
         count = sum(basis.width for basis in psi)
@@ -153,12 +155,13 @@ class _Terms:
         modifiers = self.layout.modifiers
         others = Linear.of(few_levels([column for column in x if column not in modifiers]), device)
         slope = dose if self.exposures else proxy[0]
+        curve = self.dose_features if self.exposures else Linear.of(psi, device)
         # Shrinking these terms biases the curve itself. Those of the covariates only predict.
         causal = partial(Term, undersmoothed=bool(psi) or self.model.method == "adjusted")
         return _present(
             INTERCEPT,
             Term("kernel", whole),
-            Term("treatment", (dose,), 0.0) if treatment.discrete else causal("dose", (self.dose_features,)),
+            Term("treatment", (dose,), 0.0) if treatment.discrete and self.exposures else causal("dose", (curve,)),
             causal("exposed", jump),
             Term(
                 "linear", (Linear.of(few_levels(x if treatment.discrete else (*self.exposures, *x)), device),)

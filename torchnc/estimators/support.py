@@ -10,6 +10,7 @@ from torchnc.core.rows import BlockFunction, Rows
 from torchnc.estimators.effects import Question
 from torchnc.estimators.features import jumps_at_zero
 from torchnc.estimators.stages import Stages
+from torchnc.kernels.basis import Linear
 
 FEWEST_ROWS, FEWEST_EVENTS = 20, 5
 FARTHEST_PROXY = 2.5
@@ -50,9 +51,8 @@ def support(stages: Stages, question: Question) -> Support:
         supported &= torch.minimum(nearby[1], nearby[0] - nearby[1]) >= FEWEST_EVENTS
     proxies = [column.index for column in layout.nc_outcome if not column.discrete][:_MOST_PROXIES]
     if proxies:
-        sums = neighbours.sums(
-            stages.samples.first, lambda b: torch.cat([b[:, proxies], b[:, proxies].square()], 1)
-        )
+        read = Linear.of(proxies, rows.machine.device)
+        sums = neighbours.sums(stages.samples.first, lambda b: torch.cat([read(b), read(b).square()], dim=1))
         (mean, square), (target_mean, target_square) = ((part[1:] / part[0]).chunk(2) for part in sums)
         distance = target_square - 2 * mean * target_mean + mean.square()
         supported &= (distance <= FARTHEST_PROXY**2 * (square - mean.square()) + _SLACK).all(0)

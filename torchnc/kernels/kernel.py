@@ -217,8 +217,10 @@ class Product(Kernel):
             values = part.block(a, b, dtype)
             if result is None:
                 result = values
+            elif torch.is_grad_enabled():
+                result = result * values
             else:
-                result = result * values if torch.is_grad_enabled() else result.mul_(values)
+                result.mul_(values)
         if result is None:
             return a.new_full((a.shape[0], b.shape[0]), self.scale, dtype=dtype)
         return result if self.scale == 1 else result * self.scale

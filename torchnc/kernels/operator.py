@@ -18,7 +18,8 @@ class KernelOperator(LinearOperator):
 
     A product computes each tile on or above the diagonal once and uses it twice. Indicator factors make
     the matrix block diagonal once the rows are sorted, and the tiles that they zero are skipped. With
-    several processes, each holds all rows and computes its share of the tiles.
+    several processes, each holds all rows and computes its share of the tiles. Tiles are in
+    `precision`, by default that of the rows.
     """
 
     def __init__(
@@ -26,7 +27,7 @@ class KernelOperator(LinearOperator):
         rows: Tensor,
         kernel: Kernel,
         tile: int = 512,
-        precision: torch.dtype = torch.float64,
+        precision: torch.dtype | None = None,
         processes: Processes = ALONE,
     ) -> None:
         super().__init__(rows, kernel=kernel, tile=tile, precision=precision, processes=processes)
@@ -47,7 +48,7 @@ class KernelOperator(LinearOperator):
             self.rows[(*batch_indices, row_index)], self.rows[(*batch_indices, col_index)]
         )
         pairs = zip(left.flatten(end_dim=-2).split(64), right.flatten(end_dim=-2).split(64), strict=True)
-        return torch.cat([self.kernel.block(a, b).diagonal() for a, b in pairs]).reshape(left.shape[:-1])
+        return torch.cat([self.kernel.block(a, b, a.dtype).diagonal() for a, b in pairs]).reshape(left.shape[:-1])
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         if rhs.ndim == 1:
@@ -70,7 +71,7 @@ class KernelOperator(LinearOperator):
         sums = [torch.zeros_like(part) for part in values]
         tiles = list(islice(self._tiles(group), self.processes.rank, None, self.processes.size))
         for i, j in progress(tiles, "Kernel product"):
-            block = self.kernel.block(points[i], points[j], self.precision)
+            block = self.kernel.block(points[i], points[j], self.precision or rows.dtype)
             sums[i] += product(block, values[j])
             if i != j:
                 sums[j] += product(block.T, values[i])

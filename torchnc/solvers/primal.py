@@ -1,7 +1,7 @@
 """Ridge regression on explicit features, from one pass of sums over the rows."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from torchnc.solvers.tuning import Sums, leave_one_out, marginal_likelihood
 
 # The leave-one-out loss of the whole fit is averaged over at most this many of its rows.
 _LEFT_OUT_ROWS = 8192
+_NEGLIGIBLE_FREEDOM = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,8 @@ class PrimalSystem(System):
     targets: Basis
     sums: Sums
     accuracy: Accuracy
+    missed_trace: float
+    """What the features leave out of the kernel's trace, for each row; infinite if that bounds nothing."""
     seed: int
 
     @classmethod
@@ -58,7 +61,10 @@ class PrimalSystem(System):
         sums = Sums(
             ridge, gram[:width, width:].clone(), squares[width:], rows.weight, tuple(terms), owner, traces
         )
-        return cls(design, rows, targets, sums, accuracy, seed)
+        # Random features match the trace while they miss the kernel.
+        projects = all(f.whitening is not None and f.precision == torch.float64 for f, _ in lazy)
+        missed = accuracy.leftover * trace / rows.weight if projects else float("inf")
+        return cls(design, rows, targets, sums, accuracy, missed, seed)
 
     def tune(self, rule: Rule, columns: int | None = None, off: Collection[str] = ()) -> Tuning:
         if rule == "marginal_likelihood":
@@ -84,7 +90,13 @@ class PrimalSystem(System):
 
     def _fit(self, rhs: Tensor, penalties: Penalties) -> Fit:
         function = self.design.function(self.factor(penalties).solve(rhs))
-        return Fit(function, function, self.accuracy)
+        return Fit(function, function, self._accuracy(penalties))
+
+    def _accuracy(self, penalties: Penalties) -> Accuracy:
+        """The trace that a kernel's features leave out, over its penalty, bounds the degrees of freedom missed."""
+        smallest = min((penalties[f.term] for f in self.design.features if f.kernel is not None), default=1.0)
+        enough = self.missed_trace < _NEGLIGIBLE_FREEDOM * smallest
+        return replace(self.accuracy, exhausted=self.accuracy.exhausted or enough)
 
 
 def primal_entries(terms: Sequence[Term], rank: int, targets: Basis, rows: int) -> int:

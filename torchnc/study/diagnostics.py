@@ -122,7 +122,8 @@ def _confounding_finding(figures: dict[str, float], outcome: str) -> Finding:
     gap = f"A contrast between doses differs from the adjusted one by up to {figures['adjusted_gap']:.3g} in {outcome}."
     if "p_value" not in figures:
         return Finding("Confounding", gap)
-    test = f"(F = {figures['f_statistic']:,.1f}, p = {figures['p_value']:.2g})"
+    chance = "p < 0.001" if figures["p_value"] < 0.001 else f"p = {figures['p_value']:.2g}"
+    test = f"(F = {figures['f_statistic']:,.1f}, {chance})"
     if figures["p_value"] < 0.05:
         meaning = f"are tied to the treatment given the covariates {test}, a sign of unmeasured confounding"
     else:

@@ -17,10 +17,8 @@ _ALWAYS_LISTED = 20
 
 def default_grid(column: Column, rows: Rows, points: int = 50) -> list[Label]:
     """Every level, or every value if there are few. Otherwise, the middle 98% of the rows, and 0 if many have it."""
-    if column.categorical:
-        return list(column.levels)
-    if 0 < len(column.values) <= _ALWAYS_LISTED:
-        return [_tidy(value) for value in column.values]
+    if column.categorical or 0 < len(column.values) <= _ALWAYS_LISTED:
+        return every_value(column)
     sample, zero = rows.sample(PILOT_ROWS, 0), [0] if jumps_at_zero(column) else []
     values, order = (sample[:, column.index] * column.scale + column.centre).sort()
     exposed = values > 1e-9 * column.scale if zero else torch.ones_like(values, dtype=torch.bool)
@@ -35,6 +33,10 @@ def default_grid(column: Column, rows: Rows, points: int = 50) -> list[Label]:
     digits = 3 - math.floor(math.log10(high - low))
     grid = np.linspace(low, high, points - len(zero)).round(digits).clip(column.low, column.high)
     return list(dict.fromkeys([*zero, *grid.tolist()]))
+
+
+def every_value(column: Column) -> list[Label]:
+    return list(column.levels) or [_tidy(value) for value in column.values]
 
 
 def _tidy(value: float) -> Label:

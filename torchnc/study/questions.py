@@ -15,7 +15,7 @@ from torchnc.estimators.influence import Estimate
 from torchnc.estimators.stages import Stages
 from torchnc.estimators.support import distance_from_sample, histogram, is_risk, support
 from torchnc.study.curve import COLUMNS, RISK_FLAG, Curve
-from torchnc.study.doses import default_grid, listed
+from torchnc.study.doses import default_grid, every_value, listed
 from torchnc.study.settings import mapping
 from torchnc.tables import Table, encode_value, load_population
 
@@ -51,7 +51,7 @@ def ask(
             raise DataError(
                 f"by={name!r} needs a modifier with a few values. Use given={{{name!r}: [values]}} or modifier_curve."
             )
-        values[column] = list(column.levels or column.values)
+        values[column] = every_value(column)
     varying = {
         column: _grid(column, value)
         for column, value in values.items()
