@@ -7,6 +7,7 @@ import resource
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,42 @@ def in_fresh_process(script: str, cell: dict[str, Any]) -> dict[str, Any]:
         [sys.executable, script, "--cell", json.dumps(cell)], stdout=subprocess.PIPE, check=True
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def serve_cell(measure: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
+    """If `in_fresh_process` started this process, measure its cell and exit."""
+    if sys.argv[1:2] == ["--cell"]:
+        print(json.dumps(measure(json.loads(sys.argv[2]))))
+        sys.exit()
+
+
+def finished(log: Path) -> list[dict[str, Any]]:
+    """The records of a file of JSON lines. A line that an interrupted run cut short is removed."""
+    text = log.read_bytes() if log.exists() else b""
+    whole = text[: text.rfind(b"\n") + 1]
+    if whole != text:
+        os.truncate(log, len(whole))
+    return [json.loads(line) for line in whole.splitlines()]
+
+
+class Cells:
+    """Measurements in fresh processes, kept in a folder so that none is made twice. Delete it to start afresh."""
+
+    def __init__(self, script: str, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.script, self.log = script, folder / "cells.jsonl"
+        self.done = {json.dumps(record["cell"]): record["result"] for record in finished(self.log)}
+        self.t0 = self._kept("T0", yardstick)
+
+    def run(self, cell: dict[str, Any]) -> dict[str, Any]:
+        return self._kept(cell, lambda: in_fresh_process(self.script, cell))
+
+    def _kept(self, cell: object, measure: Callable[[], Any]) -> Any:
+        if json.dumps(cell) not in self.done:
+            self.done[json.dumps(cell)] = result = measure()
+            with self.log.open("a") as file:
+                print(json.dumps({"cell": cell, "result": result}), file=file)
+        return self.done[json.dumps(cell)]
 
 
 def markdown(frame: pd.DataFrame) -> str:

@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from common import hardware, markdown
+from common import finished, hardware, markdown
 from effects import EFFECTS
 from matplotlib.figure import Figure
 from tqdm import tqdm
@@ -114,16 +114,6 @@ def plot(table: pd.DataFrame, axes: list[str], path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-def stored(path: Path) -> dict[tuple[str, int], dict[str, Any]]:
-    """The finished measurements. A line that an interrupted run cut short is removed."""
-    text = path.read_bytes() if path.exists() else b""
-    whole = text[: text.rfind(b"\n") + 1]
-    if whole != text:
-        with path.open("r+b") as file:
-            file.truncate(len(whole))
-    return {(record["cell"], record["seed"]): record for record in map(json.loads, whole.splitlines())}
-
-
 def run(path: Path, options: argparse.Namespace) -> None:
     config, folder = tomllib.loads(path.read_text()), options.out / path.stem
     folder.mkdir(parents=True, exist_ok=True)
@@ -134,7 +124,7 @@ def run(path: Path, options: argparse.Namespace) -> None:
         (labels, [(json.dumps(cell, sort_keys=True), seed) for seed in range(options.seeds or seeds)])
         for labels, cell, seeds in cells(config, options.quick)
     ]
-    done = stored(log)
+    done = {(record["cell"], record["seed"]): record for record in finished(log)}
     # Seed by seed, so that a run stopped early has covered every cell.
     jobs = sorted(
         {job: None for _, wanted in plan for job in wanted if job not in done}, key=lambda job: job[1]

@@ -15,8 +15,10 @@ from torchnc.core.launch import launched_with_others, process_group
 from torchnc.core.processes import ALONE
 from torchnc.run.config import Config
 from torchnc.run.console import Console
+from torchnc.run.device_check import check_device
 from torchnc.run.runner import run
 from torchnc.run.starter import write_starter
+from torchnc.study.settings import whole_number
 
 _INTERRUPTED = 130
 
@@ -50,6 +52,15 @@ def _init(asked: argparse.Namespace, console: Console) -> None:
     target = asked.out or Path(f"{asked.file.name.split('.')[0] or 'study'}.toml")
     write_starter(asked.file, target)
     console.say(f"Wrote {target}. Fill in the roles, then: torchnc run {target}")
+
+
+def _check_device(asked: argparse.Namespace, console: Console) -> None:
+    failed = 0
+    for check in check_device(asked.device, whole_number("--rows", asked.rows, 500)):
+        console.say(str(check))
+        failed += not check.passed
+    if failed:
+        raise TorchncError(f"{failed} checks on {asked.device} disagree with the CPU. Fit with device='cpu'.")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -89,4 +100,10 @@ def _parser() -> argparse.ArgumentParser:
     starts.set_defaults(command=_init)
     starts.add_argument("file", type=Path, metavar="FILE")
     starts.add_argument("--out", type=Path, metavar="CONFIG.toml", help="default: the table's name, here")
+
+    words = "check and time each solver on a GPU against the CPU"
+    checks = commands.add_parser("check-device", help=words, description=f"C{words[1:]}.")
+    checks.set_defaults(command=_check_device)
+    checks.add_argument("--device", default="cuda", help="default: cuda")
+    checks.add_argument("--rows", type=int, default=73_834, help="simulated births (default: 73834)")
     return parser

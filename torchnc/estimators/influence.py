@@ -15,7 +15,6 @@ from torchnc.solvers import Functional
 
 # The most numbers held for the sums within clusters. More clusters than fit are taken in several rounds.
 _CLUSTER_ENTRIES = 2**23
-_PAPER_UNDERSMOOTHING = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +53,7 @@ def _covariance(stages: Stages, question: Question, effect: Functional) -> Tenso
     stages have their own rows it splits at stage 2's fitted value, and each stage's rows carry one part.
     """
     samples, plan, bridge = stages.samples, stages.plan, stages.bridge.function
-    penalties = stages.tuning.penalties
-    representer = stages.system.representer(effect, penalties, anywhere=samples.divided)
+    representer = stages.system.representer(effect, stages.tuning.penalties, anywhere=samples.divided)
     integrand, centre = effect.integrand(bridge), effect(bridge)
 
     def through_bridge(block: Tensor) -> Tensor:
@@ -81,9 +79,14 @@ def _covariance(stages: Stages, question: Question, effect: Functional) -> Tenso
         covariance = spread(rows, through_bridge, plan.layout.clusters, size, width)
         covariance += spread(effect.rows, through_average, question.population_clusters, size, width)
     if plan.model.name == "paper":
-        # The paper's estimate is not undersmoothed. Its distance from a fit that is stands for its bias.
-        relaxed = {name: penalty / _PAPER_UNDERSMOOTHING for name, penalty in penalties.items()}
-        gap = effect(stages.system.solve(relaxed).function) - centre
+        # The paper's estimate is not undersmoothed. What it would add by fitting its own residuals stands
+        # for its bias.
+        def refit(block: Tensor) -> Tensor:
+            predicted = stages.predicted(block, not samples.divided)
+            residuals = plan.outcome(block) - stages.bridge.fitted(predicted)
+            return block[:, WEIGHT] @ (representer.fitted(predicted) * residuals)
+
+        gap = samples.second.sum(refit, width)
         covariance += gap.outer(gap)
     return covariance
 

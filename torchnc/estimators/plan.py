@@ -161,7 +161,9 @@ class _Terms:
         return _present(
             INTERCEPT,
             Term("kernel", whole),
-            Term("treatment", (dose,), 0.0) if treatment.discrete and self.exposures else causal("dose", (curve,)),
+            Term("treatment", (dose,), 0.0)
+            if treatment.discrete and self.exposures
+            else causal("dose", (curve,)),
             causal("exposed", jump),
             Term(
                 "linear", (Linear.of(few_levels(x if treatment.discrete else (*self.exposures, *x)), device),)

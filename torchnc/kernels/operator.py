@@ -34,6 +34,9 @@ class KernelOperator(LinearOperator):
         self.rows, self.kernel, self.tile = rows, kernel, tile
         self.precision, self.processes = precision, processes
 
+    def type(self, dtype: torch.dtype) -> "KernelOperator":
+        return KernelOperator(self.rows.to(dtype), self.kernel, self.tile, self.precision, self.processes)
+
     def _size(self) -> torch.Size:
         return torch.Size([*self.rows.shape[:-1], self.rows.shape[-2]])
 
@@ -48,7 +51,9 @@ class KernelOperator(LinearOperator):
             self.rows[(*batch_indices, row_index)], self.rows[(*batch_indices, col_index)]
         )
         pairs = zip(left.flatten(end_dim=-2).split(64), right.flatten(end_dim=-2).split(64), strict=True)
-        return torch.cat([self.kernel.block(a, b, a.dtype).diagonal() for a, b in pairs]).reshape(left.shape[:-1])
+        return torch.cat([self.kernel.block(a, b, a.dtype).diagonal() for a, b in pairs]).reshape(
+            left.shape[:-1]
+        )
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         if rhs.ndim == 1:

@@ -57,9 +57,8 @@ def axis_labels(curve: Curve, names: Mapping[str, str] | None = None) -> dict[st
     measure = f"Risk of {outcome}" if curve.is_risk else outcome
     against = {"level": "", "difference": "difference from", "ratio": "ratio to"}[curve.scale]
     reference = short(spelt(curve.reference), 30)
-    # A curve between subgroups keeps the reference of the contrasts that it compares.
-    if curve.scale != "level" and ", against " in curve.label and curve.modifiers:
-        reference = f"subgroup {short(curve.label.rpartition(', against ')[2].removesuffix('.0'), 30)}"
+    if curve.reference_subgroup is not None:
+        reference = f"subgroup {short(spelt(curve.reference_subgroup), 30)}"
     elif not isinstance(curve.reference, str | bool):
         reference = f"dose {reference}"
     return {"xlabel": along, "ylabel": f"{measure},\n{against} {reference}" if against else measure}

@@ -12,9 +12,9 @@ from torchnc.core.errors import DataError
 from torchnc.core.rows import Rows
 from torchnc.kernels.basis import Basis, Sections
 from torchnc.kernels.kernel import Kernel
-from torchnc.solvers.base import Accuracy, Penalties, Solver, System, Term, require_count
+from torchnc.solvers.base import Penalties, Solver, System, Term, require_count
 from torchnc.solvers.dual import DualSystem
-from torchnc.solvers.iteration import conjugate_gradients
+from torchnc.solvers.iteration import Solution, conjugate_gradients
 from torchnc.solvers.nystrom import Nystrom
 from torchnc.solvers.ridge import Factor
 
@@ -60,14 +60,14 @@ class CG(Solver):
 class IterativeSystem(DualSystem):
     solver: CG
 
-    def remainder(
+    def iterate(
         self, start: Tensor | None, targets: Tensor, factor: Factor, penalties: Penalties
-    ) -> tuple[Tensor | None, Accuracy]:
+    ) -> Solution | None:
         if not self.sections:
-            return None, self.exact
+            return None
         _require_room(self.primal.rows, targets.shape[1])
         single = self.machine.precision == torch.float32
-        solution = conjugate_gradients(
+        return conjugate_gradients(
             partial(self._rest, penalties, torch.float64),
             lambda values: self._agreed(values - self.predict(factor.solve(self.moments(values)))),
             self._agreed(targets),
@@ -77,9 +77,6 @@ class IterativeSystem(DualSystem):
             None if start is None else self._agreed(start),
             partial(self._rest, penalties, torch.float32) if single else None,
         )
-        precision = "float32" if single else "float64"
-        accuracy = replace(self.exact, iterations=solution.iterations, residual=solution.residual)
-        return solution.image, replace(accuracy, precision=precision)
 
     def _rest(self, penalties: Penalties, precision: torch.dtype, values: Tensor) -> Tensor:
         """E · values: the kernels' part that the preconditioner's features miss."""

@@ -9,7 +9,7 @@ from torchnc.core.rows import Rows
 from torchnc.kernels.basis import Basis, Sections
 from torchnc.kernels.kernel import Kernel
 from torchnc.kernels.landmarks import eigenfeatures
-from torchnc.solvers.base import Accuracy, Penalties, Solver, System, Term
+from torchnc.solvers.base import Penalties, Solver, System, Term
 from torchnc.solvers.design import Design, Features
 from torchnc.solvers.dual import DualSystem
 from torchnc.solvers.primal import PrimalSystem, primal_entries
@@ -45,7 +45,5 @@ class Cholesky(Solver):
 
 @dataclass(frozen=True, eq=False)
 class DenseSystem(DualSystem):
-    def remainder(
-        self, start: Tensor | None, targets: Tensor, factor: Factor, penalties: Penalties
-    ) -> tuple[None, Accuracy]:
-        return None, self.exact
+    def iterate(self, start: Tensor | None, targets: Tensor, factor: Factor, penalties: Penalties) -> None:
+        """The eigenfeatures leave nothing of the kernel to iterate on."""

@@ -7,7 +7,7 @@ of targets t satisfy r = R(t − E r). The exact fit is the regression of t − 
 
 from abc import abstractmethod
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from torchnc.core.machine import Machine
 from torchnc.kernels.basis import Basis, Expansion, Lookup, Sections
 from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, System, Tuning
 from torchnc.solvers.functional import Functional
+from torchnc.solvers.iteration import Solution
 from torchnc.solvers.primal import PrimalSystem
 from torchnc.solvers.ridge import Factor
 
@@ -30,22 +31,24 @@ class DualSystem(System):
     machine: Machine
 
     @abstractmethod
-    def remainder(
+    def iterate(
         self, start: Tensor | None, targets: Tensor, factor: Factor, penalties: Penalties
-    ) -> tuple[Tensor | None, Accuracy]:
-        """E r for the r that solves r = start + R(targets − E r); None if E is 0. All are (rows, k)."""
+    ) -> Solution | None:
+        """The r that solves r = start + R(targets − E r), with E r; None if E is 0. All are (rows, k)."""
 
     def tune(self, rule: Rule, columns: int | None = None, off: Collection[str] = ()) -> Tuning:
         return self.primal.tune(rule, columns, off)
 
     def solve(self, penalties: Penalties) -> Fit:
         targets, factor = self.evaluate(self.primal.targets), self.primal.factor(penalties)
-        remainder, accuracy = self.remainder(None, targets, factor, penalties)
-        reduced = targets if remainder is None else targets - remainder
+        solution = self.iterate(None, targets, factor, penalties)
+        reduced = targets if solution is None else targets - solution.image
         coefficients = factor.solve(self.moments(reduced))
         residuals = reduced - self.predict(coefficients)
-        function = self._function(coefficients, residuals, self.moments(residuals), penalties)
-        return Fit(function, self._lookup(targets - residuals), accuracy)
+        # Only the iteration's own r goes with E r. Recomputed residuals would magnify its error by 1/p.
+        duals = residuals if solution is None else solution.values
+        function = self._function(coefficients, duals, self.moments(duals), penalties)
+        return Fit(function, self._lookup(targets - residuals), self._accuracy(solution))
 
     def representer(self, functional: Functional, penalties: Penalties, anywhere: bool = False) -> Fit:
         """a = F(S + P)⁻¹ L(F) + R(t − E a), where t is the functional L of the rest of each kernel, over p."""
@@ -55,10 +58,10 @@ class DualSystem(System):
         targets = -self.predict(weights * means)
         for name, sections in self.sections.items():
             targets += functional.means([sections])[0] / (self.primal.rows.weight * penalties[name])
-        remainder, accuracy = self.remainder(self.predict(factor.solve(means)), targets, factor, penalties)
-        reduced = targets if remainder is None else targets - remainder
+        solution = self.iterate(self.predict(factor.solve(means)), targets, factor, penalties)
+        reduced = targets if solution is None else targets - solution.image
         coefficients = factor.solve(means - self.moments(reduced))
-        values = self.predict(coefficients) + reduced
+        values = self.predict(coefficients) + reduced if solution is None else solution.values
         function = self._function(coefficients, -values, means - self.moments(values), penalties)
         if anywhere:
             identity = torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
@@ -70,7 +73,7 @@ class DualSystem(System):
                 for name, sections in self.sections.items()
             ]
             function = Expansion.of(*function.pairs, *embeddings)
-        return Fit(function, self._lookup(values), accuracy)
+        return Fit(function, self._lookup(values), self._accuracy(solution))
 
     def _function(
         self, coefficients: Tensor, duals: Tensor, spanned: Tensor, penalties: Penalties
@@ -110,6 +113,10 @@ class DualSystem(System):
     def _lookup(self, values: Tensor) -> Lookup:
         return Lookup(self.primal.rows.values[:, POSITION].contiguous(), values)
 
-    @property
-    def exact(self) -> Accuracy:
-        return replace(self.primal.accuracy, leftover=0.0, exhausted=True)
+    def _accuracy(self, solution: Solution | None) -> Accuracy:
+        if solution is None:
+            return Accuracy(self.primal.accuracy.rank)
+        precision = str(self.machine.precision).removeprefix("torch.")
+        return Accuracy(
+            self.primal.accuracy.rank, 0.0, True, precision, solution.iterations, solution.residual
+        )

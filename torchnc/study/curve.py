@@ -1,6 +1,6 @@
 """A curve's estimates, their joint covariance, and the contrasts that follow from them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -49,6 +49,8 @@ class Curve:
     """level, difference or ratio."""
     reference: Any = None
     """The dose that a difference or ratio is taken against."""
+    reference_subgroup: Any = None
+    """The subgroup that `differences` compared the others with."""
     axis: str = "dose"
     """The column of `points` that the curve runs along."""
     distribution: pd.Series | None = None
@@ -56,14 +58,14 @@ class Curve:
     confidence: float = 0.95
     notes: tuple[str, ...] = ()
     imputations: int = 1
-    between: np.ndarray | None = field(default=None)
+    between: np.ndarray | None = None
     """For a pooled curve, the part of the covariance that is due to the missing values."""
 
     def __len__(self) -> int:
         return len(self.estimate)
 
     def __repr__(self) -> str:
-        against = "" if self.scale == "level" else f", {self.scale} against {self.reference}"
+        against = "" if self.reference is None else f", {self.scale} against dose {self.reference}"
         title = f"{self.outcome} by {self.treatment}: {self.label}{against}"
         return "\n".join([title, self.to_frame().to_string(index=False, max_rows=60), *self.notes])
 
@@ -142,12 +144,7 @@ class Curve:
         levels = self._levels(reference)
         others = self._contrast(levels, scale).take(np.flatnonzero(~self._matches(levels)))
         label = f"{self.label}, against {reference}"
-        return replace(
-            others,
-            label=label,
-            scale=scale,
-            reference=reference if self.reference is None else self.reference,
-        )
+        return replace(others, label=label, scale=scale, reference_subgroup=reference)
 
     def heterogeneity(self) -> Heterogeneity:
         """Test whether the treatment's effect differs between subgroups, at any dose.

@@ -1,0 +1,16 @@
+"""Fixtures for every test: the device guard, and the devices to run on."""
+
+import matplotlib
+import pytest
+import torch
+
+from tests.guard import device_guard
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
+def device(request):
+    """Each device that exists. A tensor made without naming its device fails the test."""
+    with device_guard():
+        yield request.param

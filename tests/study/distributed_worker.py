@@ -1,0 +1,62 @@
+"""One process of a distributed test: `distributed_worker.py SCENARIO OUTPUT`."""
+
+import json
+import os
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import torchnc
+from tests.samples import DOSES, ROLES, table
+
+CUTS = {2: [0, 900, 1300], 3: [0, 50, 1000, 1300]}
+FITS = {
+    "auto": {},
+    "random_features": {"solver": torchnc.RandomFeatures(64), "sampling_weights": "s"},
+    "cg": {"solver": torchnc.CG(128)},
+    "paper": {"model": "paper", "solver": torchnc.Nystrom(64), "split": 0.5},
+}
+
+
+def whole():
+    """Clusters span the shares, and only the last share holds the level "rare"."""
+    data = table(1300).assign(c=np.arange(1300) % 97, s=1 + np.arange(1300) % 3)
+    return data.assign(
+        group=np.where(data.index >= 1260, "rare", data.group), z=data.z.mask(data.index % 101 == 0)
+    )
+
+
+def answers(data, **options):
+    curves = {}
+    for name, settings in FITS.items():
+        study = torchnc.fit(data, **ROLES, cluster="c", device="cpu", **settings, **options)
+        curves[name] = study.dose_response(DOSES, by="group")
+        if name == "auto":
+            curves["treated"] = study.dose_response(treated_at=0.5)
+            curves["population"] = study.dose_response(DOSES, population=data[data.x > 0].dropna())
+    flagged = torchnc.fit(
+        data.assign(d=data.d > 0), **ROLES, solver=torchnc.Nystrom(32), device="cpu", **options
+    )
+    curves["debiased"] = flagged.debiased(2)
+    columns = ["estimate", "std_error", "band_upper", "supported"]
+    return {name: curve.to_frame()[columns].to_numpy(float).tolist() for name, curve in curves.items()}
+
+
+def main(scenario, output):
+    with torchnc.process_group("cpu", timeout=5 if scenario == "hang" else 100) as processes:
+        start, stop = CUTS[processes.size][processes.rank : processes.rank + 2]
+        share, last = whole()[start:stop], processes.rank == processes.size - 1
+        if last and scenario == "bad data":
+            share = share.assign(x=share.x.mask(share.index == 1234, np.inf))
+        if last and scenario in ("death", "hang"):
+            stop_here = (lambda *_: os._exit(9)) if scenario == "death" else (lambda *_: time.sleep(60))
+            torchnc.solvers.Nystrom.prepare = stop_here
+        found = answers(share, distributed=True)
+        if processes.rank == 0:
+            Path(output).write_text(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

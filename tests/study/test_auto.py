@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+import torchnc
+from torchnc import simulate
+
+
+def test_small_tables_are_solved_exactly():
+    sample = simulate.cosine(300)
+    assert "cholesky, chosen by auto: exact" in torchnc.fit(sample.data, **sample.roles).summary()
+
+
+@pytest.mark.parametrize("design", [simulate.registry, simulate.cosine, simulate.demand])
+def test_the_chosen_rank_is_close_to_exact(design):
+    sample = design(1500)
+    study, exact = (
+        torchnc.fit(sample.data, **sample.roles, solver=solver) for solver in ("auto", "cholesky")
+    )
+    gap = study.dose_response(sample.doses).estimate - exact.dose_response(sample.doses).estimate
+    assert np.abs(gap).max() < 0.01 * sample.data[sample.roles["outcome"]].std()
+    assert study.choice.settled
+    assert f"rank {study.stages.first.accuracy.rank:,}" in " ".join(study.summary().split())
+
+
+@pytest.mark.parametrize(
+    ("options", "obstacle"),
+    [({"solver": torchnc.Nystrom(max_rank=300)}, "max_rank"), ({"memory_budget": "40MB"}, "memory budget")],
+)
+def test_stopping_short_warns_and_shows_in_the_summary(options, obstacle):
+    sample = simulate.registry(2000)
+    with pytest.warns(torchnc.AccuracyWarning, match=f"not settled.*{obstacle}.*solver='cg'"):
+        study = torchnc.fit(sample.data, **sample.roles, model="paper", **options)
+    assert study.summary().startswith("WARNING")
+
+
+def test_a_given_rank_is_not_vouched_for():
+    sample = simulate.registry(1200)
+    study = torchnc.fit(sample.data, **sample.roles, solver=torchnc.Nystrom(16))
+    assert "was not checked" in " ".join(study.summary().split())

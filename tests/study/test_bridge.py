@@ -1,0 +1,126 @@
+import shutil
+
+import gpytorch.kernels as gp
+import numpy as np
+import pytest
+import torch
+
+import torchnc
+from tests.samples import DOSES, ROLES, assert_same_curve, table
+from torchnc import simulate
+
+DATA = table()
+TENSORS = {
+    key: torch.tensor(DATA[columns].to_numpy())
+    for key, columns in {"y": "y", "d": "d", "z": "z", "w": ["w"], "x": ["x", "v"]}.items()
+}
+needs_compiler = pytest.mark.skipif(
+    not (shutil.which("g++") or shutil.which("clang++")), reason="no C++ compiler"
+)
+# Importing the compiler uses parts of torch that torch itself has deprecated.
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore::FutureWarning:copyreg")
+
+
+def inputs(n):
+    return {key: TENSORS[key][:n].clone() for key in "dxw"}
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    yield
+    torch.compiler.reset()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"model": "paper"}, {"model": "linear"}, {"method": "adjusted"}, {"missing_covariates": "keep"}],
+    ids=str,
+)
+def test_the_bridges_mean_is_the_curve(options, device):
+    data = DATA.assign(c=(np.arange(240) % 3) * 5 + 1, one=1.0)
+    if "missing_covariates" in options:
+        data = data.assign(x=data.x.mask(data.index < 9), c=data.c.mask(data.index > 230))
+    study = torchnc.fit(
+        data, **ROLES | {"covariates": ["one", "x", "c"]}, categorical="c", device=device, **options
+    )
+    values = study.bridge(**study.bridge.encode(data.assign(d=0.4)))
+    assert values.shape == (240,)
+    assert float(values.mean()) == pytest.approx(study.dose_response([0.4]).estimate[0], abs=1e-9)
+
+
+def test_gradients_state_and_types():
+    bridge, (d, x, w) = torchnc.fit_bridge(**TENSORS), inputs(4).values()
+    expected = bridge(d=d, x=x, w=w)
+    assert torch.autograd.gradcheck(bridge, tuple(t.requires_grad_() for t in (d, x, w)), atol=1e-4)
+    other = torchnc.fit_bridge(**TENSORS | {"y": -TENSORS["y"]})
+    other.load_state_dict(bridge.state_dict())
+    assert torch.equal(other(d=d, x=x, w=w), expected)
+    single = bridge.to(torch.float32)(d=d.float(), x=x.float(), w=w.float())
+    assert single.dtype == torch.float32
+    assert torch.allclose(single.double(), expected, atol=1e-5)
+    assert all(tensor.is_meta for tensor in bridge.to("meta").state_dict().values())
+
+
+def test_bad_tensors_are_refused():
+    with pytest.raises(torchnc.DataError, match="z has shape"):
+        torchnc.fit_bridge(**TENSORS | {"z": TENSORS["z"][:5]})
+    with pytest.raises(torchnc.DataError, match=r"\['x0', 'x1'\]"):
+        torchnc.fit_bridge(**TENSORS, model="linear")(**inputs(3) | {"x": TENSORS["w"][:3]})
+    study = torchnc.fit(DATA, **ROLES, model="linear")
+    with pytest.raises(torchnc.DataError, match="'group' has a level"):
+        study.bridge(**inputs(3) | {"x": torch.full((3, 3), 7.0)})
+
+
+@needs_compiler
+def test_one_compiled_graph_serves_every_batch_size():
+    sample = simulate.registry(1200)
+    bridge = torchnc.fit(sample.data, **sample.roles, solver=torchnc.Nystrom(64)).bridge
+    compiled = torch.compile(bridge, fullgraph=True, dynamic=True)
+    with torch._dynamo.config.patch(error_on_recompile=True):
+        for n in (101, 2, 16, 64, 1000):
+            batch = bridge.encode(sample.data[:n])
+            assert torch.allclose(compiled(**batch), bridge(**batch), rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"solver": torchnc.RandomFeatures(32)},
+        {"solver": "cg", "model": "paper"},
+        {"kernels": {"covariates": gp.MaternKernel(), "nc_outcome": gp.LinearKernel()}},
+    ],
+    ids=["dense", "random features", "cg", "matern and linear"],
+)
+def test_export_and_capture_with_a_dynamic_number_of_rows(options):
+    bridge, rows = torchnc.fit_bridge(**TENSORS, **options), torch.export.Dim("rows")
+    exported = torch.export.export(
+        bridge, (), inputs(9), dynamic_shapes={key: {0: rows} for key in "dxw"}
+    ).module()
+    captured = torch.compile(bridge, fullgraph=True, backend="eager")
+    for module in (exported, captured):
+        assert torch.allclose(module(**inputs(77)), bridge(**inputs(77)), rtol=0, atol=1e-9)
+
+
+def test_another_kernel_says_that_it_cannot_be_exported():
+    bridge = torchnc.fit_bridge(**TENSORS, kernels={"covariates": gp.RQKernel()})
+    with pytest.raises(torchnc.DataError, match="Only Gaussian, Matérn and linear"):
+        torch.export.export(bridge, (), inputs(9))
+
+
+@needs_compiler
+def test_a_compiled_fit_gives_the_same_curve():
+    plain, compiled = (
+        torchnc.fit(DATA, **ROLES, solver=torchnc.Nystrom(32), compile=flag) for flag in (False, True)
+    )
+    assert_same_curve(plain.dose_response(DOSES), compiled.dose_response(DOSES), 1e-8)
+
+
+def test_without_a_compiler_the_fit_warns_and_goes_on():
+    options = {**ROLES, "solver": torchnc.Nystrom(32), "method": "adjusted", "device": "cpu"}
+    missing = torch._inductor.config.patch({"cpp.cxx": (None, "no-such-compiler"), "fx_graph_cache": False})
+    with missing, pytest.warns(torchnc.TorchncWarning, match=r"C\+\+ compiler"):
+        study = torchnc.fit(DATA, **options, compile=True)
+    np.testing.assert_array_equal(
+        study.dose_response(DOSES).estimate, torchnc.fit(DATA, **options).dose_response(DOSES).estimate
+    )
