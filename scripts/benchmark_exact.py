@@ -70,7 +70,7 @@ def paper() -> None:
         timed("auto", [sample.data])
     table = pd.DataFrame({"dose": sample.doses, "truth": sample.truth(), **curves})
     print(
-        f"T0 = {yardstick():.2f} s; penalties {exact.penalties}\n\n{markdown(pd.DataFrame(rows))}\n\n{markdown(table)}\n"
+        f"T0 = {yardstick():.2f} s; {exact.penalties}\n\n{markdown(pd.DataFrame(rows))}\n\n{markdown(table)}\n"
     )
     print(*(f"auto warned: {item.message}" for item in caught), sep="\n")
 

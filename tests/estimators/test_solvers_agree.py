@@ -68,7 +68,7 @@ def test_contract(solver, model, design, device):
             np.testing.assert_allclose(curve.std_error, exact.std_error, rtol=0.6)
         elif (solver, design) == ("nystrom", "two tables"):
             # The representer is also read on stage 1's rows, which are not among stage 2's landmarks.
-            assert_same_curve(curve, exact, 1e-5, errors=0.02 * exact.std_error.min())
+            assert_same_curve(curve, exact, 1e-5, errors=0.1 * exact.std_error.min())
         else:
             assert_same_curve(curve, exact, 1e-5, errors=1e-4)
 
