@@ -31,7 +31,8 @@ def scikit_learn_curve(
 ) -> np.ndarray:
     """The default model's two stages by Nystroem and Ridge, with the same terms, penalties and lengthscales."""
     data, roles, n = sample.data, sample.roles, len(sample.data)
-    dose, names = data[roles["treatment"]].to_numpy(float), roles["covariates"]
+    dose = data[roles["treatment"]].to_numpy(float)
+    names = [name for name in roles["covariates"] if name in lengthscales]  # A rare flag may be constant.
 
     def standardised(columns: list[str]) -> np.ndarray:
         values = data[columns].to_numpy(float)
