@@ -20,14 +20,19 @@ def test_a_wheel_runs_a_study_outside_the_checkout(tmp_path):
     shutil.copytree(ROOT / "torchnc", source / "torchnc", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
-    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True)
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True
+    )
     shutil.unpack_archive(next(source.glob("dist/*.whl")), tmp_path / "site", "zip")
     torchnc.simulate.cosine(300).data.to_csv(tmp_path / "rows.csv", index=False)
     (tmp_path / "study.toml").write_text(
-        'data = "rows.csv"\noutcome = "y"\ntreatment = "d"\nnc_treatment = ["z2"]\nnc_outcome = ["w2"]\ndoses = [0, 1]\n'
+        'data = "rows.csv"\noutcome = "y"\ntreatment = "d"\nnc_treatment = "z2"\nnc_outcome = "w2"\ndoses = [0, 1]\n'
     )
-    program = "import sys, torchnc.cli; assert 'site' in torchnc.cli.__file__.split('/')[-3]; sys.exit(torchnc.cli.main())"
-    command, environment = [sys.executable, "-c", program, "run", "study.toml"], os.environ | {"PYTHONPATH": "site"}
+    program = "from torchnc import cli; assert '/site/' in cli.__file__; raise SystemExit(cli.main())"
+    command, environment = (
+        [sys.executable, "-c", program, "run", "study.toml"],
+        os.environ | {"PYTHONPATH": "site"},
+    )
     subprocess.run(command, cwd=tmp_path, env=environment, check=True)
     assert pd.read_csv(tmp_path / "results/study/curve.csv").dose.tolist() == [0, 1]
 
@@ -40,7 +45,9 @@ def test_a_layer_imports_only_from_those_above_it(layer):
         used = {module.split(".")[1] for module in modules if module.startswith("torchnc.")}
         assert used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
         # The device guard cannot see a copy to the host.
-        assert layer not in ("kernels", "solvers", "estimators") or not re.search(r"\.(cpu|numpy)\(", text), path
+        assert layer not in ("kernels", "solvers", "estimators") or not re.search(r"\.(cpu|numpy)\(", text), (
+            path
+        )
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/effects.md"])

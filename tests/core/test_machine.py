@@ -37,7 +37,7 @@ def test_auto_takes_a_gpu_and_a_missing_one_is_an_error(monkeypatch):
         monkeypatch.setattr(torch.cuda, name, lambda value=value: value)
     for name, value in {"mem_get_info": (10**9, 0), "memory_reserved": 0, "memory_allocated": 0}.items():
         monkeypatch.setattr(torch.cuda, name, lambda _, value=value: value)
-    assert (Machine.of().device, Machine.of().budget) == (torch.device("cuda", 1), 8 * 10**8)
+    assert (Machine.of().device, Machine.of().budget) == (torch.device("cuda", 1), 7 * 10**8)
 
 
 def test_the_budget_sets_the_blocks():

@@ -201,7 +201,9 @@ def test_sensitivity_overlays():
 def test_the_right_direct_effect_undoes_one_that_was_added():
     leaky = torchnc.fit(DATA.assign(y=DATA.y + 0.7 * (DATA.z - DATA.z.mean())), **ROLES, model="linear")
     curves = leaky.direct_effect("z", [0.7], DOSES)
-    assert_same_curve(curves["+0.7 per unit of z"], fitted(model="linear").dose_response(DOSES), 1e-9)
+    clean = fitted(model="linear").dose_response(DOSES)
+    np.testing.assert_allclose(curves["+0.7 per unit of z"].estimate, clean.estimate)
+    assert_same_curve(curves["+0.7 per unit of z"].versus(0), clean.versus(0), 1e-9)
 
 
 def test_curved_relevance_counts_as_strength():

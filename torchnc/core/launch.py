@@ -21,7 +21,7 @@ def launched_with_others() -> bool:
 def process_group(device: str = "auto", timeout: float = 300.0) -> Iterator[Processes]:
     """Open torch.distributed's default group for the block: NCCL with one GPU a process, or gloo on CPUs.
 
-    A process waits `timeout` seconds at most for one that hangs. It notices one that died at once.
+    A process waits `timeout` seconds at most for one that hangs. With gloo it notices a death at once.
     """
     if dist.is_initialized():
         yield Processes.current()

@@ -15,7 +15,8 @@ from torchnc.core.errors import DataError, MemoryBudgetError, require_choice
 from torchnc.core.processes import ALONE, Processes
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30}
-_SHARE_OF_FREE = 0.8
+# This leaves room for the table too, which stays on the device only if it is under a third of the budget.
+_SHARE_OF_FREE = 0.7
 # Entries in a block. A CPU is fastest when the block stays in cache; a GPU wants it large.
 _CPU_BLOCK, _GPU_BLOCK = 2**20, 2**26
 # A pass holds a few blocks at once, and leaves most of the budget to the solver's own matrices.
@@ -94,7 +95,11 @@ class Machine:
         try:
             for backend, _ in changed:
                 backend.fp32_precision = "ieee"
-            with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+            with (
+                torch.inference_mode(False),
+                torch.no_grad(),
+                torch.autocast(self.device.type, enabled=False),
+            ):
                 yield
         except RuntimeError as error:
             if not isinstance(error, torch.OutOfMemoryError) and "can't allocate memory" not in str(error):

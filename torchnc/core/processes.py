@@ -49,6 +49,13 @@ class Processes:
             dist.all_gather_object(items, item)
         return items
 
+    def agreed(self, tensor: Tensor) -> Tensor:
+        """The first process's `tensor`. Devices may round differently, and all must use the same features."""
+        if self.size == 1:
+            return tensor
+        shape = self.gather(tuple(tensor.shape))[0]
+        return self.total(tensor if self.rank == 0 else tensor.new_zeros(shape))
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Run a step that may fail on one process alone, and raise its error on all of them.

@@ -18,7 +18,7 @@ BlockFunction = Callable[[Tensor], Tensor]
 
 def resident(values: Tensor, machine: Machine) -> bool:
     """Whether a table is small enough to keep on the device. A larger one streams from the host."""
-    return values.nbytes <= machine.budget / 2
+    return values.nbytes <= machine.budget / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,13 +84,23 @@ class Rows:
     def extend(self, *functions: BlockFunction) -> "Rows":
         return replace(self, derived=self.derived + functions)
 
-    def where(self, test: BlockFunction) -> "Rows":
-        """The rows whose stored columns pass `test`, which maps a block to a mask. It runs at once."""
-        plain = replace(self, derived=())
+    def where(self, test: BlockFunction, derived: bool = False) -> "Rows":
+        """The rows that pass `test`, which maps a block to a mask. It sees the `derived` columns if asked to."""
+        plain = self if derived else replace(self, derived=())
         masks = [test(plain.complete(self.values[:0])), *map(test, plain.blocks())]
         index = torch.cat(masks).nonzero()[:, 0].to(self.values.device)
         subset = Rows.of(self.values, self.machine, index if self.index is None else self.index[index])
         return replace(subset, derived=self.derived)
+
+    def portion(self, copies: BlockFunction) -> "Rows":
+        """A new table that keeps `copies(block)` of the copies that each row stands for."""
+        parts = [self.values[:0].to(self.machine.device)]
+        for block in replace(self, derived=()).blocks():
+            kept, part = copies(block), block.clone()
+            part[:, WEIGHT] *= kept / block[:, COPIES]
+            part[:, COPIES] = kept
+            parts.append(part)
+        return Rows.of(torch.cat(parts), self.machine).where(lambda block: block[:, COPIES] > 0)
 
     def take(self, ids: np.ndarray) -> Tensor:
         """The rows at the given places among all processes' rows, the same on every process."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import CLUSTER, WEIGHT, Column
+from torchnc.core.columns import CLUSTER, COPIES, WEIGHT, Column
 from torchnc.core.errors import DataError
 from torchnc.core.random import keyed_uniform
 from torchnc.core.rows import BlockFunction, Rows
@@ -20,14 +20,25 @@ def debiased(stages: Stages, question: Question, folds: int) -> Estimate:
     """
     rows, plan, size = stages.samples.whole, stages.plan, len(question.doses)
 
-    def held_out(fold: int) -> tuple[Tensor, Tensor]:
-        def member(block: Tensor) -> Tensor:
-            return (keyed_uniform(block[:, CLUSTER], plan.model.seed, "folds") * folds).long() == fold
+    divisible = not plan.layout.clusters and rows.copies() > rows.count
 
-        outside = rows.where(lambda block: ~member(block))
+    def held_out(fold: int) -> tuple[Tensor, Tensor]:
+        def share(block: Tensor) -> Tensor:
+            """How many of a row's copies the fold gets. They are dealt out evenly, from a random start."""
+            start = keyed_uniform(block[:, CLUSTER], plan.model.seed, "folds")
+            copies = block[:, COPIES] if divisible else 1.0
+            return (copies * (fold + 1) / folds - start).ceil() - (copies * fold / folds - start).ceil()
+
+        if divisible:
+            kept, outside = rows.portion(share), rows.portion(lambda block: block[:, COPIES] - share(block))
+        else:
+            kept, outside = (
+                rows.where(lambda block: share(block) > 0),
+                rows.where(lambda block: share(block) == 0),
+            )
         _require_doses(outside, plan.layout.treatment, question.doses)
         trained = Stages.fit(plan, Samples.of(outside, divided=False), stages.solver)
-        scores, inside = _scores(trained, question), trained.observed(rows.where(member))
+        scores, inside = _scores(trained, question), trained.observed(kept)
         total = inside.sum(lambda block: block[:, WEIGHT] @ scores(block), 512)
         return total, spread(inside, scores, plan.layout.clusters, size + 1, 512)
 
@@ -55,6 +66,6 @@ def _require_doses(rows: Rows, treatment: Column, doses: tuple[float, ...]) -> N
     values = rows.machine.tensor(doses)
     if not bool(rows.sum(lambda b: ((b[:, treatment.index, None] - values).abs() < 1e-9).sum(0)).all()):
         raise DataError(
-            f"A level of {treatment.name!r} has all its rows in one fold, so the other folds cannot learn it. "
+            f"A level of {treatment.name!r} has no rows, or all in one fold, so the other folds cannot learn it. "
             "Merge that level with another, or leave it out of doses."
         )

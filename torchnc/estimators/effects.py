@@ -10,8 +10,9 @@ from torchnc.core.columns import SAMPLE, SECOND, WEIGHT, Column
 from torchnc.core.errors import DataError
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.estimators.features import jumps_at_zero, unexposed
-from torchnc.estimators.plan import INTERCEPT, PILOT_ROWS, with_penalties
+from torchnc.estimators.plan import PILOT_ROWS
 from torchnc.estimators.stages import Stages, tuning_rule
+from torchnc.estimators.terms import INTERCEPT, with_penalties
 from torchnc.kernels.basis import Equals, Linear
 from torchnc.kernels.landmarks import principal_features
 from torchnc.solvers import Functional, Nystrom, Term
@@ -66,8 +67,14 @@ def _weights(stages: Stages, question: Question, rows: Rows) -> BlockFunction:
 
     totals = rows.sum(lambda block: block[:, WEIGHT] @ member(block), len(subgroups))
     if not bool((totals > 0).all()):
-        names = " and ".join(repr(question.conditions[i].name) for i in exact)
-        raise DataError(f"No row has the values of {names} that were asked for. Choose values that occur.")
+        empty = zip((question.conditions[i] for i in exact), subgroups[int(totals.argmin())], strict=True)
+        cell = " and ".join(
+            f"{c.name} = {c.levels[int(v)]!r}"
+            if c.categorical
+            else f"{c.name} = {v * c.scale + c.centre:.6g}"
+            for c, v in empty
+        )
+        raise DataError(f"No row has {cell}. Ask only for values that occur, as lists in given.")
     place = rows.machine.tensor([subgroups.index(key) for key in keys], torch.long)
     if not smooth:
         return lambda block: (member(block) / totals)[:, place]

@@ -89,6 +89,13 @@ def examine(model: Model, layout: Layout, rows: Rows) -> tuple[Proxies | None, T
         "bent_x": Stack([bends([*exposures, *few_levels(layout.covariates)]), *jumps]),
     }
     controls = layout.covariates + (() if two_stages else z)
+    width = degrees(controls) + sum(basis.width for basis in groups.values())
+    most = max(layout.columns, key=lambda column: len(column.levels))
+    rows.machine.require(
+        5 * width**2,
+        f"A model with {width:,} linear features",
+        f"Use fewer columns{f' or group the levels of {most.name!r}' * most.categorical}, or raise memory_budget.",
+    )
     covariance = _residual_covariance(controls, Stack(list(groups.values())), rows)
     sizes = [basis.width for basis in groups.values()]
     places = dict(zip(groups, torch.arange(sum(sizes), device=device).split(sizes), strict=True))
@@ -106,7 +113,8 @@ def examine(model: Model, layout: Layout, rows: Rows) -> tuple[Proxies | None, T
     if lost > 0 and spare > 2 * lost:
         raise DataError(
             f"The treatment {layout.treatment.name!r} is determined by the other columns, so its effect cannot "
-            "be told from theirs. Remove the covariate that copies or fixes it."
+            "be told from theirs. Remove the covariate that copies or fixes it, and see that stage 1's rows "
+            "hold each of its levels."
         )
     if not two_stages:
         return None, covariance[:0, :0]
@@ -116,7 +124,9 @@ def examine(model: Model, layout: Layout, rows: Rows) -> tuple[Proxies | None, T
     tied, _, tested = _canonical(covariance, at(*given), at("w"), at(), spare)
     f_statistic = sum(d.f_statistic for d in tied) * degrees(exposures) / max(tested, 1)
     nonlinear = bent[0].f_statistic if bent and curved else 0.0
-    return Proxies(directions, nonlinear, f_statistic, tied[0].p_value if tied else 1.0), loadings
+    return Proxies(
+        directions, nonlinear, f_statistic, tied[0].p_value if tied else 1.0
+    ), rows.machine.processes.agreed(loadings)
 
 
 def _residual_covariance(controls: Sequence[Column], values: Basis, rows: Rows) -> Tensor:

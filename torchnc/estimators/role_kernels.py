@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import Column, Layout
+from torchnc.core.errors import DataError
 from torchnc.estimators.model import Model
 from torchnc.kernels.kernel import Gaussian, Indicator, Kernel, Product
 from torchnc.kernels.lengthscales import median_distances
 
 # Stage 2 inverts stage 1, which amplifies noise in W's finer features. The default model keeps them smooth.
 _OUTCOME_PROXY_STRETCH = 3.0
+_WIDEST_RANGE = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,16 @@ class RoleKernels:
                     lengthscales[column.name] = model.lengthscales.get(
                         column.name, factor * distances[column.name]
                     )
-        return cls(model, distances, lengthscales, sample.device)
+        kernels = cls(model, distances, lengthscales, sample.device)
+        used = kernels.in_use(layout)
+        for column in layout.columns:
+            if column.name in used and column.high - column.low > _WIDEST_RANGE * used[column.name]:
+                raise DataError(
+                    f"Column {column.name!r} spans {column.high - column.low:.3g}, over a million times its "
+                    f"lengthscale of {used[column.name]:.3g}, so distances would lose their digits. Declare its "
+                    "extreme values in missing_codes, take its logarithm, or give a larger lengthscale."
+                )
+        return kernels
 
     def in_use(self, layout: Layout) -> dict[str, float]:
         """The lengthscales of the columns that no user's kernel covers."""

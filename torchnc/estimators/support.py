@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import COPIES, WEIGHT, Column
+from torchnc.core.columns import CLUSTER, COPIES, WEIGHT, Column
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.estimators.effects import Question
 from torchnc.estimators.features import jumps_at_zero
 from torchnc.estimators.stages import Stages
 from torchnc.kernels.basis import Linear
 
-FEWEST_ROWS, FEWEST_EVENTS = 20, 5
+FEWEST_ROWS, FEWEST_EVENTS, FEWEST_CLUSTERS = 20, 5, 5
+_CLUSTER_BUCKETS = 31
 FARTHEST_PROXY = 2.5
 """The most that the target's W may lie from W's mean near a dose, in root mean square standard deviations."""
 _MOST_PROXIES = 8
@@ -49,6 +50,13 @@ def support(stages: Stages, question: Question) -> Support:
         supported &= _inside(column, neighbours.groups[:, place])[:, None]
     if is_risk(layout.outcome):
         supported &= torch.minimum(nearby[1], nearby[0] - nearby[1]) >= FEWEST_EVENTS
+    if layout.clusters:
+        # Counting the buckets that clusters fall in can only undercount them, and needs no list of clusters.
+        buckets = rows.machine.tensor(list(range(_CLUSTER_BUCKETS)))
+        for part in neighbours.sums(
+            rows, lambda block: block[:, CLUSTER, None] % _CLUSTER_BUCKETS == buckets
+        ):
+            supported &= (part[1:] > 0).sum(0) >= FEWEST_CLUSTERS
     proxies = [column.index for column in layout.nc_outcome if not column.discrete][:_MOST_PROXIES]
     if proxies:
         read = Linear.of(proxies, rows.machine.device)
@@ -84,7 +92,7 @@ class _Neighbours:
             close = self._near(block, dose, self.doses).double()
             return torch.cat([weighted @ close, (weighted * taken.T).sum(2, keepdim=True)], dim=2)
 
-        totals = rows.sum(add, len(self.doses) + 4 * len(self.groups))
+        totals = rows.sum(add, len(self.doses) + (2 + _CLUSTER_BUCKETS) * len(self.groups))
         return totals[..., :-1], totals[..., -1:]
 
     def _near(self, block: Tensor, column: Column, values: Tensor) -> Tensor:

@@ -60,6 +60,8 @@ class Gaussian(Kernel):
     codes: Tensor
     """The level that a coordinate flags; −1 for a number."""
     scales: Tensor
+    gaps: Tensor
+    """For each column, the exponent between two different levels."""
 
     @classmethod
     def of(
@@ -72,21 +74,22 @@ class Gaussian(Kernel):
             for code in (range(count) if count else [-1])
         ]
         table = torch.tensor(coordinates, dtype=torch.float64, device=device).reshape(-1, 3).T.contiguous()
-        return cls(tuple(columns), tuple(rates), tuple(levels), table[0].long(), table[1], table[2])
+        gaps = table.new_tensor([-0.5 * rate**2 for rate in rates])
+        return cls(tuple(columns), tuple(rates), tuple(levels), table[0].long(), table[1], table[2], gaps)
 
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         (p, p_norm), (q, q_norm) = self._points(a), self._points(b)
         left = torch.cat([p, p_norm, torch.ones_like(p_norm)], dim=1).to(dtype)
         right = torch.cat([q, torch.ones_like(q_norm), q_norm], dim=1).to(dtype)
         gaps = [
-            _level_gap(a[:, column], b[:, column], count, dtype, -0.5 * rate**2)
-            for column, rate, count in zip(self.columns, self.rates, self.levels, strict=True)
+            _level_gap(a[:, column], b[:, column], count, dtype, self.gaps[place])
+            for place, (column, count) in enumerate(zip(self.columns, self.levels, strict=True))
             if count > _ONE_HOT_LEVELS
         ]
         exponent = gaps[0].addmm_(left, right.T) if gaps else left @ right.T
         for gap in gaps[1:]:
             exponent.add_(gap)
-        return exponent.clamp_min_(_LOWEST_EXPONENT[dtype]).exp_()
+        return exponent.clamp_(_LOWEST_EXPONENT[dtype], 0.0).exp_()
 
     def _points(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         points = pick(rows, self.index, self.codes) * self.scales
@@ -255,7 +258,7 @@ def pick(rows: Tensor, index: Tensor, codes: Tensor) -> Tensor:
     return torch.where(codes < 0, picked, picked == codes)
 
 
-def _level_gap(a: Tensor, b: Tensor, levels: int, dtype: torch.dtype, gap: float) -> Tensor:
+def _level_gap(a: Tensor, b: Tensor, levels: int, dtype: torch.dtype, gap: float | Tensor) -> Tensor:
     """`gap` between different codes of a (m,) and b (n,), and 0 between equal ones."""
     if levels > _LOOKUP_LEVELS:
         return (a[:, None] != b).to(dtype).mul_(gap)

@@ -87,7 +87,7 @@ def principal_features(
     """
     points = distinct_rows(sample, sorted(kernel.reads))
     if tolerance == 0:
-        return Expansion.of((Sections(kernel, points, machine.tile), eigenfeatures(kernel, points))), 0.0
+        return _features(kernel, points, eigenfeatures(kernel, points), machine), 0.0
     places, factor = pivoted_cholesky(kernel, points, 2 * limit, tolerance / 10, seed=0)
     values, vectors = torch.linalg.eigh((factor * points[:, WEIGHT]) @ factor.T)
     left = 1 - values.flip(0).cumsum(0) / (points[:, WEIGHT] @ kernel.diagonal(points))
@@ -96,8 +96,12 @@ def principal_features(
     # Fix each direction's sign, so that rounding cannot flip it between runs.
     leading = leading * torch.where(leading.sum(0) < 0, -1.0, 1.0)
     mixing = torch.linalg.solve_triangular(factor[:, places].triu(), leading, upper=True)
-    sections = Sections(kernel, points[places], max(machine.tile, len(places)))
-    return Expansion.of((sections, mixing)), max(0.0, float(left[count - 1]))
+    return _features(kernel, points[places], mixing, machine), max(0.0, float(left[count - 1]))
+
+
+def _features(kernel: Kernel, centres: Tensor, mixing: Tensor, machine: Machine) -> Expansion:
+    centres, mixing = map(machine.processes.agreed, (centres, mixing))
+    return Expansion.of((Sections(kernel, centres, machine.tile), mixing))
 
 
 def distinct_rows(sample: Tensor, columns: list[int]) -> Tensor:

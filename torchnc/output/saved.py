@@ -32,7 +32,7 @@ def save(study: Study, path: str | os.PathLike[str]) -> None:
     if machine.processes.size > 1:
         raise DataError(
             "A distributed study cannot be saved, because no process holds all its rows. Keep "
-            "study.bridge.state_dict(), or refit on one process with study.penalties and study.solver."
+            "study.bridge through torch.export, or refit on one process with study.penalties and study.solver."
         )
     nodes, arrays = flatten(study)
     settings = {"precision": str(machine.precision).removeprefix("torch."), "budget": machine.budget}

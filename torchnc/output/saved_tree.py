@@ -76,7 +76,7 @@ def flatten(root: object) -> tuple[list[dict[str, Any]], list[np.ndarray]]:
                 name = type(getattr(value, "module", value)).__name__
                 raise DataError(
                     f"A study with a {name} cannot be saved, because a saved study holds no code. Use a "
-                    "Gaussian, Matérn or linear kernel and a built-in solver, or keep the bridge's state_dict."
+                    "Gaussian, Matérn or linear kernel and a built-in solver."
                 )
         return seen[id(value)]
 

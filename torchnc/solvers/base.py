@@ -96,3 +96,8 @@ class Solver(ABC):
 def require_count(owner: str, field: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise DataError(f"{owner}({field}={value!r}): give a whole number of at least {least}.")
+
+
+def require_share(owner: str, field: str, value: object) -> None:
+    if not isinstance(value, float) or not 0 < value < 1:
+        raise DataError(f"{owner}({field}={value!r}): give a number between 0 and 1.")

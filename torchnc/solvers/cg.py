@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT
-from torchnc.core.errors import DataError
 from torchnc.core.rows import Rows
 from torchnc.kernels.basis import Basis, Sections
 from torchnc.kernels.kernel import Kernel
-from torchnc.solvers.base import Penalties, Solver, System, Term, require_count
+from torchnc.solvers.base import Penalties, Solver, System, Term, require_count, require_share
 from torchnc.solvers.dual import DualSystem
 from torchnc.solvers.iteration import Solution, conjugate_gradients
 from torchnc.solvers.nystrom import Nystrom
@@ -40,14 +39,13 @@ class CG(Solver):
     def __post_init__(self) -> None:
         require_count("CG", "rank", self.rank)
         require_count("CG", "max_iterations", self.max_iterations)
-        if not isinstance(self.tolerance, float) or not 0 < self.tolerance < 1:
-            raise DataError(f"CG(tolerance={self.tolerance!r}): give a number between 0 and 1.")
+        require_share("CG", "tolerance", self.tolerance)
 
     def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> System:
         _require_room(rows, targets.width)
-        whole = rows.gathered()
-        whole = replace(whole, machine=replace(whole.machine, precision=torch.float64))
-        primal = Nystrom(self.rank).prepare(terms, whole, targets, seed)
+        double = replace(rows, machine=replace(rows.machine, precision=torch.float64))
+        whole = double.gathered()
+        primal = replace(Nystrom(self.rank).prepare(terms, double, targets, seed), rows=whole)
         sections = {
             term.name: Sections(term.parts, whole.values, rows.machine.tile)
             for term in terms
@@ -66,15 +64,17 @@ class IterativeSystem(DualSystem):
         if not self.sections:
             return None
         _require_room(self.primal.rows, targets.shape[1])
+        # Every process must stop at the same step, whatever its device rounds to.
+        agreed = self.machine.processes.agreed
         single = self.machine.precision == torch.float32
         return conjugate_gradients(
             partial(self._rest, penalties, torch.float64),
-            lambda values: self._agreed(values - self.predict(factor.solve(self.moments(values)))),
-            self._agreed(targets),
+            lambda values: agreed(values - self.predict(factor.solve(self.moments(values)))),
+            agreed(targets),
             self.primal.rows.values[:, WEIGHT, None],
             self.solver.tolerance * (1 if start is None else _REPRESENTER_SLACK),
             self.solver.max_iterations,
-            None if start is None else self._agreed(start),
+            None if start is None else agreed(start),
             partial(self._rest, penalties, torch.float32) if single else None,
         )
 
@@ -83,18 +83,15 @@ class IterativeSystem(DualSystem):
         from torchnc.kernels.operator import KernelOperator  # linear_operator is slow to import.
 
         rows, machine = self.primal.rows, self.machine
-        result = -self._agreed(self.predict(self.inverse_penalties(penalties) * self.moments(values)))
+        result = -machine.processes.agreed(
+            self.predict(self.inverse_penalties(penalties) * self.moments(values))
+        )
         for name, sections in self.sections.items():
             operator = KernelOperator(
                 rows.values, sections.kernel, machine.tile, precision, machine.processes
             )
             result += operator @ (rows.values[:, WEIGHT, None] * values) / (rows.weight * penalties[name])
         return result
-
-    def _agreed(self, values: Tensor) -> Tensor:
-        """The first process's `values`. Devices may round differently, and all must stop at the same step."""
-        processes = self.machine.processes
-        return processes.total(values if processes.rank == 0 else torch.zeros_like(values))
 
 
 def _require_room(rows: Rows, columns: int) -> None:

@@ -1,7 +1,8 @@
 """The low-rank solver: landmarks, then streamed sums."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from torchnc.core.rows import Rows
 from torchnc.kernels.basis import Basis, Sections
 from torchnc.kernels.kernel import Kernel
 from torchnc.kernels.landmarks import nystrom_features
-from torchnc.solvers.base import Solver, Term, require_count
+from torchnc.solvers.base import Solver, Term, require_count, require_share
 from torchnc.solvers.design import Design, Features
 from torchnc.solvers.primal import PrimalSystem, primal_entries
 
@@ -21,6 +22,9 @@ from torchnc.solvers.primal import PrimalSystem, primal_entries
 _SAFE_AMPLIFICATION = 1e6
 # Blocks stay in float64 when float32 would change the whitened features by more than this share.
 _SAFE_FLOAT32_ERROR = 1e-4
+# Landmarks come from a sample. If they cover it with rank to spare, yet leave out this many rows' worth of the
+# whole table's trace, the rows that they miss join the sample and the choice is made again.
+_MISSED_ROWS, _MISSED_SHARE, _ROUNDS = 0.5, 0.01, 3
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ class Nystrom(Solver):
 
     def __post_init__(self) -> None:
         require_count("Nystrom", "max_rank", self.max_rank)
+        require_share("Nystrom", "tolerance", self.tolerance)
         if self.rank is not None:
             require_count("Nystrom", "rank", self.rank)
 
@@ -47,17 +52,32 @@ class Nystrom(Solver):
         rows.machine.require(
             max(primal_entries(terms, rank, targets, rows.count), (rank + 512) * size + 3 * rank**2),
             f"The nystrom solver at rank {rank:,}",
-            "Lower the rank, as in solver=torchnc.Nystrom(rank=128), or raise memory_budget.",
+            "Lower the rank, as in solver=torchnc.Nystrom(rank=128), use fewer levels, or raise memory_budget.",
         )
         sample = rows.sample(size, seed)
-        design = Design.of(terms, lambda name, k: self._features(name, k, sample, rank, seed, rows.machine))
-        exhausted = all(f.width < rank or rank == rows.count for f in design.features if f.kernel is not None)
-        return PrimalSystem.of(design, terms, rows, targets, seed, exhausted)
+        for rounds_left in reversed(range(_ROUNDS)):
+            design = Design.of(
+                terms, partial(self._features, sample=sample, rank=rank, seed=seed, machine=rows.machine)
+            )
+            system = PrimalSystem.of(design, terms, rows, targets, seed, exhausted=True)
+            lazy = [f for f in design.features if f.kernel is not None]
+            if any(f.width == rank < rows.count for f in lazy):
+                break
+            missed = None
+            if size < rows.count and system.accuracy.leftover * rows.weight > _MISSED_ROWS:
+                missed = rows.where(partial(_uncovered, lazy), derived=True)
+            if missed is None or missed.count == 0:
+                return system
+            if rounds_left:
+                sample = torch.cat([sample, missed.sample(size // 4, seed)])
+        return replace(system, accuracy=replace(system.accuracy, exhausted=False))
 
     def _features(
         self, name: str, kernel: Kernel, sample: Tensor, rank: int, seed: int, machine: Machine
     ) -> Features:
-        landmarks, whitening = nystrom_features(kernel, sample, rank, self.tolerance, seed)
+        landmarks, whitening = map(
+            machine.processes.agreed, nystrom_features(kernel, sample, rank, self.tolerance, seed)
+        )
         precision = machine.precision
         if precision == torch.float32:
             exact, rough = (kernel.block(landmarks, landmarks, dtype) for dtype in (torch.float64, precision))
@@ -67,3 +87,13 @@ class Nystrom(Solver):
         late = machine.precision == torch.float64 and bool(amplification < _SAFE_AMPLIFICATION)
         sections = Sections(kernel, landmarks, len(landmarks), precision)
         return Features(name, sections, kernel, whitening, "late" if late else "triangular", precision)
+
+
+def _uncovered(features: Sequence[Features], block: Tensor) -> Tensor:
+    """Whether each row has much of its kernel outside the span of the landmarks."""
+    missed = torch.zeros_like(block[:, 0], dtype=torch.bool)
+    for f in features:
+        assert f.kernel is not None
+        captured = f.whiten(f.basis(block).T.double()).square().sum(0)
+        missed |= captured < (1 - _MISSED_SHARE) * f.kernel.diagonal(block)
+    return missed

@@ -58,9 +58,12 @@ def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Stages, Choice
     def stopped(obstacle: str = "") -> tuple[Stages, Choice]:
         return stages, Choice(False, not obstacle, tuple(ranks), change, obstacle)
 
+    def agreed(decision: bool) -> bool:
+        return samples.whole.machine.processes.gather(decision)[0]
+
     ranks, change = [min(FIRST_RANK, solver.max_rank)], 0.0
     stages = Stages.fit(plan, samples, replace(solver, rank=ranks[0]))
-    if _exact(stages):
+    if agreed(_exact(stages)):
         return stopped()
     treatment, scale = plan.layout.treatment, plan.layout.outcome.scale
     doses = default_grid(treatment, samples.second, points=12)
@@ -79,7 +82,7 @@ def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Stages, Choice
         moves, previous = scale * (current - previous).abs(), current
         change, leftover = float(moves.max()), max(a.leftover for a in accuracies(stages).values())
         close = change <= SETTLED_OUTCOME_SDS * scale or samples.whole.count * rank**2 > _CHEAP
-        if _exact(stages) or (close and bool((moves <= allowed).all()) and leftover < _MOST_LEFTOVER):
+        if agreed(_exact(stages) or (close and bool((moves <= allowed).all()) and leftover < _MOST_LEFTOVER)):
             return stopped()
     return stopped("that is its max_rank")
 

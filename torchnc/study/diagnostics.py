@@ -55,6 +55,8 @@ def diagnose(stages: Stages, choice: Choice, curve: Curve, adjusted: Curve | Non
         columns=["correlation", "f_statistic", "p_value"],
     )
     findings, confounding = [], {}
+    if proxies is not None:
+        findings.append(proxy_finding(plan))
     if proxies is not None and adjusted is not None:
         gaps = (curve.estimate - adjusted.estimate)[
             curve.supported if curve.supported.sum() > 1 else slice(None)
@@ -62,7 +64,7 @@ def diagnose(stages: Stages, choice: Choice, curve: Curve, adjusted: Curve | Non
         confounding = {"adjusted_gap": float(np.ptp(gaps))}
         if plan.model.method == "negative_control":
             confounding |= {"f_statistic": proxies.confounding_f, "p_value": proxies.confounding_p_value}
-        findings += [proxy_finding(plan), _confounding_finding(confounding, curve.outcome)]
+        findings.append(_confounding_finding(confounding, curve.outcome))
     near = pd.DataFrame({"dose": curve.doses, "rows": curve.nearby_rows, "supported": curve.supported})
     freedom = pd.DataFrame(
         [
@@ -107,6 +109,21 @@ def proxy_finding(plan: Plan) -> Finding:
             warning=True,
         )
     possible = max(1, min(degrees(plan.layout.nc_treatment), degrees(plan.model.projected(plan.layout))))
+    if instrumental and proxies.strong < degrees([plan.layout.treatment]):
+        return Finding(
+            topic,
+            f"The instruments move only {proxies.strong} of the {degrees([plan.layout.treatment])} contrasts between "
+            f"levels of {w} strongly ({figures}), so the curve may be wrong beyond its intervals. Merge levels, or "
+            "add instruments.",
+            warning=True,
+        )
+    one_flag = degrees(plan.layout.nc_treatment) == 1 and plan.layout.nc_treatment[0].discrete
+    if instrumental and one_flag and plan.model.name != "linear" and not plan.layout.treatment.discrete:
+        return Finding(
+            topic,
+            f"{z} has two values, which identify a slope in {w} but not a curve ({figures}). Use model='linear'.",
+            warning=True,
+        )
     if instrumental:
         return Finding(topic, f"The instruments predict the treatment strongly ({figures}).")
     found = f"{proxies.strong} of {possible} confounder direction{'s' if possible > 1 else ''}"
@@ -138,8 +155,9 @@ def _support_finding(curve: Curve) -> Finding:
         return Finding("Support", f"Every dose of the default grid has at least {enough} near it.")
     return Finding(
         "Support",
-        f"{lacking} of the default grid's {len(curve)} doses lack {enough} near them, or have only a "
-        "narrow range of W there. The curve at those doses is an extrapolation, and its intervals may be too narrow.",
+        f"{lacking} of the default grid's {len(curve)} doses lack {enough} near them, or have only a few "
+        "clusters or a narrow range of W there. The curve at those doses is an extrapolation, "
+        "and its intervals may be too narrow.",
         warning=2 * lacking > len(curve),
     )
 

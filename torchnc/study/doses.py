@@ -1,6 +1,7 @@
 """Grids of doses and of modifiers' values, in raw units."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -43,9 +44,27 @@ def _tidy(value: float) -> Label:
     return int(value) if float(value).is_integer() else value
 
 
+def is_list(values: Any) -> bool:
+    return (
+        isinstance(values, Iterable)
+        and not isinstance(values, str | bytes)
+        and getattr(values, "ndim", 1) > 0
+    )
+
+
 def listed(values: Any) -> list[Any]:
-    """A list from one value or from any sequence of them."""
-    if hasattr(values, "tolist"):
-        values = values.tolist()
-    items = [values] if isinstance(values, str | bytes) or not hasattr(values, "__iter__") else list(values)
-    return [item.item() if isinstance(item, np.generic) else item for item in items]
+    """A list from one value or from any collection of them. A float32 becomes the decimal that it prints as."""
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu().numpy()
+    if isinstance(values, set | frozenset):
+        values = sorted(values, key=lambda value: (isinstance(value, str), value))
+    items = (
+        list(values.to_numpy() if hasattr(values, "to_numpy") else values) if is_list(values) else [values]
+    )
+    return [_plain(item) for item in items]
+
+
+def _plain(item: Any) -> Any:
+    if not isinstance(item, np.generic | np.ndarray | torch.Tensor) or item.ndim:
+        return item
+    return float(str(item)) if isinstance(item, np.float32) else item.item()

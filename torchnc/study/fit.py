@@ -7,23 +7,19 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchnc.core.columns import CLUSTER, FIRST, SAMPLE, SECOND
 from torchnc.core.errors import DataError, DataWarning, WeakProxyWarning, require_choice, warn
 from torchnc.core.machine import Machine
 from torchnc.core.processes import ALONE, Processes
-from torchnc.core.random import keyed_uniform
-from torchnc.core.rows import Rows
 from torchnc.estimators.model import Model
 from torchnc.estimators.plan import Plan
-from torchnc.estimators.stages import Samples
 from torchnc.solvers import Solver
 from torchnc.study import settings
 from torchnc.study.auto import solve
 from torchnc.study.bridge import Bridge
 from torchnc.study.diagnostics import proxy_finding
+from torchnc.study.samples import samples_of
 from torchnc.study.study import Study
-from torchnc.tables import Recipe, Roles, Source, Table, load_table
-from torchnc.tables.limits import MIN_ROWS
+from torchnc.tables import Recipe, Roles, Source, load_table
 
 Names = str | Sequence[str] | None
 
@@ -99,13 +95,13 @@ def fit(
     processes = Processes.current() if distributed else ALONE
     recipe = Recipe.of({"missing_codes": missing_codes, **cleaning})
     machine = Machine.of(device, memory_budget, precision, compile, processes)
-    table = load_table(data, roles, recipe, outcome_data=outcome_data, processes=processes)
     with machine.running():
-        samples = _samples(table, machine, split, outcome_data is not None, seed)
+        table = load_table(data, roles, recipe, outcome_data=outcome_data, processes=processes)
+        table, samples = samples_of(table, machine, split, outcome_data is not None, seed)
         scales = settings.lengthscales_of(lengthscales, table)
         custom = settings.kernels_of(kernels, table.layout, model, machine.device)
         plan = Plan.of(Model(model, method, fixed, scales, custom, seed), table.layout, samples.first)
-        if plan.proxies is not None and not plan.proxies.strong:
+        if plan.proxies is not None and proxy_finding(plan).warning:
             warn(proxy_finding(plan).sentence, WeakProxyWarning)
         return Study(table, *solve(plan, samples, chosen), chosen)
 
@@ -173,21 +169,3 @@ def _require_design(method: str, roles: Roles, split: bool, two_tables: bool) ->
         raise DataError(
             f"The {method} method cannot use {'split' if split else 'outcome_data'}. Give one whole table."
         )
-
-
-def _samples(
-    table: Table, machine: Machine, split: float | bool | None, two_tables: bool, seed: int
-) -> Samples:
-    if split:
-        share = 0.5 if split is True else settings.number("split", split)
-        if not 0 < share < 1:
-            raise DataError(f"split is {split!r}. Give stage 1's share of the rows, between 0 and 1.")
-        draws = keyed_uniform(table.values[:, CLUSTER], seed, "split")
-        table.values[:, SAMPLE] = FIRST + (SECOND - FIRST) * (draws >= share)
-    samples = Samples.of(Rows.of(table.values, machine), bool(split) or two_tables, two_tables)
-    fewest = min(samples.first.weight, samples.second.weight)
-    if split and fewest < MIN_ROWS:
-        raise DataError(
-            f"Too few rows: the split leaves one stage {fewest:.0f}, and each needs {MIN_ROWS}. Leave it out."
-        )
-    return samples

@@ -14,13 +14,15 @@ from torchnc.estimators.effects import Question
 from torchnc.estimators.influence import Estimate
 from torchnc.estimators.stages import Stages
 from torchnc.estimators.support import distance_from_sample, histogram, is_risk, support
+from torchnc.kernels.basis import Linear
 from torchnc.study.curve import COLUMNS, RISK_FLAG, Curve
-from torchnc.study.doses import default_grid, every_value, listed
+from torchnc.study.doses import default_grid, every_value, is_list, listed
 from torchnc.study.settings import mapping
 from torchnc.tables import Table, encode_value, load_population
 
 MAX_GRID = 4000
 """The most points in a curve: doses times subgroups. Their covariance grows as the square."""
+_MOST_OUTSIDE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,8 @@ class Asked:
     points: pd.DataFrame
     label: str
     notes: tuple[str, ...]
+    inside: bool
+    """False when much of the population lies outside the sample's range."""
 
 
 def ask(
@@ -43,6 +47,8 @@ def ask(
     layout, rows = stages.plan.layout, stages.samples.second
     treatment = layout.treatment
     values = {modifier(stages, table, name): value for name, value in mapping("given", given).items()}
+    if len(values) < len(given or ()):
+        raise DataError("A value in given is None. Give a level or a number, or leave that modifier out.")
     for name in [] if by is None else listed(by):
         column = modifier(stages, table, name)
         if column in values:
@@ -52,11 +58,7 @@ def ask(
                 f"by={name!r} needs a modifier with a few values. Use given={{{name!r}: [values]}} or modifier_curve."
             )
         values[column] = every_value(column)
-    varying = {
-        column: _grid(column, value)
-        for column, value in values.items()
-        if np.ndim(value) or isinstance(value, range)
-    }
+    varying = {column: _grid(column, value) for column, value in values.items() if is_list(value)}
     fixed = {column: _grid(column, value)[0] for column, value in values.items() if column not in varying}
     words = [f"{column.name} = {value}" for column, value in fixed.items()]
     words += [f"by {column.name}" for column in varying]
@@ -65,7 +67,7 @@ def ask(
             raise DataError(
                 "Instruments do not identify the mean outcome of the treated. Leave out treated_at."
             )
-        if np.ndim(treated_at):
+        if is_list(treated_at):
             raise DataError("treated_at takes one dose or level. Ask for one curve for each.")
         fixed[treatment] = _grid(treatment, treated_at)[0]
         words.insert(0, f"those who took {fixed[treatment]}")
@@ -76,11 +78,16 @@ def ask(
             f"The curve would have {size:,} points, and the limit is {MAX_GRID:,}. Ask for fewer doses or subgroups."
         )
     conditions, groups = (*varying, *fixed), list(product(*varying.values()))
-    target, clusters = None, 0
+    target, clusters, inside = None, 0, True
     notes: tuple[str, ...] = ()
     if population is not None:
+        # A bridge with a direct effect of Z is linear in that column, and averages over it too.
+        direct = {
+            i for basis, _ in stages.bridge.function.pairs if isinstance(basis, Linear) for i in basis.reads
+        }
         read = {*stages.plan.model.averaged(layout), *conditions}
-        target, clusters, notes = _population(
+        read |= {column for column in layout.nc_treatment if column.index in direct}
+        target, clusters, notes, inside = _population(
             stages, table, population, tuple(c for c in layout.columns if c in read)
         )
         words.insert(0, "another population")
@@ -94,7 +101,7 @@ def ask(
     points = pd.DataFrame(
         [(*group, dose) for group in groups for dose in grid], columns=[*map(heading, varying), "dose"]
     )
-    return Asked(question, points, ", ".join(words) or "the whole sample", notes)
+    return Asked(question, points, ", ".join(words) or "the whole sample", notes, inside)
 
 
 def modifier(stages: Stages, table: Table, name: Any) -> Column:
@@ -126,12 +133,13 @@ def _grid(column: Column, values: Any) -> list[Any]:
 
 def _population(
     stages: Stages, table: Table, data: Any, columns: tuple[Column, ...]
-) -> tuple[Rows, int, tuple[str, ...]]:
+) -> tuple[Rows, int, tuple[str, ...], bool]:
     machine = stages.samples.whole.machine
     loaded = load_population(data, table, [column.name for column in columns], machine.processes)
     rows = Rows.of(loaded.values, machine)
     dropped = sum(step.removed for step in loaded.flow)
     note = f"The population has {loaded.n_rows:,} rows, after {dropped:,} were dropped."
+    outside = 0.0
     if columns:
         outside, moves = distance_from_sample(rows, columns)
         most = max(moves, key=lambda name: moves[name])
@@ -141,12 +149,12 @@ def _population(
             else "standard deviations"
         )
         note += f" {outside:.1%} lie outside the sample's range. {most!r} differs most: by {moves[most]:.2f} {unit}."
-        if outside > 0.05:
+        if outside > _MOST_OUTSIDE:
             warn(
                 f"{note} The curve extrapolates there; restrict the population to the sample's range.",
                 AccuracyWarning,
             )
-    return rows, loaded.layout.clusters, (note, *loaded.notes)
+    return rows, loaded.layout.clusters, (note, *loaded.notes), outside <= _MOST_OUTSIDE
 
 
 def answer(stages: Stages, asked: Asked, result: Estimate) -> Curve:
@@ -159,12 +167,16 @@ def answer(stages: Stages, asked: Asked, result: Estimate) -> Curve:
             f"marked in {RISK_FLAG}; do not report them as risks.",
         )
         warn(notes[-1], AccuracyWarning)
-    missing = np.full((len(values), len(values)), np.nan)
+    covariance = (
+        np.full((len(values),) * 2, np.nan) if result.covariance is None else result.covariance.cpu().numpy()
+    )
+    # No variance means that no row has any say, as at a level for which the paper's kernel got no landmark.
+    silent = np.diag(covariance) < (1e-12 * layout.outcome.scale) ** 2
     return Curve(
         points=asked.points,
         estimate=values,
-        covariance=missing if result.covariance is None else result.covariance.cpu().numpy(),
-        supported=near.supported.cpu().numpy(),
+        covariance=covariance,
+        supported=near.supported.cpu().numpy() & ~silent & asked.inside,
         nearby_rows=near.rows.cpu().numpy(),
         nearby_events=None if near.events is None else near.events.cpu().numpy(),
         outcome=layout.outcome.name,

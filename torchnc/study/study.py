@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchnc.core.errors import DataError
+from torchnc.core.errors import DataError, DataWarning, warn
 from torchnc.core.machine import Machine
 from torchnc.estimators.debiased import debiased
 from torchnc.estimators.influence import estimate
@@ -106,7 +106,7 @@ class Study:
             raise DataError(
                 "debiased needs the outcome and W on the same rows. Use dose_response for two tables."
             )
-        units = self.stages.plan.layout.clusters or self.n_rows
+        units = self.stages.plan.layout.clusters or round(self.stages.samples.whole.weight)
         if whole_number("folds", folds, 2) > units // 2:
             raise DataError(
                 f"{folds} folds are too many for {units} independent rows or clusters. Use fewer."
@@ -125,7 +125,8 @@ class Study:
         if reference is not None:
             doses = self.doses if doses is None else listed(doses)
             doses = doses if reference in doses else _inserted(reference, doses)
-        curves = self._overlay(variants.comparators(self.stages, bool(who)), "method", doses, who)
+        named = [*mapping("given", who.get("given")), *map(str, listed(who.get("by")))]
+        curves = self._overlay(variants.comparators(self.stages, named), "method", doses, who)
         return curves if reference is None else curves.versus(reference, scale)
 
     def sensitivity(
@@ -153,7 +154,11 @@ class Study:
         doses, curves = self.doses if doses is None else doses, {}
         with self.machine.running():
             for name, variant in changed.items():
-                stages, choice, notes = variant.fit(self.stages, self.choice, self.requested_solver)
+                try:
+                    stages, choice, notes = variant.fit(self.stages, self.choice, self.requested_solver)
+                except DataError as error:
+                    warn(f"The curve {name!r} is left out. {error}", DataWarning)
+                    continue
                 curve = replace(self, stages=stages, choice=choice).dose_response(doses, **who)
                 curves[name] = replace(curve, notes=(*curve.notes, *notes))
         return Curves(curves, key)
@@ -184,7 +189,8 @@ class Study:
     @property
     def penalties(self) -> dict[str, Any]:
         """As tuned, in the form that `penalties=` takes."""
-        plan, chosen = self.stages.plan, dict(self.stages.plan.model.penalties)
+        plan = self.stages.plan
+        chosen = {key: value for key, value in plan.model.penalties.items() if key != "stage1" or plan.stage1}
         for stage, tuning in self.stages.tunings.items():
             tuned = {
                 name: value
@@ -212,16 +218,19 @@ class Study:
         """How far to trust the curve. The first use fits the adjusted model, to measure the gap to it."""
         curve, adjusted = self.dose_response(intervals=False), None
         if self.stages.plan.model.method != "adjusted":
-            changed = {"adjusted": variants.comparators(self.stages, False)["adjusted"]}
-            adjusted = replace(self, requested_solver=None)._overlay(
-                changed, "method", None, {"intervals": False}
-            )["adjusted"]
+            changed = {"adjusted": variants.comparators(self.stages)["adjusted"]}
+            adjusted = (
+                replace(self, requested_solver=None)
+                ._overlay(changed, "method", None, {"intervals": False})
+                .get("adjusted")
+            )
         return diagnose(self.stages, self.choice, curve, adjusted)
 
     @cached_property
     def bridge(self) -> Bridge:
         """The fitted h(d, x, w), as a module of its own. It contains some of the fitted rows."""
-        return Bridge.of(self.stages, self.table)
+        with self.machine.running():
+            return Bridge.of(self.stages, self.table)
 
     def summary(self) -> Summary:
         """The roles, the rows, the solver and any warning, as text."""

@@ -1,6 +1,6 @@
 """Other analyses of a study's rows: the comparators, and the sensitivity analyses."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,18 +27,29 @@ class Variant:
     same_solver: bool = False
     """Whether to keep the study's rank, instead of choosing afresh."""
     note: str = ""
+    offset: Expansion | None = None
+    """A known part of the outcome: taken out before the fit, and put back into the bridge."""
 
     def fit(
         self, stages: Stages, choice: Choice, solver: Solver | None
     ) -> tuple[Stages, Choice, tuple[str, ...]]:
         notes = [self.note] if self.note else []
         if self.plan is not None:
-            plan = self.plan()
+            plan, samples = self.plan(), self.samples or stages.samples
             stages, choice = solve(
-                plan, self.samples or stages.samples, stages.solver if self.same_solver else solver
+                self._less_offset(plan), samples, stages.solver if self.same_solver else solver
             )
             notes += plan.notes
+            if self.offset is not None:
+                fit, one = stages.bridge, samples.whole.machine.tensor([[1.0]])
+                function = Expansion.of(*fit.function.pairs, *self.offset.pairs)
+                fitted = Expansion.of((fit.fitted, one), *self.offset.pairs)
+                stages = replace(stages, plan=plan, bridge=replace(fit, function=function, fitted=fitted))
         return stages, choice, tuple(notes)
+
+    def _less_offset(self, plan: Plan) -> Plan:
+        removed = [] if self.offset is None else [(basis, -values) for basis, values in self.offset.pairs]
+        return replace(plan, outcome=Expansion.of(*plan.outcome.pairs, *removed))
 
 
 Variants = dict[str, Variant]
@@ -51,10 +62,10 @@ def _replanned(
     return Variant(lambda: Plan.of(model, layout, rows), samples, **rest)
 
 
-def comparators(stages: Stages, conditional: bool) -> Variants:
+def comparators(stages: Stages, named: Collection[str] = ()) -> Variants:
     """Crude and adjusted regressions of the study's own kind, the linear estimate, and the study's.
 
-    The crude curve of a `conditional` question keeps the modifiers, which define its groups.
+    The crude curve keeps only the `named` modifiers, which define the groups that it is asked about.
     """
     plan, samples = stages.plan, stages.samples
     model, layout = replace(plan.model, penalties={}), plan.layout
@@ -62,8 +73,8 @@ def comparators(stages: Stages, conditional: bool) -> Variants:
     adjusted, seen = replace(model, method="adjusted"), layout
     if samples.two_tables or model.method == "instrumental":
         seen = replace(layout, nc_outcome=(), nc_treatment=layout.nc_treatment if samples.two_tables else ())
-    bare = replace(layout, nc_treatment=(), nc_outcome=(), covariates=layout.modifiers if conditional else ())
-    bare = replace(bare, modifiers=bare.covariates)
+    kept = tuple(column for column in layout.modifiers if column.name in named)
+    bare = replace(layout, nc_treatment=(), nc_outcome=(), covariates=kept, modifiers=kept)
     note = (
         "The adjusted curve leaves out W, which is not on the outcome's rows." if samples.two_tables else ""
     )
@@ -88,7 +99,7 @@ def other_settings(stages: Stages, penalties: Any, lengthscales: Any) -> Variant
     model, layout, changed = plan.model, plan.layout, {"as fitted": Variant()}
     if model.name != "linear":
         for factor in (number("A factor of penalties", f, 0, strictly=True) for f in listed(penalties)):
-            changed[f"penalties × {factor:g}"] = _fixed(stages, plan, factor)
+            changed[f"penalties × {factor:g}"] = _fixed(stages, factor)
         for factor in (number("A factor of lengthscales", f, 0, strictly=True) for f in listed(lengthscales)):
             scaled = {name: factor * value for name, value in plan.kernels.lengthscales.items()}
             changed[f"lengthscales × {factor:g}"] = _replanned(
@@ -121,14 +132,14 @@ def direct_effects(stages: Stages, name: str, sizes: Any) -> Variants:
         for level, change in size.items() if column.categorical else [(None, size)]:
             place = int(encode_value(column, level)) if column.categorical else 0
             effects[place] = number("A direct effect", change) * column.scale / plan.layout.outcome.scale
-        outcome = Expansion.of(*plan.outcome.pairs, (basis, -effects[:, None]))
         label = str(dict(size)) if column.categorical else f"{size:+g} per unit of {name}"
-        changed[label] = _fixed(stages, replace(plan, outcome=outcome), 1.0)
+        changed[label] = replace(_fixed(stages, 1.0), offset=Expansion.of((basis, effects[:, None])))
     return changed
 
 
-def _fixed(stages: Stages, plan: Plan, factor: float) -> Variant:
-    """`plan` with the study's penalties times `factor`."""
+def _fixed(stages: Stages, factor: float) -> Variant:
+    """The study's plan, with its penalties times `factor`."""
+    plan = stages.plan
     terms: dict[str, Any] = {
         stage: tuple(
             replace(term, penalty=factor * tuning.penalties[term.name]) for term in getattr(plan, stage)
