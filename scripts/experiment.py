@@ -138,6 +138,8 @@ def run(path: Path, options: argparse.Namespace) -> None:
             for record in tqdm(pool.imap_unordered(measure, jobs), path.stem, len(jobs), disable=None):
                 print(json.dumps(record), file=file, flush=True)
                 done[record["cell"], record["seed"]] = record
+            pool.close()
+            pool.join()
     measured = [(labels, [done[job] for job in wanted if job in done]) for labels, wanted in plan]
     names = pd.DataFrame([labels for labels, records in measured if records])
     table = names.join(pd.DataFrame([summarise(records) for _, records in measured if records]))

@@ -19,6 +19,7 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "
 _SHARE_OF_FREE = 0.7
 # Entries in a block. A CPU is fastest when the block stays in cache; a GPU wants it large.
 _CPU_BLOCK, _GPU_BLOCK = 2**20, 2**26
+_CPU_TILE = 512
 # A pass holds a few blocks at once, and leaves most of the budget to the solver's own matrices.
 _BLOCKS_IN_BUDGET = 32
 _SMALLEST_BLOCK = 32
@@ -64,7 +65,7 @@ class Machine:
     def tile(self) -> int:
         """The side of a square block of a kernel matrix."""
         side = int(self.block_entries**0.5)
-        return max(_SMALLEST_BLOCK, side // 2 if self.device.type == "cpu" else side)
+        return max(_SMALLEST_BLOCK, min(side, _CPU_TILE) if self.device.type == "cpu" else side)
 
     def block_rows(self, width: int) -> int:
         """Rows in a block whose widest matrix has `width` columns."""

@@ -63,7 +63,8 @@ class Curved(Basis):
         values = self.basis(rows).clamp(-3, 3)
         crossed = min(self.basis.width, 4) if self.products else 0
         pairs = [values[:, i, None] * values[:, :i] for i in range(crossed)]
-        return torch.cat([values.square(), values.pow(3), *pairs], dim=1)
+        squares = values.square()
+        return torch.cat([squares, squares * values, *pairs], dim=1)
 
 
 def examine(model: Model, layout: Layout, rows: Rows) -> tuple[Proxies | None, Tensor]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchnc.core.columns import POSITION, Column
 from torchnc.core.part import Part
-from torchnc.kernels.kernel import Columns, Kernel, pick
+from torchnc.kernels.kernel import Columns, Kernel, flags_last, pick
 
 Pairs = list[tuple["Basis", "Basis"]]
 
@@ -85,16 +85,16 @@ class Linear(Basis):
 
     @classmethod
     def of(cls, columns: Iterable[Column | int], device: torch.device) -> "Linear":
-        """Standardised numbers and centred one-hot levels. A bare index is a derived column."""
-        features: list[tuple[int, float, float]] = []
+        """Standardised numbers, then centred one-hot levels. A bare index is a derived column."""
+        features: list[tuple[int, int, float]] = []
         for column in columns:
             if isinstance(column, Column) and column.categorical:
                 total = sum(column.counts)
                 features += [(column.index, code, count / total) for code, count in enumerate(column.counts)]
             else:
                 features.append((column if isinstance(column, int) else column.index, -1, 0))
-        table = torch.tensor(features, dtype=torch.float64, device=device).reshape(-1, 3).T.contiguous()
-        return cls(tuple(feature[0] for feature in features), table[0].long(), table[1], table[2])
+        features.sort(key=lambda feature: feature[1] >= 0)
+        return cls(tuple(feature[0] for feature in features), *flags_last(features, device))
 
     @property
     def width(self) -> int:
@@ -105,7 +105,7 @@ class Linear(Basis):
         return frozenset(self.columns)
 
     def forward(self, rows: Tensor) -> Tensor:
-        return pick(rows, self.index, self.codes) - self.centres
+        return pick(rows, self.index, self.codes).sub_(self.centres)
 
     def split(self, columns: Columns) -> Pairs:
         if self.reads <= columns or not self.reads & columns:

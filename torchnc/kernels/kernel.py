@@ -58,7 +58,7 @@ class Gaussian(Kernel):
     index: Tensor
     """The column that each coordinate of the matrix product reads."""
     codes: Tensor
-    """The level that a coordinate flags; −1 for a number."""
+    """The levels that the last coordinates flag."""
     scales: Tensor
     gaps: Tensor
     """For each column, the exponent between two different levels."""
@@ -73,9 +73,9 @@ class Gaussian(Kernel):
             if count <= _ONE_HOT_LEVELS
             for code in (range(count) if count else [-1])
         ]
-        table = torch.tensor(coordinates, dtype=torch.float64, device=device).reshape(-1, 3).T.contiguous()
-        gaps = table.new_tensor([-0.5 * rate**2 for rate in rates])
-        return cls(tuple(columns), tuple(rates), tuple(levels), table[0].long(), table[1], table[2], gaps)
+        index, codes, scales = flags_last(coordinates, device)
+        gaps = scales.new_tensor([-0.5 * rate**2 for rate in rates])
+        return cls(tuple(columns), tuple(rates), tuple(levels), index, codes, scales, gaps)
 
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         (p, p_norm), (q, q_norm) = self._points(a), self._points(b)
@@ -92,7 +92,7 @@ class Gaussian(Kernel):
         return exponent.clamp_(_LOWEST_EXPONENT[dtype], 0.0).exp_()
 
     def _points(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        points = pick(rows, self.index, self.codes) * self.scales
+        points = pick(rows, self.index, self.codes).mul_(self.scales)
         return points, -0.5 * points.square().sum(1, keepdim=True)
 
     @property
@@ -253,9 +253,20 @@ def columns_of(rows: Tensor, index: Tensor) -> Tensor:
 
 
 def pick(rows: Tensor, index: Tensor, codes: Tensor) -> Tensor:
-    """Columns `index` of `rows`: the number itself where `codes` is −1, else a flag for that level."""
-    picked = columns_of(rows, index)
-    return torch.where(codes < 0, picked, picked == codes)
+    """Columns `index` of `rows`, as a new tensor. The last of them become flags for the levels `codes`."""
+    picked, first_flag = columns_of(rows, index), index.shape[0] - codes.shape[0]
+    if codes.shape[0]:
+        picked[:, first_flag:] = picked[:, first_flag:] == codes
+    return picked
+
+
+def flags_last(
+    features: Sequence[tuple[int, int, float]], device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`pick`'s index and codes, and a value for each feature, from (column, level or −1, value) triples."""
+    ordered = sorted(features, key=lambda feature: feature[1] >= 0)
+    table = torch.tensor(ordered, dtype=torch.float64, device=device).reshape(-1, 3).T.contiguous()
+    return table[0].long(), table[1, sum(code < 0 for _, code, _ in features) :].clone(), table[2].clone()
 
 
 def _level_gap(a: Tensor, b: Tensor, levels: int, dtype: torch.dtype, gap: float | Tensor) -> Tensor:

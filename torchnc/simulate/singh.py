@@ -58,6 +58,8 @@ def paper(
     data = pd.DataFrame(
         np.column_stack([y, d, x, z, w]), columns=["y", "d", *(c for g in names.values() for c in g)]
     )
+    # The paper's table is reproduced only with the indicator kernel on the treatment.
+    names |= {"categorical": ["d"]} if discrete else {}
     doses = (0.0, 1.0) if discrete else tuple(np.linspace(0, 1, 100).tolist())
     return Simulation(data, {"outcome": "y", "treatment": "d", **names}, doses, _CURVES[shape])
 
