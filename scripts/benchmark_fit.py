@@ -37,7 +37,7 @@ def measure(cell: dict[str, Any]) -> dict[str, Any]:
         noise = pd.DataFrame(random.standard_normal((len(data), 484))).add_prefix("noise")
         data = data.assign(county=random.integers(3100, size=len(data))).join(noise)
         roles = roles | {"covariates": [*roles["covariates"], *noise]}
-    before, start = peak_memory(), time.perf_counter()
+    start = time.perf_counter()
     study = torchnc.fit(data, **roles, **cell.get("fit", {}))
     fitted = time.perf_counter()
     study.dose_response(np.linspace(1, 40, 50)).to_frame()
@@ -49,7 +49,7 @@ def measure(cell: dict[str, Any]) -> dict[str, Any]:
         "fit s": fitted - start,
         "curve s": done - fitted,
         "peak GB": peak_memory(),
-        "beyond the table GB": peak_memory() - before - study.table.values.nbytes / 1e9,
+        "beyond the table GB": peak_memory() - (data.memory_usage().sum() + study.table.values.nbytes) / 1e9,
         "rmse g": float(np.sqrt(np.mean((curve.estimate - sample.truth()) ** 2))),
         "gap to float64": np.nan if "precision" not in cell.get("fit", {}) else _gap(sample, curve),
     }

@@ -39,7 +39,7 @@ def answers(study):
     curves = [
         study.dose_response(DOSES, by="group"),
         study.dose_response(DOSES, treated_at=0.5, given={"v": 0}),
-        study.dose_response(DOSES, population=DATA[:50].assign(c=0)),
+        study.dose_response(DOSES, population=DATA[DATA.x > 0].assign(c=0)),
         study.direct_effect("z", [0.1], DOSES),
     ]
     return [curve.to_frame() for curve in curves]
