@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnc.core.columns import COPIES, WEIGHT
 from torchnc.core.rows import Rows
-from torchnc.kernels.basis import Basis, Ones
+from torchnc.kernels.basis import Basis, Levels, Ones
 from torchnc.kernels.kernel import Kernel
 from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, System, Term, Tuning
 from torchnc.solvers.design import Design
@@ -56,7 +56,10 @@ class PrimalSystem(System):
         traces = gram.new_zeros(len(names)).index_add_(0, owner, spread)
         widest = names[int(owner.bincount().argmax())]
         unpenalised = all(term.penalty == 0 for term in terms)
-        diagonal = any(f.term == widest and f.form == "orthogonal" for f in design.features)
+        first, *others = (f for f in design.features if f.term == widest)
+        diagonal = not (others or unpenalised) and (
+            first.form == "orthogonal" or isinstance(first.basis, Levels)
+        )
         ridge = Ridge.of(gram[:width, :width], (owner == names.index(widest)) | unpenalised, diagonal)
         sums = Sums(
             ridge, gram[:width, width:].clone(), squares[width:], rows.weight, tuple(terms), owner, traces

@@ -16,9 +16,9 @@ _START, _LOWEST, _HIGHEST, _OFF = 1e-3, 1e-9, 1e3, 2.0**30
 # An undersmoothed term keeps a tenth of its tuned penalty, and no more than a prior that lets it explain
 # a thirtieth of the noise's variance. Without that bound, a term tuned to nothing would claim certainty.
 _UNDERSMOOTHING, _TIGHTEST_PRIOR = 10.0, 30.0
-_MOST_ROUNDS = 100
-_SETTLED = 0.01
-"""Tuning stops when a round would raise the log evidence by less than about this."""
+# Tuning stops when a round would raise the log evidence by less than `settled`. With hundreds of columns
+# outside the diagonalised term a round takes a large part of a second, and the last ones change little.
+_ROUNDS_AND_SETTLED, _COSTLY_ROUNDS_AND_SETTLED, _COSTLY_WIDTH = (100, 0.01), (25, 0.25), 750
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,8 @@ def marginal_likelihood(sums: Sums, columns: int | None, off: Collection[str]) -
     silent = tuned & tuned.new_tensor([term.name in off for term in sums.terms])
     penalties = torch.where(tuned, torch.where(silent, _OFF * traces, _START * traces), given)
     tuned &= ~silent
-    for rounds_left in reversed(range(_MOST_ROUNDS)):
+    rounds, settled = _COSTLY_ROUNDS_AND_SETTLED if len(ridge.narrow) > _COSTLY_WIDTH else _ROUNDS_AND_SETTLED
+    for rounds_left in reversed(range(rounds)):
         factor = ridge.factor(penalties[sums.owner])
         coefficients = torch.cat(factor.solve_rotated(*rhs))
         freedom = (members @ torch.cat(factor.freedom())).clamp_min(0)
@@ -63,7 +64,7 @@ def marginal_likelihood(sums: Sums, columns: int | None, off: Collection[str]) -
         gain = torch.where(tuned, (freedom - penalties * norms / noise) * (proposed / penalties).log(), 0.0)
         # A term that is nearly off but still growing gains little in one round, and much in many.
         waking = tuned & (proposed < 0.8 * penalties)
-        if rounds_left == 0 or bool((gain.abs().sum() < 2 * _SETTLED) & ~waking.any()):
+        if rounds_left == 0 or bool((gain.abs().sum() < 2 * settled) & ~waking.any()):
             break
         penalties = proposed
     widths, penalised = members.sum(1), penalties > 0
