@@ -99,6 +99,26 @@ def test_cg_matches_cholesky_at_2000_rows(model):
     assert "iterations" in study.summary()
 
 
+def test_more_random_features_come_closer_to_the_exact_curve():
+    sample = simulate.registry(800)
+
+    def curve(**options):
+        study = torchnc.fit(sample.data, **sample.roles, **options)
+        return study.penalties, study.dose_response(sample.doses, intervals=False).estimate
+
+    penalties, exact = curve(solver="cholesky")
+    errors = [
+        np.mean(
+            [
+                np.abs(curve(solver=solver, penalties=penalties, seed=seed)[1] - exact).max()
+                for seed in range(4)
+            ]
+        )
+        for solver in map(torchnc.RandomFeatures, (16, 128, 1024))
+    ]
+    assert errors[0] > 1.5 * errors[1] > 1.5**2 * errors[2]
+
+
 def test_cg_refuses_to_return_an_unfinished_answer():
     with pytest.raises(torchnc.ConvergenceError, match="max_iterations"):
         torchnc.fit(DATA, **ROLES, solver=torchnc.CG(rank=2, max_iterations=1))
