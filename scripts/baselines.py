@@ -95,7 +95,7 @@ def single_system(library: str, n: int, penalty: float = 1e-4) -> dict[str, floa
 
     sample = torchnc.simulate.registry(n)
     study = torchnc.fit(sample.data, **sample.roles, solver=torchnc.Nystrom(8))
-    plan, rows = study.stages.plan, study.stages.samples.whole
+    plan, rows = study.workspace.plan, study.workspace.samples.whole
     columns = (plan.layout.treatment, *plan.layout.covariates)
     kernel, targets, start = plan.kernels.on(columns), plan.outcome(rows.values), time.perf_counter()
     with torch.no_grad():

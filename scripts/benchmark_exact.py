@@ -47,8 +47,8 @@ def paper() -> None:
         curves[name] = np.mean(
             [s.dose_response(sample.doses, intervals=False).estimate for s in studies], axis=0
         )
-        stages, seconds = studies[0].stages, time.perf_counter() - start
-        steps = f"{stages.first.accuracy.iterations} and {stages.bridge.accuracy.iterations}"
+        bridge, seconds = studies[0].workspace.bridge, time.perf_counter() - start
+        steps = f"{bridge.first.accuracy.iterations} and {bridge.second.accuracy.iterations}"
         gap = np.abs(curves[name] - curves["cg"]).max()
         rows.append(
             {

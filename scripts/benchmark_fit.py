@@ -45,7 +45,7 @@ def measure(cell: dict[str, Any]) -> dict[str, Any]:
     curve = study.dose_response(sample.doses, intervals=False)
     return {
         "rows": len(data),
-        "rank": study.stages.bridge.accuracy.rank,
+        "rank": study.workspace.bridge.second.accuracy.rank,
         "fit s": fitted - start,
         "curve s": done - fitted,
         "peak GB": peak_memory(),

@@ -41,7 +41,7 @@ def measure(cell: dict[str, Any]) -> dict[str, Any]:
         times.append(time.perf_counter() - start)
     if name == "cg":
         result["fixed"] = {"penalties": study.penalties, "lengthscales": study.lengthscales}
-        result["iterations"] = [fit.accuracy.iterations for fit in (study.stages.first, study.stages.bridge)]
+        result["iterations"] = [accuracy.iterations for accuracy in study.workspace.bridge.accuracies]
     result |= {"seconds": float(np.median(times)), "memory": peak_memory(), "curves": curves}
     return result | (
         {"errors": study.dose_response(sample.doses).std_error.tolist()} if name == "auto" else {}

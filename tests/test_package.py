@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import torchnc
+from torchnc.models.registry import MODELS
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["core", "tables", "kernels", "solvers", "estimators", "study", "output", "simulate", "run"]
 
 
 def test_a_wheel_runs_a_study_outside_the_checkout(tmp_path):
@@ -37,17 +37,28 @@ def test_a_wheel_runs_a_study_outside_the_checkout(tmp_path):
     assert pd.read_csv(tmp_path / "results/study/curve.csv").dose.tolist() == [0, 1]
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_from_those_above_it(layer):
-    for path in (ROOT / "torchnc" / layer).glob("*.py"):
-        text = path.read_text()
-        modules = [node.module for node in ast.parse(text).body if isinstance(node, ast.ImportFrom)]
-        used = {module.split(".")[1] for module in modules if module.startswith("torchnc.")}
-        assert used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
-        # The device guard cannot see a copy to the host.
-        assert layer not in ("kernels", "solvers", "estimators") or not re.search(r"\.(cpu|numpy)\(", text), (
-            path
-        )
+def test_the_layers_hold_and_no_import_goes_in_a_circle():
+    """import-linter reads the contracts in pyproject.toml, and sees the imports inside functions too."""
+    found = subprocess.run(
+        [Path(sys.executable).with_name("lint-imports"), "--no-cache"], cwd=ROOT, capture_output=True
+    )
+    assert found.returncode == 0, found.stdout.decode()
+
+
+def test_the_numerical_layers_never_copy_to_the_host():
+    """The device guard cannot see such a copy."""
+    layers = ("kernels", "solvers", "models", "estimands", "fitting", "inference")
+    for path in (path for layer in layers for path in (ROOT / "torchnc" / layer).glob("*.py")):
+        # The rows are divided before they leave the host.
+        assert path.name == "sampling.py" or not re.search(r"\.(cpu|numpy)\(", path.read_text()), path
+
+
+def test_nothing_compares_with_a_models_name():
+    for path in (ROOT / "torchnc").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Compare | ast.MatchValue | ast.Subscript):
+                texts = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
+                assert not texts & set(MODELS) and "model.name" not in ast.unparse(node), (path, node.lineno)
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/effects.md"])

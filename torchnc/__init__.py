@@ -13,16 +13,14 @@ from torchnc.core.errors import (
     WeakProxyWarning,
 )
 from torchnc.core.launch import process_group
-from torchnc.output.saved import load
+from torchnc.core.version import __version__ as __version__
+from torchnc.results.curve import Curve
+from torchnc.results.curves import Curves, pool
 from torchnc.solvers import CG, Cholesky, Nystrom, RandomFeatures
 from torchnc.study.bridge import Bridge
-from torchnc.study.curve import Curve
-from torchnc.study.curves import Curves, pool
 from torchnc.study.diagnostics import Diagnostics
 from torchnc.study.fit import fit, fit_bridge, fit_iv
-from torchnc.study.study import Study
-
-__version__ = "0.1.0"
+from torchnc.study.study import Study, load
 
 __all__ = [
     "CG",

@@ -9,16 +9,15 @@ from typing import NoReturn
 
 from torch.distributed import DistError
 
-from torchnc import __version__
 from torchnc.core.errors import TorchncError
 from torchnc.core.launch import launched_with_others, process_group
 from torchnc.core.processes import ALONE
+from torchnc.core.version import __version__
 from torchnc.run.config import Config
 from torchnc.run.console import Console
 from torchnc.run.device_check import check_device
 from torchnc.run.runner import run
 from torchnc.run.starter import write_starter
-from torchnc.study.settings import whole_number
 
 _INTERRUPTED = 130
 
@@ -56,7 +55,9 @@ def _init(asked: argparse.Namespace, console: Console) -> None:
 
 def _check_device(asked: argparse.Namespace, console: Console) -> None:
     failed = 0
-    for check in check_device(asked.device, whole_number("--rows", asked.rows, 500)):
+    if asked.rows < 500:
+        raise TorchncError(f"--rows is {asked.rows}. Give a whole number of at least 500.")
+    for check in check_device(asked.device, asked.rows):
         console.say(str(check))
         failed += not check.passed
     if failed:

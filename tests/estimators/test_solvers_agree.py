@@ -95,7 +95,7 @@ def test_cg_matches_cholesky_at_2000_rows(model):
     )
     gap = study.dose_response(intervals=False).estimate - exact.dose_response(intervals=False).estimate
     assert np.abs(gap).max() < 1e-6 * sample.data.birth_weight.std()
-    assert study.stages.bridge.accuracy.iterations > 0
+    assert study.workspace.bridge.second.accuracy.iterations > 0
     assert "iterations" in study.summary()
 
 
@@ -127,7 +127,7 @@ def test_cg_refuses_to_return_an_unfinished_answer():
 def test_sums_are_whitened_late_only_when_that_is_safe():
     def form(sample):
         study = torchnc.fit(sample.data, **sample.roles, solver=torchnc.Nystrom(128))
-        return [features.form for features in study.stages.system.design.features if features.kernel]
+        return [features.form for features in study.workspace.bridge.design.features if features.kernel]
 
     assert (form(simulate.registry(1500)), form(simulate.demand(1500))) == (["late"], ["triangular"])
 

@@ -6,7 +6,9 @@ from pathlib import Path
 import pytest
 
 import torchnc
-from tests.released.studies import STUDIES, answers
+from tests.released.studies import STUDIES, answers, fit
+from torchnc.models.linear import LinearModel
+from torchnc.models.registry import MODELS
 
 VERSION_1 = Path(__file__).parent / "version1"
 
@@ -31,3 +33,21 @@ def test_version_1_gives_every_answer_that_it_gave(name):
     study = torchnc.load(VERSION_1 / f"{name}.torchnc", device="cpu")
     # Some answers refit, and another machine's rounding reaches them through the tuning.
     assert_same(answers(name, study), json.loads((VERSION_1 / f"{name}.json").read_text()), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["flexible_cg", "paper_cholesky", "split", "risk"])
+def test_version_1_saves_again_with_the_same_answers(name, tmp_path):
+    study = torchnc.load(VERSION_1 / f"{name}.torchnc", device="cpu")
+    study.save(tmp_path / "again")
+    again = torchnc.load(tmp_path / "again", device="cpu")
+    assert (again.summary(), again.table.recipe) == (study.summary(), study.table.recipe)
+    assert again.dose_response().to_frame().equals(study.dose_response().to_frame())
+
+
+def test_a_saved_study_keeps_its_model_when_the_default_changes(monkeypatch):
+    class Later(LinearModel):
+        name, revision = "flexible", 99
+
+    monkeypatch.setitem(MODELS, "flexible", MODELS["flexible"] | {99: Later})
+    assert fit("flexible_nystrom").lengthscales == {}
+    test_version_1_gives_every_answer_that_it_gave("flexible_nystrom")

@@ -52,7 +52,7 @@ def test_a_design_is_seeded_and_its_proxies_are_strong(name):
     first, same, other = (getattr(simulate, name)(3000, seed) for seed in (0, 0, 1))
     assert first.data.equals(same.data)
     assert not first.data.equals(other.data)
-    assert torchnc.fit(first.data, **first.roles, model="linear").stages.plan.proxies.strong > 0
+    assert torchnc.fit(first.data, **first.roles, model="linear").workspace.plan.strength.strong > 0
 
 
 @pytest.mark.parametrize(

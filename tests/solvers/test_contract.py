@@ -7,7 +7,7 @@ import torch
 from tests.samples import encoded
 from torchnc.core.machine import Machine
 from torchnc.core.rows import Rows
-from torchnc.kernels.basis import Interaction, Levels, Linear, Ones
+from torchnc.kernels.basis import Expansion, Interaction, Levels, Linear, Ones
 from torchnc.kernels.kernel import Gaussian
 from torchnc.solvers import CG, Cholesky, Functional, Nystrom, RandomFeatures, Term
 
@@ -87,7 +87,7 @@ def test_the_representer_gives_the_weight_of_each_target(problem):
     representer = system.representer(effect, PENALTIES, anywhere=True)
     close(representer.fitted(rows.values), expected, tolerance)
     close(representer.function(rows.values), expected, tolerance)
-    first = system.solve(PENALTIES).function.times(rows.machine.tensor([[1.0], [0.0]]))
+    first = Expansion.of(*((basis, both[:, :1]) for basis, both in system.solve(PENALTIES).function.pairs))
     close(effect(first), (weights * data[:, 4]) @ expected, tolerance)
 
 

@@ -19,7 +19,7 @@ def test_the_chosen_rank_is_close_to_exact(design):
     gap = study.dose_response(sample.doses).estimate - exact.dose_response(sample.doses).estimate
     assert np.abs(gap).max() < 0.01 * sample.data[sample.roles["outcome"]].std()
     assert study.choice.settled
-    assert f"rank {study.stages.first.accuracy.rank:,}" in " ".join(study.summary().split())
+    assert f"rank {study.workspace.bridge.first.accuracy.rank:,}" in " ".join(study.summary().split())
 
 
 @pytest.mark.parametrize(

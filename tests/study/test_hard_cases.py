@@ -26,7 +26,7 @@ def counted_cells():
 def test_folds_and_splits_divide_the_copies_of_a_row(seed):
     options = {**PROXIES, "frequency_weights": "count", "seed": seed}
     halves = torchnc.fit(counted_cells(), **options, split=True)
-    assert halves.stages.samples.first.weight == pytest.approx(20_000, abs=400)
+    assert halves.workspace.samples.first.weight == pytest.approx(20_000, abs=400)
     for curve in (torchnc.fit(counted_cells(), **options).debiased(), halves.dose_response()):
         assert curve.versus(0).estimate[1] == pytest.approx(0.2, abs=0.04)
         assert 0.005 < curve.versus(0).std_error[1] < 0.02

@@ -185,7 +185,12 @@ def test_doses_without_rows_or_overlap_are_computed_and_marked():
 def test_demand_needs_the_linear_terms_off_and_a_linear_design_needs_them_on():
     (sample, study), (_, additive) = fitted("demand", 5000), fitted("additive")
     assert np.mean((study.dose_response(sample.doses).estimate - sample.truth()) ** 2) < 8
-    assert study.stages.tuning.freedom["proxy"] < 1e-3 < 0.5 < additive.stages.tuning.freedom["proxy"]
+    assert (
+        study.workspace.bridge.second.tuning.freedom["proxy"]
+        < 1e-3
+        < 0.5
+        < additive.workspace.bridge.second.tuning.freedom["proxy"]
+    )
 
 
 def test_sensitivity_overlays():

@@ -1,18 +1,18 @@
 """Feature maps on rows of an encoded table, and fitted functions built from them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchnc.core.columns import POSITION, Column
-from torchnc.core.part import Part
+from torchnc.core.module import DataclassModule
 from torchnc.kernels.kernel import Columns, Kernel, flags_last, pick
 
 Pairs = list[tuple["Basis", "Basis"]]
 
 
-class Basis(Part):
+class Basis(DataclassModule):
     """Maps a block of rows (b, columns) to features (b, width)."""
 
     @property
@@ -266,6 +266,20 @@ class Sections(Basis):
         return [(inside, outside)]
 
 
+class Composed(Basis):
+    """A basis on rows that `move` has changed."""
+
+    basis: Basis
+    move: Callable[[Tensor], Tensor]
+
+    @property
+    def width(self) -> int:
+        return self.basis.width
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.basis(self.move(rows))
+
+
 class Lookup(Basis):
     """Values stored for known rows, found by their position in the table."""
 
@@ -280,7 +294,7 @@ class Lookup(Basis):
         return self.values[torch.searchsorted(self.positions, rows[:, POSITION].contiguous())]
 
 
-class Weighted(Part):
+class Weighted(DataclassModule):
     """A basis and its coefficients, (basis.width, k)."""
 
     basis: Basis
@@ -321,10 +335,6 @@ class Expansion(Basis):
         for part in self.parts:
             result = result + part.basis.matmul(rows, part.coefficients)
         return result
-
-    def times(self, matrix: Tensor) -> "Expansion":
-        """The function with its outputs mixed by `matrix`, (k, k′)."""
-        return Expansion.of(*((basis, coefficients @ matrix) for basis, coefficients in self.pairs))
 
 
 class Stack(Basis):

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchnc.core.errors import DataError
-from torchnc.core.part import Part
+from torchnc.core.module import DataclassModule
 
 Columns = frozenset[int]
 
@@ -19,7 +19,7 @@ _ONE_HOT_LEVELS = 8
 _LOOKUP_LEVELS = 256
 
 
-class Kernel(Part):
+class Kernel(DataclassModule):
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """The kernel between rows a (m, columns) and b (n, columns), as a new (m, n) tensor."""
         raise NotImplementedError

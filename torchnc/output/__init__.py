@@ -1,1 +1,1 @@
-"""Plots, the report, and the saved format."""
+"""The report: its questions, its tables and figures, and the folder that holds them."""

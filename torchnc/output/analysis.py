@@ -45,13 +45,13 @@ class Analysis:
         people = baseline(study, study.doses if options.doses is None else list(options.doses), cells)
         analysis = cls(
             table.roles,
-            study.stages.plan.model.method,
+            study.workspace.plan.spec.method,
             table.flow,
             shown_missing(table, cells),
             people,
             kept_and_dropped(table, people, cells),
             _settings(answers),
-            [*table.notes, *study.stages.plan.notes],
+            [*table.notes, *study.workspace.plan.notes],
             list(table.warnings),
         )
         with analysis.about("The curve"):
@@ -95,16 +95,16 @@ def naming(subject: str) -> Iterator[None]:
 
 def _settings(answers: Answers) -> dict[str, Any]:
     study = answers.study
-    model, machine, solver = study.stages.plan.model, study.machine, study.solver
+    spec, machine, solver = study.workspace.plan.spec, study.machine, study.solver
     options: dict[str, Any] = asdict(solver) if is_dataclass(solver) else {}
     settings = {
-        "model": model.name,
-        "method": model.method,
-        "seed": model.seed,
-        "solver": "least squares" if model.name == "linear" else {"name": solver.name, **options},
+        "model": spec.model.name,
+        "method": spec.method,
+        "seed": spec.seed,
+        "solver": "least squares" if spec.model.parametric else {"name": solver.name, **options},
         "penalties": {stage: values for stage, values in study.penalties.items() if values},
-        "lengthscales": {} if model.name == "linear" else study.lengthscales,
-        "kernels": sorted(model.kernels),
+        "lengthscales": study.lengthscales,
+        "kernels": sorted(spec.kernels),
         "device": str(machine.device),
         "precision": str(machine.precision).removeprefix("torch."),
         "processes": machine.processes.size,

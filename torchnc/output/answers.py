@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from torchnc.core.errors import DataError, DataWarning, warn
-from torchnc.output.drawing import spelt
 from torchnc.output.exhibits import Exhibit, each, shown_distribution, shown_grid, without_small_cells
 from torchnc.output.options import Effect, Options
-from torchnc.study.curve import Curve
-from torchnc.study.curves import Curves
-from torchnc.study.questions import modifier
+from torchnc.results.curve import Curve
+from torchnc.results.curves import Curves
+from torchnc.results.drawing import spelt
+from torchnc.study.query import modifier
 from torchnc.study.study import Study
+from torchnc.study.variants import TWO_STAGE_LEAST_SQUARES
 from torchnc.tables import encode_value
 
 _KINDS = {
@@ -66,8 +67,8 @@ class Answers:
 
     def comparison(self) -> Exhibit:
         curves, cells = dict(self.study.compare(doses=list(self.levels.doses))), self.options.cells
-        model, events = self.study.stages.plan.model, self.levels.nearby_events
-        if model.name == "linear":
+        events = self.levels.nearby_events
+        if self.study.workspace.plan.spec.model == TWO_STAGE_LEAST_SQUARES:
             curves.pop("linear", None)
         # A crude estimate is a cell's own mean, from which the counts behind it follow.
         counts = np.array([]) if events is None else np.append(events, self.levels.nearby_rows - events)
@@ -134,7 +135,7 @@ class Answers:
 
     def _over(self, effect: Effect) -> Curve:
         study, cells, scale = self.study, self.options.cells, effect.scale or self.options.scale
-        column = modifier(study.stages, study.table, effect.settings["modifier"])
+        column = modifier(study.table, effect.settings["modifier"])
         values = effect.settings.get("values") or shown_grid(study, column, cells)
         contrast = (
             {} if scale == "level" else {"reference": self._reference(effect, self.levels), "scale": scale}

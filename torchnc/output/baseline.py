@@ -49,7 +49,7 @@ class Baseline:
 
 def plain_rows(study: Study) -> Rows:
     """The rows that have an outcome."""
-    samples = study.stages.samples
+    samples = study.workspace.samples
     return replace(samples.second if samples.two_tables else samples.whole, derived=())
 
 
@@ -67,7 +67,7 @@ def baseline(study: Study, doses: list[Any], cells: SmallCells) -> Baseline:
     flags = {column.name: column for column in layout.covariates}
     lines: list[Line] = []
     for column in layout.columns:
-        absent = study.stages.samples.two_tables and column in layout.nc_outcome
+        absent = study.workspace.samples.two_tables and column in layout.nc_outcome
         if absent or (column is layout.treatment and column.discrete and names):
             continue
         flag = flags.get(flag_name(column.name)) if column.name in study.table.fills else None

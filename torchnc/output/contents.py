@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-import torchnc
+from torchnc.core.version import __version__
 from torchnc.output.analysis import Analysis
 from torchnc.output.baseline import Cell
 from torchnc.output.disclosure import Count
@@ -90,7 +90,7 @@ class Contents:
 
     @property
     def versions(self) -> dict[str, str]:
-        own = {"torchnc": torchnc.__version__, "python": platform.python_version()}
+        own = {"torchnc": __version__, "python": platform.python_version()}
         return own | {name: version(name) for name in _LIBRARIES}
 
     @cached_property

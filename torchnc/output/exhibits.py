@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchnc.core.columns import COPIES, Column
 from torchnc.core.errors import DataError, DataWarning, warn
+from torchnc.estimands.grids import default_grid
 from torchnc.output.baseline import plain_rows
 from torchnc.output.disclosure import SmallCells
-from torchnc.study.curve import Curve, Heterogeneity
-from torchnc.study.curves import Curves
-from torchnc.study.doses import default_grid
+from torchnc.results.curve import Curve, Heterogeneity
+from torchnc.results.curves import Curves
 from torchnc.study.study import Study
 from torchnc.tables import encode_value
 
@@ -43,7 +43,7 @@ class Exhibit:
 
 def shown_grid(study: Study, column: Column, cells: SmallCells) -> list[Any]:
     """The default grid, without ends so far out that they would give away the most extreme rows."""
-    grid, rows = default_grid(column, study.stages.samples.second), plain_rows(study)
+    grid, rows = default_grid(column, study.workspace.samples.second), plain_rows(study)
     if column.discrete or not cells.active:
         return grid
     points = rows.machine.tensor([encode_value(column, value) for value in grid])

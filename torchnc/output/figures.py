@@ -9,10 +9,10 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 from torchnc.core.errors import TorchncWarning, warn
-from torchnc.output.drawing import Key, draw_legend, legend_entries, short
 from torchnc.output.exhibits import Exhibit
-from torchnc.output.plots import axis_labels, plot_curve, plot_curves
-from torchnc.study.curve import Curve
+from torchnc.results.curve import Curve
+from torchnc.results.drawing import Key, draw_legend, legend_entries, short
+from torchnc.results.plots import axis_labels, plot_curve, plot_curves
 
 _DOTS_PER_INCH, _ACROSS = 200, 3
 # Journals ask for TrueType fonts in a PDF.

@@ -2,52 +2,65 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, PlainValidator
 
 from torchnc.core.errors import DataError, suggestion
-from torchnc.output import schema
+from torchnc.core.validation import (
+    AtLeast2,
+    Fault,
+    Flag,
+    Named,
+    Number,
+    Positive,
+    Settings,
+    Several,
+    Some,
+    Text,
+    Value,
+    Whole,
+    by_shape,
+    one_of,
+    table,
+    validated,
+)
 from torchnc.output.disclosure import SmallCells
-from torchnc.study.questions import MAX_GRID
+from torchnc.results.scales import SCALES
+from torchnc.study.query import MAX_GRID
 from torchnc.tables import Roles
 
 
-def _grid(setting: str, value: Any) -> list[Any]:
-    values = list(dict.fromkeys(schema.several(schema.label, empty=False)(setting, value)))
-    if len(values) > MAX_GRID:
-        raise DataError(f"{setting} has {len(values):,} values. Give at most the limit of {MAX_GRID:,}.")
+def _distinct(values: list[Any]) -> list[Any]:
+    if len(values := list(dict.fromkeys(values))) > MAX_GRID:
+        raise Fault(f" has {len(values):,} values. Give at most the limit of {MAX_GRID:,}.")
     return values
 
 
-def _given(setting: str, value: Any) -> Any:
-    return (_grid if isinstance(value, list | tuple) else schema.label)(setting, value)
+def _switch(**keys: Any) -> Any:
+    """A table of options, for which true stands for the defaults."""
+    return Annotated[Any, by_shape(bool, Flag, table(keys))]
 
 
-def _size(setting: str, value: Any) -> Any:
-    return (schema.by_name(schema.number) if isinstance(value, Mapping) else schema.number)(setting, value)
-
-
-QUESTION: dict[str, schema.Check] = {
-    "title": schema.text,
-    "doses": _grid,
-    "reference": schema.label,
-    "scale": schema.choice("level", "difference", "ratio"),
+_Grid = Annotated[Some[Value], AfterValidator(_distinct)]
+_Size = Annotated[Any, by_shape(Mapping, Named[Number], Number)]
+QUESTION = {
+    "title": Text,
+    "doses": _Grid,
+    "reference": Value,
+    "scale": Annotated[str, one_of("level", *SCALES)],
 }
-_WHO = ("treated_at", "given", "by", "population")
-_KINDS = ("debiased", "sensitivity", "direct_effect", "over")
-_FACTORS = schema.several(schema.positive)
-_EFFECT = QUESTION | {
-    "treated_at": schema.label,
-    "given": schema.by_name(_given),
-    "by": schema.several(schema.text, empty=False),
-    "population": schema.anything,
-    "debiased": schema.switch({"folds": schema.whole(2)}),
-    "sensitivity": schema.switch({"penalties": _FACTORS, "lengthscales": _FACTORS}),
-    "direct_effect": schema.table(
-        {"column": schema.text, "sizes": schema.several(_size, empty=False)}, "column", "sizes"
-    ),
-    "over": schema.table(
-        {"modifier": schema.text, "values": _grid, "dose": schema.label}, "modifier", "dose"
-    ),
+_WHO = {
+    "treated_at": Value,
+    "given": Named[Annotated[Any, by_shape(list | tuple, _Grid, Value)]],
+    "by": Some[Text],
+    "population": Any,
+}
+_KINDS = {
+    "debiased": _switch(folds=AtLeast2),
+    "sensitivity": _switch(penalties=Several[Positive], lengthscales=Several[Positive]),
+    "direct_effect": table({"column": Text, "sizes": Some[_Size]}, "column", "sizes"),
+    "over": table({"modifier": Text, "values": _Grid, "dose": Value}, "modifier", "dose"),
 }
 
 
@@ -67,19 +80,20 @@ class Effect:
     """The kind's own options."""
 
     @classmethod
-    def of(cls, setting: str, given: Any) -> "Effect":
-        found = schema.table(_EFFECT)(setting, given)
-        kinds = [kind for kind in _KINDS if found.get(kind) is not None]
-        who = {key: found[key] for key in _WHO if key in found}
+    def of(cls, found: dict[str, Any]) -> "Effect":
+        """From a table whose keys have been checked one by one."""
+        kinds = [kind for kind in _KINDS if found.get(kind, False) is not False]
+        question, who = ({key: found[key] for key in keys if key in found} for keys in (QUESTION, _WHO))
         if len(kinds) > 1:
-            raise DataError(f"{setting} has both {kinds[0]} and {kinds[1]}. Give each an effect of its own.")
+            raise Fault(f" has both {kinds[0]} and {kinds[1]}. Give each an effect of its own.")
         if kinds == ["debiased"] and who:
-            raise DataError(f"{setting} is debiased, which is for the whole sample. Drop {next(iter(who))}.")
+            raise Fault(f" is debiased, which is for the whole sample. Drop {next(iter(who))}.")
         if kinds == ["over"] and "doses" in found:
-            raise DataError(f"{setting} is a curve over a modifier, at over.dose. Leave out doses.")
+            raise Fault(" is a curve over a modifier, at over.dose. Leave out doses.")
         kind = kinds[0] if kinds else "curve"
-        question = {key: found[key] for key in QUESTION if key in found}
-        return cls(**question, who=who, kind=kind, settings=found.get(kind, {}))
+        return cls(
+            **question, who=who, kind=kind, settings={} if found.get(kind, True) is True else found[kind]
+        )
 
     def check(self, setting: str, roles: Roles) -> None:
         """Refuse a column that cannot serve this question."""
@@ -95,35 +109,24 @@ class Effect:
             )
 
 
-KEYS = QUESTION | {
-    "scale": schema.choice("difference", "ratio"),
-    "notes": schema.several(schema.text),
-    "names": schema.by_name(schema.text),
-    "confounder": schema.text,
-    "compare": schema.flag,
-    "effects": schema.several(Effect.of),
-    "small_cells": schema.whole(0),
-}
+_EFFECT = table(QUESTION | _WHO | _KINDS)
+_Effect = Annotated[Effect, PlainValidator(lambda given: Effect.of(validated(_EFFECT, given)))]
 
 
 @dataclass(frozen=True)
-class Options:
-    title: str = ""
-    doses: Sequence[Any] | None = None
-    reference: Any = None
-    scale: str = "difference"
-    notes: Sequence[str] = ()
-    names: dict[str, str] = field(default_factory=dict)
+class Options(Settings):
+    title: Text = ""
+    doses: _Grid | None = None
+    reference: Value | None = None
+    scale: Annotated[str, one_of(*SCALES)] = "difference"
+    notes: Several[Text] = field(default_factory=list)
+    names: Named[Text] = field(default_factory=dict)
     """Columns' names in words."""
-    confounder: str = ""
+    confounder: Text = ""
     """What the unmeasured confounder is thought to be."""
-    compare: bool = True
-    effects: Sequence[Effect] = ()
-    small_cells: int = 10
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "Options":
-        return cls(**schema.table(KEYS)("", given))
+    compare: Flag = True
+    effects: Several[_Effect] = field(default_factory=list)
+    small_cells: Whole = 10
 
     @property
     def cells(self) -> SmallCells:

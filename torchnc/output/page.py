@@ -12,9 +12,10 @@ import pandas as pd
 
 from torchnc.output.contents import Contents
 from torchnc.output.exhibits import Exhibit
-from torchnc.output.plots import method_name
 from torchnc.output.tidy import json_text
-from torchnc.study.curve import RISK_FLAG, Curve
+from torchnc.results.curve import Curve
+from torchnc.results.estimates import RISK_FLAG
+from torchnc.results.plots import method_name
 
 MOST_DOSES = 12
 """The page shows no more doses than this in a table. The CSV has them all."""

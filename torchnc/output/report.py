@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchnc.core.errors import DataError
+from torchnc.core.validation import checked
 from torchnc.output.analysis import Analysis, naming
 from torchnc.output.answers import Answers
 from torchnc.output.contents import TABLES, WHOLE, Contents
@@ -35,8 +36,8 @@ def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[s
     )
     if not 0 < len(studies) <= MAX_SUBGROUPS or not all(isinstance(s, Study) for s in studies.values()):
         raise DataError(f"A report needs a Study, or a dictionary of 1 to {MAX_SUBGROUPS} of them.")
-    first, asked, target = next(iter(studies.values())), Options.of(options), Path(folder)
-    if len({(one.table.roles, one.stages.plan.model.method) for one in studies.values()}) > 1:
+    first, asked, target = next(iter(studies.values())), checked(Options, options), Path(folder)
+    if len({(one.table.roles, one.workspace.plan.spec.method) for one in studies.values()}) > 1:
         raise DataError("The studies differ in their roles or method. Write a report for each.")
     asked.check(first.table.roles)
     processes, analyses = first.machine.processes, {}

@@ -6,71 +6,73 @@ import os
 import tomllib
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, StrictBool, StrictStr
 
 from torchnc.core.errors import DataError, suggestion
 from torchnc.core.machine import Machine
-from torchnc.output import options, schema
+from torchnc.core.validation import (
+    Flag,
+    Named,
+    Positive,
+    Settings,
+    Several,
+    Share,
+    Some,
+    Text,
+    Value,
+    Whole,
+    checked,
+    give,
+    table,
+)
+from torchnc.models.registry import model_of
 from torchnc.output.analysis import naming
-from torchnc.output.options import Effect, Options
+from torchnc.output.options import QUESTION, Effect, Options
+from torchnc.solvers.registry import solver_of
 from torchnc.study import settings
 from torchnc.study.fit import fit
 from torchnc.tables import Recipe, Roles
 from torchnc.tables.streams import paths_of
+from torchnc.tables.table import flag_name
 
 _LARGEST = 2**22
-_PATHS = schema.several(schema.path, empty=False)
-_NAME = schema.kind("a column's name, in quotes", lambda value: isinstance(value, str) and value != "")
+"""Bytes. A larger file is surely a table given by mistake."""
+_Paths = Some[Annotated[StrictStr, give("a file's path, in quotes")]]
+_Name = Annotated[StrictStr, Field(min_length=1), give("a column's name, in quotes")]
 _LISTS = ("nc_treatment", "nc_outcome", "covariates", "modifiers", "instruments")
 _ELSEWHERE = ("data", "outcome_data", "distributed", "cleaning", *Recipe.KEYS)
-
-
-def _no_kernels(setting: str, value: Any) -> None:
-    raise DataError(f"{setting} are Python objects, and a config is only data. Use lengthscales, or fit().")
-
-
-_FIT: dict[str, schema.Check] = {
-    **{key: schema.anything for key in inspect.signature(fit).parameters if key not in _ELSEWHERE},
-    **dict.fromkeys(("outcome", "treatment", "frequency_weights", "sampling_weights", "cluster"), _NAME),
-    **dict.fromkeys((*_LISTS, "categorical"), schema.several(_NAME)),
-    "kernels": _no_kernels,
-    "lengthscales": schema.by_name(schema.positive),
-    "method": schema.choice(*settings.METHODS),
-    "model": schema.choice(*settings.MODELS),
-    "split": schema.kind(
-        "true, false or a share between 0 and 1",
-        lambda x: isinstance(x, bool) or (type(x) is float and 0 < x < 1),
-    ),
-    "device": schema.text,
-    "compile": schema.flag,
-    "seed": schema.whole(0),
-}
-_SUBGROUPS = {
-    "column": schema.text,
-    "levels": schema.several(schema.label, empty=False),
-    "expected_rows": schema.by_name(schema.whole(0)),
-}
-_ALTERNATIVE = options.QUESTION | {"without": schema.several(schema.text, empty=False)} | _FIT
-_TOP: dict[str, schema.Check] = {
-    "data": _PATHS,
-    **_FIT,
-    **dict.fromkeys((*Recipe.KEYS, *options.KEYS), schema.anything),
-    "outcome_data": _PATHS,
-    "distributed": schema.flag,
-    "subgroups": lambda setting, x: schema.table(_SUBGROUPS, "column")(
-        setting, {"column": x} if isinstance(x, str) else x
-    ),
-    "alternatives": schema.several(schema.table(_ALTERNATIVE)),
-    "save": schema.flag,
-}
+_REPORT = [item.name for item in fields(Options)]
 
 
 @dataclass(frozen=True)
-class Subgroups:
-    column: str
-    levels: list[Any] = field(default_factory=list)
+class Subgroups(Settings):
+    column: Text
+    levels: Some[Value] = field(default_factory=list)
     """Empty for all of them."""
-    expected_rows: dict[str, int] = field(default_factory=dict)
+    expected_rows: Named[Whole] = field(default_factory=dict)
+
+
+_FIT = {
+    **{key: Any for key in inspect.signature(fit).parameters if key not in _ELSEWHERE},
+    **dict.fromkeys(("outcome", "treatment", "frequency_weights", "sampling_weights", "cluster"), _Name),
+    **dict.fromkeys((*_LISTS, "categorical"), Several[_Name]),
+    "lengthscales": Named[Positive],
+    "split": Annotated[StrictBool | Share, give("true, false or a share between 0 and 1")],
+    "device": Text,
+    "compile": Flag,
+    "seed": Whole,
+}
+_ALTERNATIVE = table(QUESTION | {"without": Some[Text]} | _FIT)
+_TOP = {
+    **dict.fromkeys(("data", "outcome_data"), _Paths),
+    **_FIT,
+    **dict.fromkeys((*Recipe.KEYS, *_REPORT), Any),
+    **dict.fromkeys(("distributed", "save"), Flag),
+    "subgroups": Annotated[Subgroups, BeforeValidator(lambda x: {"column": x} if isinstance(x, str) else x)],
+    "alternatives": Several[_ALTERNATIVE],  # type: ignore[valid-type]
+}
 
 
 @dataclass(frozen=True)
@@ -104,24 +106,24 @@ class Config:
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             hint = " Write a path with / or in 'single quotes'." if "\\" in text else ""
             raise DataError(f"{str(path)!r} is not valid TOML: {error}.{hint}") from error
-        found = schema.table(_TOP, "outcome", "treatment")("", given)
+        found = checked(table(_TOP, "outcome", "treatment"), given)
 
         def located(paths: list[str]) -> list[Path]:
             return paths_of([p if "://" in p else path.parent / os.path.expanduser(p) for p in paths])
 
         keywords = {key: value for key, value in found.items() if key in _FIT}
         recipe = Recipe.of({key: found.get(key) for key in Recipe.KEYS})
-        asked = Options.of({key: found.get(key) for key in options.KEYS})
+        asked = checked(Options, {key: found.get(key) for key in _REPORT})
         _check_fit(keywords)
         others = [_alternative(i, x, keywords) for i, x in enumerate(found.get("alternatives", ()), 1)]
         asked.check(roles_of(keywords), [name for x in others for name in roles_of(x.keywords).columns])
-        subgroups = Subgroups(**found["subgroups"]) if "subgroups" in found else None
+        subgroups = found.get("subgroups")
         if subgroups and "outcome_data" in found:
             raise DataError("subgroups need one table. With outcome_data, run each subgroup with filters.")
         effects = []
         for place, effect in enumerate(asked.effects, 1):
             if "population" in effect.who:
-                population = _PATHS(f"effects[{place}].population", effect.who["population"])
+                population = checked(_Paths, effect.who["population"], f"effects[{place}].population")
                 effect = replace(effect, who=effect.who | {"population": located(population)})
             effects.append(effect)
         if not data and "data" not in found:
@@ -141,8 +143,7 @@ class Config:
 
 
 def roles_of(keywords: dict[str, Any]) -> Roles:
-    given = {item.name: keywords.get(item.name) for item in fields(Roles)}
-    return Roles.of(**given | {"nc_treatment": keywords.get("instruments") or given["nc_treatment"]})
+    return settings.design_of(keywords)[0]
 
 
 def _text(path: Path) -> str:
@@ -160,19 +161,13 @@ def _text(path: Path) -> str:
 
 
 def _check_fit(keywords: dict[str, Any]) -> None:
-    roles, method = roles_of(keywords), keywords.get("method", "negative_control")
-    if "instruments" in keywords and (keywords.get("nc_treatment") or keywords.get("nc_outcome")):
-        raise DataError("Give instruments or negative controls, not both.")
-    for role in ("nc_treatment", "nc_outcome") if "instruments" not in keywords else ():
-        if method == "negative_control" and not getattr(roles, role):
-            raise DataError(f'{role} names no column. Give both kinds of control, or method = "adjusted".')
-    settings.solver_of(keywords.get("solver", "auto"))
-    settings.penalties_of(keywords.get("penalties"), keywords.get("model", "flexible"))
+    if "kernels" in keywords:
+        raise DataError("kernels are Python objects, and a config is only data. Use lengthscales, or fit().")
+    names = roles_of(keywords).variables[1:]
+    solver_of(keywords.get("solver", "auto"))
+    settings.penalties_of(keywords.get("penalties"), model_of(keywords.get("model", "flexible")))
+    settings.lengthscales_of(keywords.get("lengthscales"), [*names, *map(flag_name, names)])
     Machine.of(**{key: keywords[key] for key in ("device", "memory_budget", "precision") if key in keywords})
-    for name in keywords.get("lengthscales", ()):
-        if name.removesuffix(" (missing)") not in roles.variables[1:]:
-            hint = suggestion(name, roles.variables[1:])
-            raise DataError(f"lengthscales names {name!r}, which no kernel reads. {hint}")
 
 
 def _alternative(place: int, given: dict[str, Any], main: dict[str, Any]) -> Alternative:
@@ -201,5 +196,5 @@ def _alternative(place: int, given: dict[str, Any], main: dict[str, Any]) -> Alt
         _check_fit(keywords)
     words = [f"without {', '.join(without)}"] if without else []
     words += [f"with {key} = {value!r}" for key, value in changed.items()]
-    question = Effect(**{key: given[key] for key in options.QUESTION if key in given})
+    question = Effect(**{key: given[key] for key in QUESTION if key in given})
     return Alternative(question, keywords, f"The main analysis {' and '.join(words)}.")

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchnc.core.machine import Machine
+from torchnc.results.curve import Curve
 from torchnc.simulate import registry
 from torchnc.solvers import CG, Cholesky, Nystrom, RandomFeatures, Solver
-from torchnc.study.curve import Curve
 from torchnc.study.fit import fit
 
 # The largest gap to the CPU's float64 curve, in its standard errors.

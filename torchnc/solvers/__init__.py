@@ -6,6 +6,7 @@ from torchnc.solvers.cholesky import Cholesky
 from torchnc.solvers.functional import Functional
 from torchnc.solvers.nystrom import Nystrom
 from torchnc.solvers.random_features import RandomFeatures
+from torchnc.solvers.registry import register
 
 __all__ = [
     "CG",
@@ -18,4 +19,5 @@ __all__ = [
     "Solver",
     "System",
     "Term",
+    "register",
 ]

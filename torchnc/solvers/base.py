@@ -7,28 +7,15 @@ wᵢ is a row's weight, n their total and λ_c the term's penalty.
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import ClassVar, Literal
 
-from torchnc.core.errors import DataError
 from torchnc.core.rows import Rows
 from torchnc.kernels.basis import Basis, Expansion
-from torchnc.kernels.kernel import Kernel
+from torchnc.solvers.design import Design, Term
 from torchnc.solvers.functional import Functional
 
 Penalties = dict[str, float]
 Rule = Literal["marginal_likelihood", "leave_one_out"]
-
-
-@dataclass(frozen=True)
-class Term:
-    name: str
-    parts: Kernel | tuple[Basis, ...]
-    """A lazy kernel, or explicit features."""
-    penalty: float | None = None
-    """None is tuned, and 0 is unpenalised."""
-    undersmoothed: bool = False
-    """Whether marginal-likelihood tuning ends by relaxing the penalty, trading a little variance for bias."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +71,10 @@ class System(ABC):
         Its `function` holds off the fitted rows only if `anywhere` is set.
         """
 
+    def saved_design(self) -> Design:
+        """The features that stand for the terms, which a saved study keeps for `Solver.resume`."""
+        return Design(())
+
 
 class Solver(ABC):
     name: ClassVar[str]
@@ -92,12 +83,6 @@ class Solver(ABC):
     def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> System:
         """Take the targets too, so that one pass over the rows gives all that tuning and solving need."""
 
-
-def require_count(owner: str, field: str, value: object, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise DataError(f"{owner}({field}={value!r}): give a whole number of at least {least}.")
-
-
-def require_share(owner: str, field: str, value: object) -> None:
-    if not isinstance(value, float) or not 0 < value < 1:
-        raise DataError(f"{owner}({field}={value!r}): give a number between 0 and 1.")
+    def resume(self, design: Design, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> System:
+        """The system that `prepare` gave a saved study, from its `saved_design`. By default, it starts anew."""
+        return self.prepare(terms, rows, targets, seed)

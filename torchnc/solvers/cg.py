@@ -9,12 +9,15 @@ from torch import Tensor
 
 from torchnc.core.columns import WEIGHT
 from torchnc.core.rows import Rows
+from torchnc.core.validation import AtLeast1, Checked, Share
 from torchnc.kernels.basis import Basis, Sections
 from torchnc.kernels.kernel import Kernel
-from torchnc.solvers.base import Penalties, Solver, System, Term, require_count, require_share
+from torchnc.solvers.base import Penalties, Solver, System, Term
+from torchnc.solvers.design import Design
 from torchnc.solvers.dual import DualSystem
 from torchnc.solvers.iteration import Solution, conjugate_gradients
 from torchnc.solvers.nystrom import Nystrom
+from torchnc.solvers.primal import PrimalSystem
 from torchnc.solvers.ridge import Factor
 
 # A solve holds about this many matrices the size of its right-hand side.
@@ -24,34 +27,34 @@ _REPRESENTER_SLACK = 100
 
 
 @dataclass(frozen=True)
-class CG(Solver):
+class CG(Solver, Checked):
     """Exact, by conjugate gradients on the lazy kernel matrix. Time n² an iteration, memory linear in n.
 
     A Nyström fit of rank `rank` tunes the penalties and preconditions the iteration.
     """
 
-    rank: int = 1024
-    tolerance: float = 1e-7
-    max_iterations: int = 1000
+    rank: AtLeast1 = 1024
+    tolerance: Share = 1e-7
+    max_iterations: AtLeast1 = 1000
 
     name = "cg"
 
-    def __post_init__(self) -> None:
-        require_count("CG", "rank", self.rank)
-        require_count("CG", "max_iterations", self.max_iterations)
-        require_share("CG", "tolerance", self.tolerance)
-
     def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> System:
         _require_room(rows, targets.width)
-        double = replace(rows, machine=replace(rows.machine, precision=torch.float64))
-        whole = double.gathered()
-        primal = replace(Nystrom(self.rank).prepare(terms, double, targets, seed), rows=whole)
+        return self._system(Nystrom(self.rank).prepare(terms, _in_float64(rows), targets, seed), rows)
+
+    def resume(self, design: Design, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> System:
+        _require_room(rows, targets.width)
+        return self._system(PrimalSystem.of(design, terms, _in_float64(rows), targets, seed, False), rows)
+
+    def _system(self, primal: PrimalSystem, rows: Rows) -> System:
+        whole = primal.rows.gathered()
         sections = {
             term.name: Sections(term.parts, whole.values, rows.machine.tile)
-            for term in terms
+            for term in primal.sums.terms
             if isinstance(term.parts, Kernel)
         }
-        return IterativeSystem(primal, sections, rows.machine, self)
+        return IterativeSystem(replace(primal, rows=whole), sections, rows.machine, self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +95,10 @@ class IterativeSystem(DualSystem):
             )
             result += operator @ (rows.values[:, WEIGHT, None] * values) / (rows.weight * penalties[name])
         return result
+
+
+def _in_float64(rows: Rows) -> Rows:
+    return replace(rows, machine=replace(rows.machine, precision=torch.float64))
 
 
 def _require_room(rows: Rows, columns: int) -> None:

@@ -27,20 +27,25 @@ class Cholesky(Solver):
     name = "cholesky"
 
     def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> System:
+        return self.resume(None, terms, rows, targets, seed)
+
+    def resume(
+        self, design: Design | None, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int
+    ) -> System:
         rows.machine.require(
             primal_entries(terms, rows.count, targets, rows.count),
             f"The cholesky solver on {rows.count:,} rows",
             "Use solver='cg', which is also exact, or solver='nystrom'.",
         )
         whole = rows.gathered()
-        sections: dict[str, Sections] = {}
 
         def features(name: str, kernel: Kernel) -> Features:
-            sections[name] = Sections(kernel, whole.values, rows.machine.tile)
-            return Features(name, sections[name], kernel, eigenfeatures(kernel, whole.values), "orthogonal")
+            sections = Sections(kernel, whole.values, rows.machine.tile)
+            return Features(name, sections, kernel, eigenfeatures(kernel, whole.values), "orthogonal")
 
-        primal = PrimalSystem.of(Design.of(terms, features), terms, whole, targets, seed, exhausted=True)
-        return DenseSystem(primal, sections, rows.machine)
+        design = design or Design.of(terms, features)
+        sections = {f.term: f.basis for f in design.features if f.kernel and isinstance(f.basis, Sections)}
+        return DenseSystem(PrimalSystem.of(design, terms, whole, targets, seed, True), sections, rows.machine)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""A design matrix that exists only block by block, and its sums over rows."""
+"""The terms of a regression, their design matrix that exists only block by block, and its sums over rows."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,12 +12,24 @@ from torchnc.core.compiling import compiled
 from torchnc.core.rows import Rows
 from torchnc.kernels.basis import Basis, Expansion, Levels
 from torchnc.kernels.kernel import Kernel
-from torchnc.solvers.base import Term
 
 # Splitting FᵀF into panels this wide skips the upper triangle and keeps each product efficient.
 _PANEL = {"cpu": 96, "cuda": 1024}
 # Sums of float32 products are right to about this share of the diagonal.
 _FLOAT32_JITTER = 1e-6
+
+
+@dataclass(frozen=True)
+class Term:
+    """One summand of a regression, with a penalty of its own."""
+
+    name: str
+    parts: Kernel | tuple[Basis, ...]
+    """A lazy kernel, or explicit features."""
+    penalty: float | None = None
+    """None is tuned, and 0 is unpenalised."""
+    undersmoothed: bool = False
+    """Whether marginal-likelihood tuning ends by relaxing the penalty, trading a little variance for bias."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from torchnc.core.columns import POSITION, WEIGHT
 from torchnc.core.machine import Machine
 from torchnc.kernels.basis import Basis, Expansion, Lookup, Sections
 from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, System, Tuning
+from torchnc.solvers.design import Design
 from torchnc.solvers.functional import Functional
 from torchnc.solvers.iteration import Solution
 from torchnc.solvers.primal import PrimalSystem
@@ -38,6 +39,9 @@ class DualSystem(System):
 
     def tune(self, rule: Rule, columns: int | None = None, off: Collection[str] = ()) -> Tuning:
         return self.primal.tune(rule, columns, off)
+
+    def saved_design(self) -> Design:
+        return self.primal.design
 
     def solve(self, penalties: Penalties) -> Fit:
         targets, factor = self.evaluate(self.primal.targets), self.primal.factor(penalties)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnc.core.columns import WEIGHT
 from torchnc.core.rows import BlockFunction, Rows
-from torchnc.kernels.basis import Basis, Expansion, Hadamard, Ones, Sections
+from torchnc.kernels.basis import Basis, Composed, Expansion, Hadamard, Ones, Sections, Stack
 from torchnc.kernels.kernel import Columns, Kernel
 
 
@@ -31,26 +31,28 @@ class Functional:
         wanted = list(bases)
         new = [basis for basis in dict.fromkeys(wanted) if basis not in self._means]
         if new:
-            pieces = [(basis, *pair) for basis in new for pair in basis.split(self.columns)]
-
-            def sums(block: Tensor) -> Tensor:
-                weights = self.weights(block) * block[:, WEIGHT, None]
-                return torch.cat([outside.rmatmul(block, weights) for _, _, outside in pieces])
-
-            totals = self.rows.sum(sums, max(basis.footprint for basis in new))
-            for (basis, inside, _), total in zip(
-                pieces, totals.split([p[0].width for p in pieces]), strict=True
-            ):
-                mean = inside(self.grid).T * total[:, self.which]
-                self._means[basis] = self._means.get(basis, 0) + mean
+            self._means.update(zip(new, self._new_means(new), strict=True))
         return [self._means[basis] for basis in wanted]
+
+    def _new_means(self, bases: list[Basis]) -> Iterable[Tensor]:
+        pieces = [(basis, *pair) for basis in bases for pair in basis.split(self.columns)]
+
+        def sums(block: Tensor) -> Tensor:
+            weights = self.weights(block) * block[:, WEIGHT, None]
+            return torch.cat([outside.rmatmul(block, weights) for _, _, outside in pieces])
+
+        totals = self.rows.sum(sums, max(basis.footprint for basis in bases))
+        means: dict[Basis, Tensor] = {}
+        for (basis, inside, _), total in zip(pieces, totals.split([p[0].width for p in pieces]), strict=True):
+            means[basis] = means.get(basis, 0) + inside(self.grid).T * total[:, self.which]
+        return means.values()
 
     def __call__(self, function: Expansion) -> Tensor:
         """The functional of a function with one output, (g,)."""
         bases, coefficients = zip(*function.pairs, strict=True)
         return (torch.cat(self.means(bases)).T @ torch.cat(coefficients))[:, 0]
 
-    def integrand(self, function: Expansion) -> Expansion:
+    def integrand(self, function: Expansion) -> Basis:
         """The function whose output g is `function` on a row with the columns set as in `grid[g]`."""
         return Expansion.of(
             *(
@@ -76,3 +78,28 @@ class Functional:
         one = Rows.of(torch.ones_like(grid[:1]), rows.machine.alone)
         which = torch.zeros(len(grid), dtype=torch.long, device=grid.device)
         return cls(one, Ones(), which, frozenset(range(grid.shape[1])), grid)
+
+
+@dataclass(frozen=True, eq=False)
+class RowwiseFunctional(Functional):
+    """Point g changes each row in its own way, by `moves[g]`. Nothing factorises, so each point costs a pass."""
+
+    moves: tuple[BlockFunction, ...] = ()
+
+    def _weights(self, block: Tensor) -> tuple[Tensor, ...]:
+        return (self.weights(block) * block[:, WEIGHT, None])[:, self.which].split(1, dim=1)
+
+    def _new_means(self, bases: list[Basis]) -> Iterable[Tensor]:
+        def sums(block: Tensor) -> Tensor:
+            points = zip((move(block) for move in self.moves), self._weights(block), strict=True)
+            return torch.hstack([torch.cat([basis.rmatmul(*point) for basis in bases]) for point in points])
+
+        return self.rows.sum(sums, max(basis.footprint for basis in bases)).split([b.width for b in bases])
+
+    def integrand(self, function: Expansion) -> Basis:
+        return Stack([Composed(function, move) for move in self.moves])
+
+    def embedding(self, kernel: Kernel) -> Basis:
+        rows, tile = self.rows.sample(self.rows.count, 0), self.rows.machine.tile
+        points = zip(self.moves, self._weights(rows), strict=True)
+        return Stack([Expansion.of((Sections(kernel, move(rows), tile), w)) for move, w in points])

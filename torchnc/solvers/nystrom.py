@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchnc.core.machine import Machine
 from torchnc.core.rows import Rows
+from torchnc.core.validation import AtLeast1, Checked, Share
 from torchnc.kernels.basis import Basis, Sections
 from torchnc.kernels.kernel import Kernel
 from torchnc.kernels.landmarks import nystrom_features
-from torchnc.solvers.base import Solver, Term, require_count, require_share
+from torchnc.solvers.base import Term
 from torchnc.solvers.design import Design, Features
-from torchnc.solvers.primal import PrimalSystem, primal_entries
+from torchnc.solvers.primal import PrimalSolver, PrimalSystem, primal_entries
 
 # Whitening the sums instead of each block halves the arithmetic, but multiplies their rounding error by
 # about mean k(x, x) · ‖whitening‖². Under this bound the error stays below the smallest penalty. Landmarks
@@ -28,23 +29,17 @@ _MISSED_ROWS, _MISSED_SHARE, _ROUNDS = 0.5, 0.01, 3
 
 
 @dataclass(frozen=True)
-class Nystrom(Solver):
+class Nystrom(PrimalSolver, Checked):
     """Time n·rank², memory rank². With no `rank`, `fit` doubles it up to `max_rank` until the curve settles.
 
     Fewer landmarks are used once only `tolerance` of the kernel's trace is left.
     """
 
-    rank: int | None = None
-    max_rank: int = 2048
-    tolerance: float = 1e-8
+    rank: AtLeast1 | None = None
+    max_rank: AtLeast1 = 2048
+    tolerance: Share = 1e-8
 
     name = "nystrom"
-
-    def __post_init__(self) -> None:
-        require_count("Nystrom", "max_rank", self.max_rank)
-        require_share("Nystrom", "tolerance", self.tolerance)
-        if self.rank is not None:
-            require_count("Nystrom", "rank", self.rank)
 
     def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> PrimalSystem:
         rank = min(self.rank or self.max_rank, rows.count)

@@ -10,7 +10,7 @@ from torchnc.core.columns import COPIES, WEIGHT
 from torchnc.core.rows import Rows
 from torchnc.kernels.basis import Basis, Levels, Ones
 from torchnc.kernels.kernel import Kernel
-from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, System, Term, Tuning
+from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, Solver, System, Term, Tuning
 from torchnc.solvers.design import Design
 from torchnc.solvers.functional import Functional
 from torchnc.solvers.ridge import Factor, Ridge
@@ -77,6 +77,9 @@ class PrimalSystem(System):
         targets = self.targets(sample)[:, :columns]
         return leave_one_out(self.sums, features, targets, sample[:, WEIGHT], sample[:, COPIES])
 
+    def saved_design(self) -> Design:
+        return self.design
+
     def factor(self, penalties: Penalties) -> Factor:
         by_term = self.sums.traces.new_tensor([penalties[term.name] for term in self.sums.terms])
         return self.sums.ridge.factor(self.sums.weight * by_term[self.sums.owner])
@@ -100,6 +103,13 @@ class PrimalSystem(System):
         smallest = min((penalties[f.term] for f in self.design.features if f.kernel is not None), default=1.0)
         enough = self.missed_trace < _NEGLIGIBLE_FREEDOM * smallest
         return replace(self.accuracy, exhausted=self.accuracy.exhausted or enough)
+
+
+class PrimalSolver(Solver):
+    """The base of solvers whose features are all that they keep of a kernel."""
+
+    def resume(self, design: Design, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> System:
+        return PrimalSystem.of(design, terms, rows, targets, seed, exhausted=False)
 
 
 def primal_entries(terms: Sequence[Term], rank: int, targets: Basis, rows: int) -> int:

@@ -4,24 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torchnc.core.rows import Rows
+from torchnc.core.validation import AtLeast2, Checked
 from torchnc.kernels.basis import Basis
 from torchnc.kernels.fourier import fourier_features
 from torchnc.kernels.kernel import Kernel
-from torchnc.solvers.base import Solver, Term, require_count
+from torchnc.solvers.base import Term
 from torchnc.solvers.design import Design, Features
-from torchnc.solvers.primal import PrimalSystem, primal_entries
+from torchnc.solvers.primal import PrimalSolver, PrimalSystem, primal_entries
 
 
 @dataclass(frozen=True)
-class RandomFeatures(Solver):
+class RandomFeatures(PrimalSolver, Checked):
     """Time n·rank², memory rank². `rank` counts the features, and they are drawn from the fit's seed."""
 
-    rank: int = 1024
+    rank: AtLeast2 = 1024
 
     name = "random_features"
-
-    def __post_init__(self) -> None:
-        require_count("RandomFeatures", "rank", self.rank, least=2)
 
     def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> PrimalSystem:
         rows.machine.require(

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from torchnc.core.columns import Column, Label
 from torchnc.core.errors import DataError
-from torchnc.core.part import Part
-from torchnc.estimators.stages import Stages
-from torchnc.kernels.basis import Basis
+from torchnc.core.machine import Machine
+from torchnc.core.module import DataclassModule
+from torchnc.fitting.fitted import FittedBridge
+from torchnc.kernels.basis import Basis, Sections
 from torchnc.tables import Table, encode_value
 from torchnc.tables.table import MISSING_LEVEL, flag_name
 
 
-class LevelCodes(Part):
+class LevelCodes(DataclassModule):
     """Finds a categorical input's level. NaN stands for the level of missing values."""
 
     place: int
@@ -31,7 +32,7 @@ class LevelCodes(Part):
         return matches.to(torch.uint8).argmax(1).to(rows.dtype), matches.any(1)
 
 
-class Bridge(Part):
+class Bridge(DataclassModule):
     """h(d, x, w) in raw units: `bridge(d=, x=, w=)` has shape (n,). Its mean over (x, w) is the curve.
 
     `inputs` lists each argument's columns. A categorical column takes its own numbers or, if its levels are
@@ -59,17 +60,22 @@ class Bridge(Part):
     output_type: Tensor
 
     @classmethod
-    def of(cls, stages: Stages, table: Table) -> "Bridge":
-        plan, roles, tensor = stages.plan, table.roles, stages.samples.whole.machine.tensor
+    def of(cls, fitted: FittedBridge, machine: Machine, table: Table) -> "Bridge":
+        plan, roles, tensor = fitted.plan, table.roles, machine.tensor
         given = {"d": (roles.treatment,), "x": roles.covariates, "w": roles.nc_outcome}
-        given["z"] = roles.nc_treatment if plan.model.method == "adjusted" else ()
+        given["z"] = roles.nc_treatment if plan.spec.method == "adjusted" else ()
         inputs = {key: names for key, names in given.items() if names}
         names = [name for group in inputs.values() for name in group]
         flagged = {flag_name(name): name for name in table.fills}
-        read = {c.index: c for c in (plan.layout.treatment, *plan.model.averaged(plan.layout))}
+        read = {c.index: c for c in (plan.layout.treatment, *plan.spec.averaged)}
         unread = Column(roles.treatment, 0, 0.0, math.inf)
         columns = [read.get(index, unread) for index in range(plan.layout.width)]
-        proxy_features, function = copy.deepcopy((plan.proxy_features, stages.bridge.function))
+        proxy_features, function = copy.deepcopy((plan.proxy_features, fitted.second.function))
+        for part in (*function.modules(), *(proxy_features.modules() if proxy_features else ())):
+            # A kernel's centres are whole rows of the table, with their outcomes, weights and positions.
+            if isinstance(part, Sections):
+                kept = tensor([i in part.reads for i in range(part.centres.shape[1])], torch.bool)
+                part.centres = torch.where(kept, part.centres, 0.0)
         return cls(
             inputs=inputs,
             levels={c.name: c.levels for c in read.values() if c.categorical},

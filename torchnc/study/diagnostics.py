@@ -5,13 +5,13 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import pandas as pd
 
-from torchnc.estimators.features import degrees
-from torchnc.estimators.plan import Plan
-from torchnc.estimators.proxies import STRONG_F
-from torchnc.estimators.stages import Stages
-from torchnc.estimators.support import FEWEST_ROWS
-from torchnc.study.auto import Choice, accuracies, shortfall
-from torchnc.study.curve import Curve
+from torchnc.estimands.support import FEWEST_ROWS
+from torchnc.fitting.rank import Choice, shortfall
+from torchnc.fitting.workspace import Workspace
+from torchnc.models.features import degrees
+from torchnc.models.plan import Plan
+from torchnc.models.strength import STRONG_F
+from torchnc.results.curve import Curve
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ class Diagnostics:
         return "\n".join(f"{f.topic}: {'WARNING. ' if f.warning else ''}{f.sentence}" for f in self.findings)
 
 
-def diagnose(stages: Stages, choice: Choice, curve: Curve, adjusted: Curve | None) -> Diagnostics:
-    plan, proxies = stages.plan, stages.plan.proxies
+def diagnose(workspace: Workspace, choice: Choice, curve: Curve, adjusted: Curve | None) -> Diagnostics:
+    plan, proxies = workspace.plan, workspace.plan.strength
     strength = pd.DataFrame(
         [asdict(direction) for direction in (proxies.directions if proxies else ())],
         columns=["correlation", "f_statistic", "p_value"],
@@ -62,19 +62,19 @@ def diagnose(stages: Stages, choice: Choice, curve: Curve, adjusted: Curve | Non
             curve.supported if curve.supported.sum() > 1 else slice(None)
         ]
         confounding = {"adjusted_gap": float(np.ptp(gaps))}
-        if plan.model.method == "negative_control":
+        if plan.spec.method == "negative_control":
             confounding |= {"f_statistic": proxies.confounding_f, "p_value": proxies.confounding_p_value}
         findings.append(_confounding_finding(confounding, curve.outcome))
     near = pd.DataFrame({"dose": curve.doses, "rows": curve.nearby_rows, "supported": curve.supported})
     freedom = pd.DataFrame(
         [
-            (stage, term, value, tuning.penalties[term])
-            for stage, tuning in stages.tunings.items()
-            for term, value in tuning.freedom.items()
+            (name, term, value, stage.tuning.penalties[term])
+            for name, stage in workspace.bridge.stages.items()
+            for term, value in stage.tuning.freedom.items()
         ],
         columns=["stage", "term", "degrees_of_freedom", "penalty"],
     )
-    findings += [_support_finding(curve), _freedom_finding(stages), *solver_findings(stages, choice)]
+    findings += [_support_finding(curve), _freedom_finding(workspace), *solver_findings(workspace, choice)]
     return Diagnostics(
         tuple(findings),
         strength.assign(strong=strength["f_statistic"] >= STRONG_F),
@@ -82,23 +82,18 @@ def diagnose(stages: Stages, choice: Choice, curve: Curve, adjusted: Curve | Non
         confounding,
         near.assign(events=curve.nearby_events) if curve.is_risk else near,
         freedom,
-        pd.DataFrame(
-            [{"stage": stage, **asdict(accuracy)} for stage, accuracy in accuracies(stages).items()]
-        ),
+        pd.DataFrame([{"stage": name, **asdict(s.accuracy)} for name, s in workspace.bridge.stages.items()]),
     )
 
 
 def proxy_finding(plan: Plan) -> Finding:
-    proxies, instrumental = plan.proxies, plan.model.method == "instrumental"
+    proxies, instrumental = plan.strength, plan.spec.method == "instrumental"
     assert proxies is not None
     topic = "Instrument strength" if instrumental else "Proxy strength"
     figures = "F = " + (", ".join(f"{d.f_statistic:,.1f}" for d in proxies.directions[:6]) or "0")
     if proxies.strong > sum(d.f_statistic >= STRONG_F for d in proxies.directions):
         figures += f"; {proxies.nonlinear_f:,.1f} with curved features"
-    z, w = (
-        ", ".join(c.name for c in cs[:6])
-        for cs in (plan.layout.nc_treatment, plan.model.projected(plan.layout))
-    )
+    z, w = (", ".join(c.name for c in cs[:6]) for cs in (plan.layout.nc_treatment, plan.spec.projected))
     if not proxies.strong:
         remedy = "stronger instruments" if instrumental else "negative controls closer to the confounder"
         return Finding(
@@ -108,7 +103,7 @@ def proxy_finding(plan: Plan) -> Finding:
             f"intervals do not show that. Choose {remedy}.",
             warning=True,
         )
-    possible = max(1, min(degrees(plan.layout.nc_treatment), degrees(plan.model.projected(plan.layout))))
+    possible = max(1, min(degrees(plan.layout.nc_treatment), degrees(plan.spec.projected)))
     if instrumental and proxies.strong < degrees([plan.layout.treatment]):
         return Finding(
             topic,
@@ -118,7 +113,7 @@ def proxy_finding(plan: Plan) -> Finding:
             warning=True,
         )
     one_flag = degrees(plan.layout.nc_treatment) == 1 and plan.layout.nc_treatment[0].discrete
-    if instrumental and one_flag and plan.model.name != "linear" and not plan.layout.treatment.discrete:
+    if instrumental and one_flag and not plan.spec.model.parametric and not plan.layout.treatment.discrete:
         return Finding(
             topic,
             f"{z} has two values, which identify a slope in {w} but not a curve ({figures}). Use model='linear'.",
@@ -162,37 +157,34 @@ def _support_finding(curve: Curve) -> Finding:
     )
 
 
-def _freedom_finding(stages: Stages) -> Finding:
-    freedom = stages.tuning.freedom
+def _freedom_finding(workspace: Workspace) -> Finding:
+    freedom = workspace.bridge.second.tuning.freedom
     total, most = sum(freedom.values()), max(freedom, key=lambda term: freedom[term])
     return Finding(
         "Flexibility",
         f"The outcome's stage spends {total:,.1f} degrees of freedom, most on its {most} term ({freedom[most]:,.1f}). "
         "A term near 0 found nothing in the data.",
-        warning=total > 0.8 * stages.samples.second.weight,
+        warning=total > 0.8 * workspace.samples.second.weight,
     )
 
 
-def solver_findings(stages: Stages, choice: Choice) -> list[Finding]:
-    used, plan = accuracies(stages).values(), stages.plan
-    name, rank = (
-        stages.solver.name + (", chosen by auto" if choice.automatic else ""),
-        max(a.rank for a in used),
-    )
-    leftover = max(a.leftover for a in used)
+def solver_findings(workspace: Workspace, choice: Choice) -> list[Finding]:
+    bridge, plan, used = workspace.bridge, workspace.plan, workspace.bridge.accuracies
+    name = bridge.solver.name + (", chosen by auto" if choice.automatic else "")
+    rank, leftover = max(a.rank for a in used), bridge.leftover
     if not rank:
         sentence = "The model has no kernel, so it was solved exactly from sums over the rows."
     elif choice.settled is False:
-        sentence = f"{name}. {shortfall(stages, choice)}"
-    elif stages.solver.name == "cg":
+        sentence = f"{name}. {shortfall(bridge, choice)}"
+    elif bridge.solver.name == "cg":
         steps = " and ".join(str(a.iterations) for a in used)
         sentence = (
             f"{name}: exact, to a relative residual of {max(a.residual for a in used):.1e} after {steps} "
             f"iterations. Open penalties were tuned at rank {rank:,}."
         )
-    elif stages.solver.name == "cholesky":
+    elif bridge.solver.name == "cholesky":
         sentence = f"{name}: exact."
-    elif all(a.exhausted for a in used):
+    elif bridge.exact:
         sentence = f"{name}: rank {rank:,} is enough, since it leaves out only {leftover:.0e} of the kernel."
     elif choice.settled:
         sentence = (
@@ -200,13 +192,13 @@ def solver_findings(stages: Stages, choice: Choice) -> list[Finding]:
             f"at most {choice.change:.2g}."
         )
     else:
-        missed = f", and leaves out {leftover:.1%} of the kernel" if stages.solver.name == "nystrom" else ""
+        missed = f", and leaves out {leftover:.1%} of the kernel" if bridge.solver.name == "nystrom" else ""
         sentence = (
             f"{name}: rank {rank:,} was given{missed}. Whether that is enough was not checked; "
             "solver='nystrom' checks it."
         )
-    if rank and stages.samples.whole.machine.precision.itemsize == 4:
-        single = [stage for stage, accuracy in accuracies(stages).items() if accuracy.precision == "float32"]
+    if rank and workspace.samples.whole.machine.precision.itemsize == 4:
+        single = [key for key, stage in bridge.stages.items() if stage.accuracy.precision == "float32"]
         sentence += f" Blocks were float32 in {' and '.join(single) or 'no stage'}; any other needed float64."
     findings = [Finding("Solver", sentence, warning=choice.settled is False)]
     if plan.proxy_leftover > 1e-4:

@@ -10,16 +10,19 @@ import torch
 from torchnc.core.errors import DataError, DataWarning, WeakProxyWarning, require_choice, warn
 from torchnc.core.machine import Machine
 from torchnc.core.processes import ALONE, Processes
-from torchnc.estimators.model import Model
-from torchnc.estimators.plan import Plan
+from torchnc.core.validation import Whole, checked
+from torchnc.fitting.rank import solve
+from torchnc.fitting.sampling import samples_of
+from torchnc.models.base import Model
+from torchnc.models.plan import Plan, Specification
+from torchnc.models.registry import model_of
 from torchnc.solvers import Solver
+from torchnc.solvers.registry import solver_of
 from torchnc.study import settings
-from torchnc.study.auto import solve
 from torchnc.study.bridge import Bridge
 from torchnc.study.diagnostics import proxy_finding
-from torchnc.study.samples import samples_of
 from torchnc.study.study import Study
-from torchnc.tables import Recipe, Roles, Source, load_table
+from torchnc.tables import Recipe, Source, load_table
 
 Names = str | Sequence[str] | None
 
@@ -39,7 +42,7 @@ def fit(
     kernels: Mapping[str, Any] | None = None,
     lengthscales: Mapping[str, float] | None = None,
     method: str = "negative_control",
-    model: str = "flexible",
+    model: str | Model = "flexible",
     solver: str | Solver | Mapping[str, Any] = "auto",
     penalties: Mapping[str, Any] | None = None,
     frequency_weights: str | None = None,
@@ -70,38 +73,27 @@ def fit(
     distributed: `data` is this process's share of the rows, or files that the processes divide.
     cleaning: filters, recodes, labels, derived, allowed, missing_covariates and reading.
     """
-    require_choice("model", model, settings.MODELS)
-    require_choice("method", method, settings.METHODS)
     for keyword in cleaning:
         require_choice("keyword", keyword, (*Recipe.KEYS, *(fit.__kwdefaults__ or ())))
-    if instruments is not None and (nc_treatment or nc_outcome):
-        raise DataError("Give instruments or negative controls, not both.")
-    roles = Roles.of(
-        outcome=outcome,
-        treatment=treatment,
-        nc_treatment=nc_treatment if instruments is None else instruments,
-        nc_outcome=nc_outcome,
-        covariates=covariates,
-        modifiers=modifiers,
-        categorical=categorical,
-        frequency_weights=frequency_weights,
-        sampling_weights=sampling_weights,
-        cluster=cluster,
+    roles, method = settings.design_of(locals(), outcome_data is not None)
+    family, chosen, seed = model_of(model), solver_of(solver), checked(Whole, seed, "seed")
+    fixed, recipe = (
+        settings.penalties_of(penalties, family),
+        Recipe.of({"missing_codes": missing_codes, **cleaning}),
     )
-    method = "instrumental" if instruments is not None and method == "negative_control" else method
-    _require_design(method, roles, bool(split), outcome_data is not None)
-    chosen, fixed = settings.solver_of(solver), settings.penalties_of(penalties, model)
-    seed = settings.whole_number("seed", seed, 0)
-    processes = Processes.current() if distributed else ALONE
-    recipe = Recipe.of({"missing_codes": missing_codes, **cleaning})
-    machine = Machine.of(device, memory_budget, precision, compile, processes)
+    machine = Machine.of(
+        device, memory_budget, precision, compile, Processes.current() if distributed else ALONE
+    )
     with machine.running():
-        table = load_table(data, roles, recipe, outcome_data=outcome_data, processes=processes)
+        table = load_table(data, roles, recipe, outcome_data=outcome_data, processes=machine.processes)
         table, samples = samples_of(table, machine, split, outcome_data is not None, seed)
-        scales = settings.lengthscales_of(lengthscales, table)
-        custom = settings.kernels_of(kernels, table.layout, model, machine.device)
-        plan = Plan.of(Model(model, method, fixed, scales, custom, seed), table.layout, samples.first)
-        if plan.proxies is not None and proxy_finding(plan).warning:
+        layout = table.layout
+        scales = settings.lengthscales_of(
+            lengthscales, [*roles.variables[1:], *(c.name for c in layout.columns[1:])]
+        )
+        custom = settings.kernels_of(kernels, layout, family, machine.device)
+        plan = Plan.of(Specification(method, layout, family, fixed, scales, custom, seed), samples.first)
+        if plan.strength is not None and proxy_finding(plan).warning:
             warn(proxy_finding(plan).sentence, WeakProxyWarning)
         return Study(table, *solve(plan, samples, chosen), chosen)
 
@@ -116,11 +108,7 @@ def fit_iv(
     **options: Any,
 ) -> Study:
     """Kernel instrumental-variable regression, by the same two stages. `options` are those of `fit`."""
-    options |= {
-        "instruments": instruments,
-        "covariates": covariates,
-        "method": options.get("method", "instrumental"),
-    }
+    options = {"method": "instrumental", "instruments": instruments, "covariates": covariates} | options
     return fit(data, outcome=outcome, treatment=treatment, **options)
 
 
@@ -153,19 +141,3 @@ def fit_bridge(*, y: Any, d: Any, z: Any, w: Any, x: Any = None, **options: Any)
     if dropped:
         warn(f"{dropped:,} rows with a NaN were left out of the bridge's fit.", DataWarning)
     return study.bridge
-
-
-def _require_design(method: str, roles: Roles, split: bool, two_tables: bool) -> None:
-    if method == "negative_control" and not (roles.nc_treatment and roles.nc_outcome):
-        raise DataError(
-            f"{'nc_outcome' if roles.nc_treatment else 'nc_treatment'} names no column. Give both kinds of "
-            "negative control, or use method='adjusted'."
-        )
-    if method == "instrumental" and (roles.nc_outcome or not roles.nc_treatment):
-        raise DataError("An instrumental fit needs instruments, and takes no negative controls.")
-    if split and two_tables:
-        raise DataError("outcome_data gives each stage its own rows already. Leave out split.")
-    if (split and method == "adjusted") or (two_tables and method != "negative_control"):
-        raise DataError(
-            f"The {method} method cannot use {'split' if split else 'outcome_data'}. Give one whole table."
-        )

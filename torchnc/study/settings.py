@@ -1,91 +1,83 @@
-"""Checking `fit`'s settings and turning them into a model and a solver."""
+"""Checking `fit`'s settings. What needs no table is checked first, and for a config too."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import fields
-from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 
 from torchnc.core.columns import Layout
 from torchnc.core.errors import DataError, require_choice, suggestion
-from torchnc.estimators.model import StagePenalties
+from torchnc.core.validation import Named, NonNegative, Positive, by_shape, checked
 from torchnc.kernels.adapters import from_gpytorch
 from torchnc.kernels.kernel import Kernel
-from torchnc.solvers import CG, Cholesky, Nystrom, RandomFeatures, Solver
-from torchnc.tables import Table
+from torchnc.models.base import Model, StagePenalties
+from torchnc.models.regressors import METHODS
+from torchnc.tables import Roles
 
-MODELS = ("flexible", "paper", "linear")
-METHODS = ("negative_control", "adjusted", "instrumental")
-SOLVERS: dict[str, Any] = {solver.name: solver for solver in (Cholesky, Nystrom, RandomFeatures, CG)}
-
-
-def solver_of(given: object) -> Solver | None:
-    """A solver from an object, a name, or a table such as {"name": "nystrom", "rank": 512}. None is auto."""
-    if isinstance(given, Solver):
-        return given
-    options: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"name": given}
-    name = options.pop("name", None)
-    require_choice("solver", name, SOLVERS if options else ("auto", *SOLVERS))
-    if name == "auto":
-        return None
-    for key in options:
-        require_choice(f"setting of the {name} solver", key, [field.name for field in fields(SOLVERS[name])])
-    return SOLVERS[name](**options)
+_Penalty = Annotated[StagePenalties, by_shape(Mapping, Named[NonNegative], NonNegative)]
 
 
-def number(setting: str, value: object, least: float = -math.inf, strictly: bool = False) -> float:
-    if isinstance(value, torch.Tensor) and value.numel() == 1:
-        value = value.item()
-    if isinstance(value, Real) and not isinstance(value, bool):
-        checked = float(value)
-        if math.isfinite(checked) and (checked > least if strictly else checked >= least):
-            return checked
-    bound = "" if least == -math.inf else f" {'above' if strictly else 'of at least'} {least:g}"
-    raise DataError(f"{setting} is {value!r}. Give a finite number{bound}.")
+def by_name(setting: str, given: object, kind: Any = Any) -> dict[str, Any]:
+    """A dictionary keyed by the user's names. None stands for no entry, and for no dictionary."""
+    present = {
+        k: v for k, v in checked(Named[Any], {} if given is None else given, setting).items() if v is not None
+    }
+    return checked(Named[kind], present, setting)
 
 
-def whole_number(setting: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise DataError(f"{setting} is {value!r}. Give a whole number of at least {least}.")
-    return int(value)
+def design_of(keywords: Mapping[str, Any], two_tables: bool = False) -> tuple[Roles, str]:
+    """The roles and the method that `fit`'s keywords ask for, if they suit each other and the sampling scheme."""
+    given = {field.name: keywords.get(field.name) for field in fields(Roles)}
+    roles, method, split = (
+        Roles.of(**given),
+        keywords.get("method", "negative_control"),
+        keywords.get("split"),
+    )
+    require_choice("method", method, METHODS)
+    if keywords.get("instruments") is not None:
+        if roles.nc_treatment or roles.nc_outcome:
+            raise DataError("Give instruments or negative controls, not both.")
+        roles = Roles.of(**given | {"nc_treatment": keywords["instruments"]})
+        method = "instrumental" if method == "negative_control" else method
+    if method == "negative_control" and not (roles.nc_treatment and roles.nc_outcome):
+        raise DataError(
+            f"{'nc_outcome' if roles.nc_treatment else 'nc_treatment'} names no column. Give both kinds of "
+            "negative control, or use method='adjusted'."
+        )
+    if method == "instrumental" and (roles.nc_outcome or not roles.nc_treatment):
+        raise DataError("An instrumental fit needs instruments, and takes no negative controls.")
+    if split and two_tables:
+        raise DataError("outcome_data gives each stage its own rows already. Leave out split.")
+    if (split and method == "adjusted") or (two_tables and method != "negative_control"):
+        raise DataError(
+            f"The {method} method cannot use {'split' if split else 'outcome_data'}. Give one whole table."
+        )
+    return roles, method
 
 
-def mapping(setting: str, given: object) -> dict[str, Any]:
-    if given is not None and not isinstance(given, Mapping):
-        raise DataError(f"{setting} is a {type(given).__name__}. Give a dictionary from names to values.")
-    return {str(key): value for key, value in (given or {}).items() if value is not None}
-
-
-def penalties_of(given: object, model: str) -> dict[str, StagePenalties]:
-    checked: dict[str, StagePenalties] = {}
-    for stage, value in mapping("penalties", given).items():
+def penalties_of(given: object, model: Model) -> dict[str, StagePenalties]:
+    penalties = by_name("penalties", given, _Penalty)
+    for stage, value in penalties.items():
         require_choice("key of penalties", stage, ("stage1", "stage2", "embedding"))
-        label = f"penalties[{stage!r}]"
-        if isinstance(value, Mapping):
-            checked[stage] = {name: number(f"{label}[{name!r}]", p, 0) for name, p in value.items()}
-        else:
-            checked[stage] = number(label, value, 0)
-    embedding = checked.get("embedding")
-    for name in embedding if isinstance(embedding, dict) else ():
-        require_choice("key of penalties['embedding']", name, ("treated", "modifiers"))
-    if model == "linear" and any(checked.values()):
-        raise DataError("The linear model is unpenalised. Leave out penalties, or use model='flexible'.")
-    return checked
+        for name in value if stage == "embedding" and isinstance(value, dict) else ():
+            require_choice("key of penalties['embedding']", name, ("treated", "modifiers"))
+    if model.parametric and any(penalties.values()):
+        raise DataError(
+            f"The {model.name} model is unpenalised. Leave out penalties, or use model='flexible'."
+        )
+    return penalties
 
 
-def lengthscales_of(given: object, table: Table) -> dict[str, float]:
-    known = list(dict.fromkeys([*table.roles.variables[1:], *(c.name for c in table.layout.columns[1:])]))
-    checked = {}
-    for name, value in mapping("lengthscales", given).items():
+def lengthscales_of(given: object, known: Collection[str]) -> dict[str, float]:
+    lengthscales = by_name("lengthscales", given, Positive)
+    for name in lengthscales:
         if name not in known:
             raise DataError(f"lengthscales names {name!r}, which no kernel reads. {suggestion(name, known)}")
-        checked[name] = number(f"lengthscales[{name!r}]", value, 0, strictly=True)
-    return checked
+    return lengthscales
 
 
-def kernels_of(given: object, layout: Layout, model: str, device: torch.device) -> dict[str, Kernel]:
+def kernels_of(given: object, layout: Layout, model: Model, device: torch.device) -> dict[str, Kernel]:
     """The user's kernels, each on its role's numeric columns.
 
     A question sets modifiers one at a time, so they stay out of the covariates' kernel and each has its own.
@@ -98,18 +90,20 @@ def kernels_of(given: object, layout: Layout, model: str, device: torch.device) 
         "instruments": layout.nc_treatment,
         "nc_outcome": layout.nc_outcome,
     }
-    checked: dict[str, Kernel] = {}
-    for role, module in mapping("kernels", given).items():
+    kernels: dict[str, Kernel] = {}
+    for role, module in by_name("kernels", given).items():
         require_choice("role in kernels", role, roles)
-        if model == "linear":
-            raise DataError("The linear model has no kernel. Leave out kernels, or use model='flexible'.")
+        if model.parametric:
+            raise DataError(
+                f"The {model.name} model has no kernel. Leave out kernels, or use model='flexible'."
+            )
         columns = [column for column in roles[role] if not column.categorical]
         if not columns:
             raise DataError(f"kernels[{role!r}] has no numeric column to act on. Leave it out.")
         if role == "modifiers":
-            checked |= {f"modifier {c.name}": from_gpytorch(module, [c], role, device) for c in columns}
+            kernels |= {f"modifier {c.name}": from_gpytorch(module, [c], role, device) for c in columns}
         else:
-            checked["nc_treatment" if role == "instruments" else role] = from_gpytorch(
+            kernels[role.replace("instruments", "nc_treatment")] = from_gpytorch(
                 module, columns, role, device
             )
-    return checked
+    return kernels

@@ -8,26 +8,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchnc.core.errors import DataError, DataWarning, warn
 from torchnc.core.machine import Machine
-from torchnc.estimators.debiased import debiased
-from torchnc.estimators.influence import estimate
-from torchnc.estimators.stages import Stages
+from torchnc.core.validation import AtLeast2, checked
+from torchnc.core.values import listed
+from torchnc.estimands import Estimand
+from torchnc.estimands.grids import default_grid
+from torchnc.fitting.rank import Choice
+from torchnc.fitting.workspace import Workspace
+from torchnc.inference.debiased import debiased
+from torchnc.inference.influence import estimate
+from torchnc.results.curve import Curve
+from torchnc.results.curves import Curves
 from torchnc.solvers import Solver
+from torchnc.storage import archive
+from torchnc.storage.saved import SavedStudy
 from torchnc.study import variants
-from torchnc.study.auto import Choice
 from torchnc.study.bridge import Bridge
-from torchnc.study.curve import Curve
-from torchnc.study.curves import Curves
 from torchnc.study.diagnostics import Diagnostics, diagnose
-from torchnc.study.doses import default_grid, listed
-from torchnc.study.questions import answer, ask, distribution, heading, modifier
-from torchnc.study.settings import mapping, whole_number
+from torchnc.study.query import curve_of, distribution, encode_query, heading, modifier, set_doses
+from torchnc.study.settings import by_name
 from torchnc.study.summary import Summary, summarise
 from torchnc.tables import Table
 
 MAX_DEBIASED_LEVELS = 20
+"""The second bridge weights by the inverse chance of a level, which is unstable when levels are many."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,14 +45,15 @@ class Study:
     """
 
     table: Table
-    stages: Stages
+    workspace: Workspace
     choice: Choice
     requested_solver: Solver | None
     """None for auto."""
 
     def __repr__(self) -> str:
-        roles, model = self.table.roles, self.stages.plan.model
-        return f"<Study {roles.outcome!r} by {roles.treatment!r}: {model.name}, {model.method}, {self.n_rows:,} rows>"
+        roles, spec = self.table.roles, self.workspace.plan.spec
+        fitted = f"{spec.model.name}, {spec.method}, {self.n_rows:,} rows"
+        return f"<Study {roles.outcome!r} by {roles.treatment!r}: {fitted}>"
 
     def dose_response(
         self,
@@ -66,9 +74,14 @@ class Study:
         by: modifiers, to get a curve for each of their levels.
         intervals: False skips the standard errors, which cost `cg` more than the fit does.
         """
+        who = {"population": population, "treated_at": treated_at, "given": given, "by": by}
+        return self.estimate(set_doses(self.workspace, doses), intervals=intervals, **who)
+
+    def estimate(self, estimand: Estimand, *, intervals: bool = True, **who: Any) -> Curve:
+        """Any estimand."""
         with self.machine.running():
-            asked = ask(self.stages, self.table, doses, population, treated_at, given, by)
-            return answer(self.stages, asked, estimate(self.stages, asked.question, intervals))
+            query = encode_query(self.workspace, self.table, estimand, **who)
+            return curve_of(self.workspace, query, estimate(self.workspace, query.estimand, intervals))
 
     def modifier_curve(
         self,
@@ -84,36 +97,39 @@ class Study:
 
         `who` takes the other keywords of `dose_response`.
         """
-        column = modifier(self.stages, self.table, name)
+        column = modifier(self.table, name)
         with self.machine.running():
-            values = default_grid(column, self.stages.samples.second) if values is None else listed(values)
-            spread = distribution(self.stages, column)
-        given = mapping("given", who.pop("given", None)) | {name: values}
+            values = default_grid(column, self.workspace.samples.second) if values is None else listed(values)
+            counts = distribution(self.workspace, column)
+        given = by_name("given", who.pop("given", None)) | {name: values}
         curve = self.dose_response([dose] if reference is None else [dose, reference], given=given, **who)
         if reference is not None:
             curve = curve.versus(curve.doses[1], scale).take(np.arange(0, len(curve), 2))
-        return replace(curve, axis=heading(column), distribution=spread)
+        return replace(curve, axis=heading(column), distribution=counts)
 
     def debiased(self, folds: int = 5, doses: Any = None) -> Curve:
         """The cross-fitted, doubly robust mean outcome at each level of a discrete treatment."""
-        treatment = self.stages.plan.layout.treatment
+        treatment = self.table.layout.treatment
         if not 0 < len(treatment.levels or treatment.values) <= MAX_DEBIASED_LEVELS:
             raise DataError(
                 f"debiased needs a treatment with at most {MAX_DEBIASED_LEVELS} values, and {treatment.name!r} "
                 "has more. Group its values, or use dose_response."
             )
-        if self.stages.samples.two_tables:
+        if self.workspace.samples.two_tables:
             raise DataError(
                 "debiased needs the outcome and W on the same rows. Use dose_response for two tables."
             )
-        units = self.stages.plan.layout.clusters or round(self.stages.samples.whole.weight)
-        if whole_number("folds", folds, 2) > units // 2:
+        units = self.table.layout.clusters or round(self.workspace.samples.whole.weight)
+        if checked(AtLeast2, folds, "folds") > units // 2:
             raise DataError(
                 f"{folds} folds are too many for {units} independent rows or clusters. Use fewer."
             )
         with self.machine.running():
-            asked = replace(ask(self.stages, self.table, doses), label="the whole sample, debiased")
-            return answer(self.stages, asked, debiased(self.stages, asked.question, folds))
+            estimand = set_doses(self.workspace, doses)
+            query = replace(
+                encode_query(self.workspace, self.table, estimand), label="the whole sample, debiased"
+            )
+            return curve_of(self.workspace, query, debiased(self.workspace, estimand, folds))
 
     def compare(
         self, reference: Any = None, doses: Any = None, *, scale: str = "difference", **who: Any
@@ -125,8 +141,8 @@ class Study:
         if reference is not None:
             doses = self.doses if doses is None else listed(doses)
             doses = doses if reference in doses else _inserted(reference, doses)
-        named = [*mapping("given", who.get("given")), *map(str, listed(who.get("by")))]
-        curves = self._overlay(variants.comparators(self.stages, named), "method", doses, who)
+        named = [*by_name("given", who.get("given")), *map(str, listed(who.get("by")))]
+        curves = self._overlay(variants.comparators(self.workspace, named), "method", doses, who)
         return curves if reference is None else curves.versus(reference, scale)
 
     def sensitivity(
@@ -139,7 +155,7 @@ class Study:
     ) -> Curves:
         """The curve with penalties and lengthscales multiplied by these factors, and with each proxy left out."""
         return self._overlay(
-            variants.other_settings(self.stages, penalties, lengthscales), "setting", doses, who
+            variants.other_settings(self.workspace, penalties, lengthscales), "setting", doses, who
         )
 
     def direct_effect(self, column: str, sizes: Any, doses: Any = None, **who: Any) -> Curves:
@@ -148,24 +164,26 @@ class Study:
         Each size is the outcome's change for one unit of the column. For a categorical column it is a
         dictionary of changes by level.
         """
-        return self._overlay(variants.direct_effects(self.stages, column, sizes), "direct_effect", doses, who)
+        return self._overlay(
+            variants.direct_effects(self.workspace, column, sizes), "direct_effect", doses, who
+        )
 
     def _overlay(self, changed: variants.Variants, key: str, doses: Any, who: dict[str, Any]) -> Curves:
         doses, curves = self.doses if doses is None else doses, {}
         with self.machine.running():
             for name, variant in changed.items():
                 try:
-                    stages, choice, notes = variant.fit(self.stages, self.choice, self.requested_solver)
+                    workspace, choice, notes = variant.fit(self.workspace, self.choice, self.requested_solver)
                 except DataError as error:
                     warn(f"The curve {name!r} is left out. {error}", DataWarning)
                     continue
-                curve = replace(self, stages=stages, choice=choice).dose_response(doses, **who)
+                curve = replace(self, workspace=workspace, choice=choice).dose_response(doses, **who)
                 curves[name] = replace(curve, notes=(*curve.notes, *notes))
         return Curves(curves, key)
 
     @property
     def machine(self) -> Machine:
-        return self.stages.samples.whole.machine
+        return self.workspace.samples.whole.machine
 
     @property
     def n_rows(self) -> int:
@@ -179,72 +197,70 @@ class Study:
     @property
     def doses(self) -> list[Any]:
         """The grid that `dose_response` uses by default."""
-        return default_grid(self.stages.plan.layout.treatment, self.stages.samples.second)
+        return default_grid(self.table.layout.treatment, self.workspace.samples.second)
 
     @property
     def solver(self) -> Solver:
         """The solver that was used, with the rank that was chosen."""
-        return self.stages.solver
+        return self.workspace.bridge.solver
 
     @property
     def penalties(self) -> dict[str, Any]:
         """As tuned, in the form that `penalties=` takes."""
-        plan = self.stages.plan
-        chosen = {key: value for key, value in plan.model.penalties.items() if key != "stage1" or plan.stage1}
-        for stage, tuning in self.stages.tunings.items():
-            tuned = {
-                name: value
-                for name, value in tuning.penalties.items()
-                if value or name in _named(chosen.get(stage))
-            }
-            chosen[stage] = tuned["kernel"] if plan.model.name == "paper" else tuned
+        spec, stages = self.workspace.plan.spec, self.workspace.bridge.stages
+        chosen = {key: value for key, value in spec.penalties.items() if key != "stage1" or key in stages}
+        for name, stage in stages.items():
+            named = given if isinstance(given := chosen.get(name), dict) else ()
+            tuned = {term: value for term, value in stage.tuning.penalties.items() if value or term in named}
+            chosen[name] = spec.model.penalty_setting(tuned)
         return chosen
 
     @property
     def lengthscales(self) -> dict[str, float]:
         """Those of the default kernels, in raw units and in the form that `lengthscales=` takes."""
-        return self.stages.plan.kernels.in_use(self.stages.plan.layout)
+        plan = self.workspace.plan
+        return {} if plan.spec.model.parametric else plan.kernels.in_use(plan.layout)
 
     @property
     def leave_one_out_loss(self) -> dict[str, float]:
         """Each stage's loss under the paper's model, which is tuned by it. Empty for the other models."""
-        plan = self.stages.plan
-        units = {"stage1": 1.0, "stage2": plan.layout.outcome.scale**2}
-        tunings = self.stages.tunings if plan.model.name == "paper" else {}
-        return {stage: units[stage] * tuning.loss for stage, tuning in tunings.items()}
+        units, bridge = {"stage1": 1.0, "stage2": self.table.layout.outcome.scale**2}, self.workspace.bridge
+        stages = bridge.stages if bridge.plan.spec.model.rule == "leave_one_out" else {}
+        return {name: units[name] * stage.tuning.loss for name, stage in stages.items()}
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """How far to trust the curve. The first use fits the adjusted model, to measure the gap to it."""
         curve, adjusted = self.dose_response(intervals=False), None
-        if self.stages.plan.model.method != "adjusted":
-            changed = {"adjusted": variants.comparators(self.stages)["adjusted"]}
-            adjusted = (
-                replace(self, requested_solver=None)
-                ._overlay(changed, "method", None, {"intervals": False})
-                .get("adjusted")
-            )
-        return diagnose(self.stages, self.choice, curve, adjusted)
+        if self.workspace.plan.spec.method != "adjusted":
+            changed = {"adjusted": variants.comparators(self.workspace)["adjusted"]}
+            automatic = replace(self, requested_solver=None)
+            adjusted = automatic._overlay(changed, "method", None, {"intervals": False}).get("adjusted")
+        return diagnose(self.workspace, self.choice, curve, adjusted)
 
     @cached_property
     def bridge(self) -> Bridge:
         """The fitted h(d, x, w), as a module of its own. It contains some of the fitted rows."""
         with self.machine.running():
-            return Bridge.of(self.stages, self.table)
+            return Bridge.of(self.workspace.bridge, self.machine, self.table)
 
     def summary(self) -> Summary:
         """The roles, the rows, the solver and any warning, as text."""
-        return summarise(self.table, self.stages, self.choice)
+        return summarise(self.table, self.workspace, self.choice)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the study to one file, which contains the rows and is private to its owner."""
-        from torchnc.output.saved import save
+        samples = self.workspace.samples
+        scheme = (samples.divided, samples.two_tables, self.choice, self.requested_solver)
+        archive.write(SavedStudy(self.table, self.workspace.bridge, *scheme), self.machine, path)
 
-        save(self, path)
 
-
-def _named(given: object) -> Sequence[str]:
-    return list(given) if isinstance(given, dict) else ()
+def load(
+    path: str | os.PathLike[str], device: str | torch.device = "auto", memory_budget: int | str | None = None
+) -> Study:
+    """Open a study that `Study.save` wrote, on any device."""
+    saved, workspace = archive.read(path, device, memory_budget)
+    return Study(saved.table, workspace, saved.choice, saved.requested_solver)
 
 
 def _inserted(reference: Any, doses: list[Any]) -> list[Any]:

@@ -2,8 +2,8 @@
 
 import textwrap
 
-from torchnc.estimators.stages import Stages
-from torchnc.study.auto import Choice
+from torchnc.fitting.rank import Choice
+from torchnc.fitting.workspace import Workspace
 from torchnc.study.diagnostics import proxy_finding, solver_findings
 from torchnc.tables import Table
 
@@ -17,13 +17,13 @@ class Summary(str):
         return str(self)
 
 
-def summarise(table: Table, stages: Stages, choice: Choice) -> Summary:
-    plan, samples, roles = stages.plan, stages.samples, table.roles
+def summarise(table: Table, workspace: Workspace, choice: Choice) -> Summary:
+    plan, samples, roles = workspace.plan, workspace.samples, table.roles
     layout, machine = plan.layout, samples.whole.machine
-    instrumental = plan.model.method == "instrumental"
-    findings = [*([proxy_finding(plan)] if plan.proxies else []), *solver_findings(stages, choice)]
+    instrumental = plan.spec.method == "instrumental"
+    findings = [*([proxy_finding(plan)] if plan.strength else []), *solver_findings(workspace, choice)]
     lines = [("WARNING", text) for text in (*table.warnings, *(f.sentence for f in findings if f.warning))]
-    lines.append(("Model", f"{plan.model.name}, {plan.model.method}; seed {plan.model.seed}"))
+    lines.append(("Model", f"{plan.spec.model.name}, {plan.spec.method}; seed {plan.spec.seed}"))
     for label, columns in (
         ("Outcome", (layout.outcome,)),
         ("Treatment", (layout.treatment,)),
@@ -55,9 +55,9 @@ def summarise(table: Table, stages: Stages, choice: Choice) -> Summary:
         ),
         *((finding.topic, finding.sentence) for finding in findings if not finding.warning),
     ]
-    for stage, tuning in stages.tunings.items():
-        spent = ", ".join(f"{term} {value:,.1f}" for term, value in tuning.freedom.items())
-        lines.append((f"Freedom, {stage}", spent))
+    for name, stage in workspace.bridge.stages.items():
+        spent = ", ".join(f"{term} {value:,.1f}" for term, value in stage.tuning.freedom.items())
+        lines.append((f"Freedom, {name}", spent))
     lines += [("Note", note) for note in (*table.notes, *plan.notes)]
     return Summary(
         "\n".join(

@@ -1,129 +1,119 @@
 """Other analyses of a study's rows: the comparators, and the sensitivity analyses."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
-from torchnc.core.columns import Layout
 from torchnc.core.errors import DataError, suggestion
-from torchnc.estimators.model import Model
-from torchnc.estimators.plan import Plan
-from torchnc.estimators.stages import Samples, Stages
+from torchnc.core.samples import Samples
+from torchnc.core.validation import Number, Positive, checked
+from torchnc.core.values import listed
+from torchnc.fitting.rank import Choice, solve
+from torchnc.fitting.workspace import Workspace
 from torchnc.kernels.basis import Expansion, Linear
+from torchnc.models.linear import LinearModel
+from torchnc.models.plan import Plan, Specification
 from torchnc.solvers import Solver
-from torchnc.study.auto import Choice, solve
-from torchnc.study.doses import listed
-from torchnc.study.settings import number
 from torchnc.tables import encode_value
+
+TWO_STAGE_LEAST_SQUARES = LinearModel()
 
 
 @dataclass(frozen=True, eq=False)
 class Variant:
-    plan: Callable[[], Plan] | None = None
-    """Makes the changed plan, when its turn comes. None is the study itself."""
+    change: Specification | Plan | None = None
+    """What to fit instead. A ready plan keeps the study's solver and rank. None is the study itself."""
     samples: Samples | None = None
-    same_solver: bool = False
-    """Whether to keep the study's rank, instead of choosing afresh."""
-    note: str = ""
+    notes: tuple[str, ...] = ()
     offset: Expansion | None = None
     """A known part of the outcome: taken out before the fit, and put back into the bridge."""
 
     def fit(
-        self, stages: Stages, choice: Choice, solver: Solver | None
-    ) -> tuple[Stages, Choice, tuple[str, ...]]:
-        notes = [self.note] if self.note else []
-        if self.plan is not None:
-            plan, samples = self.plan(), self.samples or stages.samples
-            stages, choice = solve(
-                self._less_offset(plan), samples, stages.solver if self.same_solver else solver
+        self, own: Workspace, choice: Choice, solver: Solver | None
+    ) -> tuple[Workspace, Choice, tuple[str, ...]]:
+        if self.change is None:
+            return own, choice, ()
+        samples, known = self.samples or own.samples, self.offset.pairs if self.offset else []
+        if isinstance(self.change, Plan):
+            plan, solver = self.change, own.bridge.solver
+        else:
+            plan = Plan.of(self.change, samples.first)
+        rest = Expansion.of(*plan.outcome.pairs, *((basis, -values) for basis, values in known))
+        workspace, choice = solve(replace(plan, outcome=rest), samples, solver)
+        if known:
+            fit, one = workspace.bridge.second, samples.whole.machine.tensor([[1.0]])
+            function, fitted = (
+                Expansion.of(*fit.function.pairs, *known),
+                Expansion.of((fit.fitted, one), *known),
             )
-            notes += plan.notes
-            if self.offset is not None:
-                fit, one = stages.bridge, samples.whole.machine.tensor([[1.0]])
-                function = Expansion.of(*fit.function.pairs, *self.offset.pairs)
-                fitted = Expansion.of((fit.fitted, one), *self.offset.pairs)
-                stages = replace(stages, plan=plan, bridge=replace(fit, function=function, fitted=fitted))
-        return stages, choice, tuple(notes)
-
-    def _less_offset(self, plan: Plan) -> Plan:
-        removed = [] if self.offset is None else [(basis, -values) for basis, values in self.offset.pairs]
-        return replace(plan, outcome=Expansion.of(*plan.outcome.pairs, *removed))
+            second = replace(fit, function=function, fitted=fitted)
+            workspace = replace(workspace, bridge=replace(workspace.bridge, plan=plan, second=second))
+        return workspace, choice, (*self.notes, *plan.notes)
 
 
 Variants = dict[str, Variant]
 
 
-def _replanned(
-    stages: Stages, model: Model, layout: Layout, samples: Samples | None = None, **rest: Any
-) -> Variant:
-    rows = (samples or stages.samples).first
-    return Variant(lambda: Plan.of(model, layout, rows), samples, **rest)
-
-
-def comparators(stages: Stages, named: Collection[str] = ()) -> Variants:
+def comparators(workspace: Workspace, named: Collection[str] = ()) -> Variants:
     """Crude and adjusted regressions of the study's own kind, the linear estimate, and the study's.
 
     The crude curve keeps only the `named` modifiers, which define the groups that it is asked about.
     """
-    plan, samples = stages.plan, stages.samples
-    model, layout = replace(plan.model, penalties={}), plan.layout
-    single = Samples.of(samples.second if samples.two_tables else samples.whole, divided=False)
-    adjusted, seen = replace(model, method="adjusted"), layout
-    if samples.two_tables or model.method == "instrumental":
-        seen = replace(layout, nc_outcome=(), nc_treatment=layout.nc_treatment if samples.two_tables else ())
+    own, samples, layout = workspace.plan.spec, workspace.samples, workspace.plan.layout
+    spec, two_tables = replace(own, penalties={}), samples.two_tables
+    single = Samples.of(samples.second if two_tables else samples.whole, divided=False)
+    adjusted = replace(spec, method="adjusted")
+    if two_tables or spec.method == "instrumental":
+        seen = replace(layout, nc_outcome=(), nc_treatment=layout.nc_treatment if two_tables else ())
+        adjusted = replace(adjusted, layout=seen)
     kept = tuple(column for column in layout.modifiers if column.name in named)
     bare = replace(layout, nc_treatment=(), nc_outcome=(), covariates=kept, modifiers=kept)
-    note = (
-        "The adjusted curve leaves out W, which is not on the outcome's rows." if samples.two_tables else ""
-    )
+    notes = ("The adjusted curve leaves out W, which is not on the outcome's rows.",) * two_tables
     changed = {
-        "crude": _replanned(stages, adjusted, bare, single),
-        "adjusted": Variant()
-        if model.method == "adjusted"
-        else _replanned(stages, adjusted, seen, single, note=note),
+        "crude": Variant(replace(adjusted, layout=bare), single),
+        "adjusted": Variant(adjusted, single, notes),
     }
-    if model.method == "adjusted":
+    if spec.method == "adjusted":
+        changed["adjusted"], spec = Variant(), replace(spec, method="negative_control")
         if not (layout.nc_treatment and layout.nc_outcome):
             return changed
-        model = replace(model, method="negative_control")
-    for name, wanted in (("linear", replace(model, name="linear", kernels={})), (model.method, model)):
-        own = (wanted.name, wanted.method) == (plan.model.name, plan.model.method)
-        changed[name] = Variant() if own else _replanned(stages, wanted, layout)
+    for name, wanted in (
+        ("linear", replace(spec, model=TWO_STAGE_LEAST_SQUARES, kernels={})),
+        (spec.method, spec),
+    ):
+        changed[name] = Variant(None if (wanted.model, wanted.method) == (own.model, own.method) else wanted)
     return changed
 
 
-def other_settings(stages: Stages, penalties: Any, lengthscales: Any) -> Variants:
-    plan = stages.plan
-    model, layout, changed = plan.model, plan.layout, {"as fitted": Variant()}
-    if model.name != "linear":
-        for factor in (number("A factor of penalties", f, 0, strictly=True) for f in listed(penalties)):
-            changed[f"penalties × {factor:g}"] = _fixed(stages, factor)
-        for factor in (number("A factor of lengthscales", f, 0, strictly=True) for f in listed(lengthscales)):
+def other_settings(workspace: Workspace, penalties: Any, lengthscales: Any) -> Variants:
+    plan, spec, changed = workspace.plan, workspace.plan.spec, {"as fitted": Variant()}
+    if not spec.model.parametric:
+        for factor in checked(list[Positive], listed(penalties), "penalties"):
+            changed[f"penalties × {factor:g}"] = Variant(_fixed(workspace, factor))
+        for factor in checked(list[Positive], listed(lengthscales), "lengthscales"):
             scaled = {name: factor * value for name, value in plan.kernels.lengthscales.items()}
-            changed[f"lengthscales × {factor:g}"] = _replanned(
-                stages, replace(model, lengthscales=scaled), layout
-            )
+            changed[f"lengthscales × {factor:g}"] = Variant(replace(spec, lengthscales=scaled))
     for role in ("nc_treatment", "nc_outcome"):
-        columns = getattr(layout, role)
+        columns = getattr(spec.layout, role)
         # A role's last column cannot go, and a user's kernel is made for all of its role's columns.
-        for column in columns if len(columns) > 1 and role not in model.kernels else ():
+        for column in columns if len(columns) > 1 and role not in spec.kernels else ():
             fewer: dict[str, Any] = {role: tuple(other for other in columns if other is not column)}
-            changed[f"without {column.name}"] = _replanned(stages, model, replace(layout, **fewer))
+            changed[f"without {column.name}"] = Variant(replace(spec, layout=replace(spec.layout, **fewer)))
     return changed
 
 
-def direct_effects(stages: Stages, name: str, sizes: Any) -> Variants:
+def direct_effects(workspace: Workspace, name: str, sizes: Any) -> Variants:
     """Take the stated effect of Z out of the outcome, and solve again with the same penalties."""
-    plan, machine = stages.plan, stages.samples.whole.machine
-    known = {column.name: column for column in plan.layout.nc_treatment}
+    layout = workspace.plan.layout
+    known = {column.name: column for column in layout.nc_treatment}
     if name not in known:
         raise DataError(
             f"{name!r} is not a negative-control treatment or instrument. {suggestion(name, known)}"
         )
     column, changed = known[name], {"none": Variant()}
-    basis = Linear.of([column], machine.device)
+    basis = Linear.of([column], workspace.samples.whole.machine.device)
     for size in [sizes] if isinstance(sizes, Mapping) else listed(sizes):
         effects = torch.zeros_like(basis.centres)
         if column.categorical != isinstance(size, Mapping):
@@ -131,19 +121,17 @@ def direct_effects(stages: Stages, name: str, sizes: Any) -> Variants:
             raise DataError(f"A direct effect of {name!r} is {size!r}. Give {form}.")
         for level, change in size.items() if column.categorical else [(None, size)]:
             place = int(encode_value(column, level)) if column.categorical else 0
-            effects[place] = number("A direct effect", change) * column.scale / plan.layout.outcome.scale
+            effects[place] = checked(Number, change, "A direct effect") * column.scale / layout.outcome.scale
         label = str(dict(size)) if column.categorical else f"{size:+g} per unit of {name}"
-        changed[label] = replace(_fixed(stages, 1.0), offset=Expansion.of((basis, effects[:, None])))
+        changed[label] = Variant(_fixed(workspace, 1.0), offset=Expansion.of((basis, effects[:, None])))
     return changed
 
 
-def _fixed(stages: Stages, factor: float) -> Variant:
+def _fixed(workspace: Workspace, factor: float) -> Plan:
     """The study's plan, with its penalties times `factor`."""
-    plan = stages.plan
+    plan = workspace.plan
     terms: dict[str, Any] = {
-        stage: tuple(
-            replace(term, penalty=factor * tuning.penalties[term.name]) for term in getattr(plan, stage)
-        )
-        for stage, tuning in stages.tunings.items()
+        name: tuple(replace(t, penalty=factor * stage.tuning.penalties[t.name]) for t in getattr(plan, name))
+        for name, stage in workspace.bridge.stages.items()
     }
-    return Variant(lambda: replace(plan, **terms), same_solver=True)
+    return replace(plan, **terms)

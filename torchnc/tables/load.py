@@ -14,7 +14,7 @@ from torchnc.tables.names import unknown_column
 from torchnc.tables.prepared import Prepared, Source, open_source, require_mentioned
 from torchnc.tables.recipe import NO_RECIPE, Recipe
 from torchnc.tables.roles import Roles
-from torchnc.tables.selection import Part, Selection
+from torchnc.tables.selection import Selection, SourceRows
 from torchnc.tables.table import Comparison, Table
 from torchnc.tables.variables import Variables
 
@@ -35,7 +35,7 @@ def load_table(
     """
     recipe = _recipe_for(data, recipe)
     if outcome_data is None:
-        parts = [Part(open_source(data, roles.columns, (), recipe, processes), roles.columns)]
+        parts = [SourceRows(open_source(data, roles.columns, (), recipe, processes), roles.columns)]
     else:
         parts = _two_samples(data, outcome_data, roles, recipe, processes)
     sources = [part.source for part in parts]
@@ -93,7 +93,7 @@ def _recipe_for(data: Source, recipe: Recipe) -> Recipe:
 
 def _two_samples(
     first: Source, second: Source, roles: Roles, recipe: Recipe, processes: Processes
-) -> list[Part]:
+) -> list[SourceRows]:
     parts = []
     _recipe_for(second, recipe)
     for title, data, sample, lacks in (
@@ -102,7 +102,7 @@ def _two_samples(
     ):
         names = [name for name in roles.columns if name not in lacks + roles.weights]
         source = open_source(data, names, roles.weights, recipe, processes, title)
-        parts.append(Part(source, [*names, *filter(source.sheet.has, roles.weights)], sample, title))
+        parts.append(SourceRows(source, [*names, *filter(source.sheet.has, roles.weights)], sample, title))
     for name in roles.weights:
         if not any(name in part.names for part in parts):
             raise unknown_column(name, parts[0].source.header + parts[1].source.header, "either table")

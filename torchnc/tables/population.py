@@ -17,7 +17,7 @@ from torchnc.tables.names import unknown_column
 from torchnc.tables.prepared import Source, open_source
 from torchnc.tables.recipe import Pairs
 from torchnc.tables.roles import names_of
-from torchnc.tables.selection import Part, Selection
+from torchnc.tables.selection import Selection, SourceRows
 from torchnc.tables.table import MISSING_LEVEL, Table, flag_name
 
 
@@ -43,7 +43,7 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
     if recipe.missing_covariates == "keep":
         optional += [x.name for x in table.layout.covariates if MISSING_LEVEL in x.levels]
     selection = Selection(
-        [Part(source, [*needed, *filter(source.sheet.has, design)])],
+        [SourceRows(source, [*needed, *filter(source.sheet.has, design)])],
         roles,
         processes,
         levels=levels,

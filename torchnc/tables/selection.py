@@ -21,7 +21,7 @@ from torchnc.tables.weights import Weights
 
 
 @dataclass(eq=False)
-class Part:
+class SourceRows:
     """One source, and the columns that are taken from it."""
 
     source: Prepared
@@ -54,7 +54,7 @@ class Selection:
 
     def __init__(
         self,
-        parts: Sequence[Part],
+        parts: Sequence[SourceRows],
         roles: Roles,
         processes: Processes,
         *,
@@ -66,7 +66,7 @@ class Selection:
         self.levels, self._optional = set(levels), set(optional)
         self.missing: dict[str, int] = {}
         self.notes = [note for part in parts for note in part.source.notes]
-        self._parsed: dict[tuple[Part, str], Cells] = {}
+        self._parsed: dict[tuple[SourceRows, str], Cells] = {}
         for name in dict.fromkeys(name for part in parts for name in part.names):
             self._inspect(name, name in numbers or name in roles.weights)
         self.flow = self._drop()
@@ -85,7 +85,7 @@ class Selection:
                     replace(self.weights, sampling=None).take(part.span).mean(sampling[part.span])
                 )
 
-    def holders(self, name: str) -> list[Part]:
+    def holders(self, name: str) -> list[SourceRows]:
         return [part for part in self.parts if name in part.names]
 
     def span(self, name: str) -> slice:
@@ -122,7 +122,7 @@ class Selection:
             before += part.n_rows
         return values
 
-    def _cells(self, part: Part, name: str) -> Cells:
+    def _cells(self, part: SourceRows, name: str) -> Cells:
         return self._parsed.get((part, name)) or part.source.cells(name, name in self.levels)
 
     def _inspect(self, name: str, numeric: bool) -> None:
@@ -151,7 +151,7 @@ class Selection:
                     part.incomplete |= absent
         self.missing[name] = sum(self.processes.gather(missing))
 
-    def _check_weights(self, name: str, weights: np.ndarray, part: Part) -> None:
+    def _check_weights(self, name: str, weights: np.ndarray, part: SourceRows) -> None:
         faults = [(weights < 0, "Weights cannot be negative: correct it, or add it to missing_codes.")]
         if name == self.roles.frequency_weights:
             remedy = "Frequency weights are whole numbers of rows: give other weights as sampling_weights."

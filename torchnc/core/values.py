@@ -1,0 +1,34 @@
+"""Plain Python values from the arrays, tensors and collections that users pass."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+
+
+def is_list(values: Any) -> bool:
+    return (
+        isinstance(values, Iterable)
+        and not isinstance(values, str | bytes)
+        and getattr(values, "ndim", 1) > 0
+    )
+
+
+def listed(values: Any) -> list[Any]:
+    """A list from one value or from any collection of them. A float32 becomes the decimal that it prints as."""
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu().numpy()
+    if isinstance(values, set | frozenset):
+        values = sorted(values, key=lambda value: (isinstance(value, str), value))
+    items = (
+        list(values.to_numpy() if hasattr(values, "to_numpy") else values) if is_list(values) else [values]
+    )
+    return [scalar(item) for item in items]
+
+
+def scalar(item: Any) -> Any:
+    """The number in a NumPy scalar or a tensor with no dimensions. Anything else is left as it is."""
+    if not isinstance(item, np.generic | np.ndarray | torch.Tensor) or item.ndim:
+        return item
+    return float(str(item)) if isinstance(item, np.float32) else item.item()

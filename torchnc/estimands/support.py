@@ -1,0 +1,160 @@
+"""How many rows lie near each point of a curve."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import CLUSTER, COPIES, WEIGHT, Column
+from torchnc.core.rows import BlockFunction, Rows
+from torchnc.core.samples import Samples
+from torchnc.estimands.target import Target
+from torchnc.kernels.basis import Linear
+from torchnc.models.features import jumps_at_zero
+from torchnc.models.outcomes import outcome_kind
+from torchnc.models.plan import Plan
+
+FEWEST_ROWS, FEWEST_CLUSTERS = 20, 5
+"""With fewer near a dose, a sandwich standard error there is too noisy to trust."""
+MOST_OUTSIDE = 0.05
+"""The share of a target population that may lie outside the sample's range. Some always does, by chance."""
+_CLUSTER_BUCKETS = 31
+"""Counting the buckets that clusters fall in can only undercount them, and needs no list of clusters."""
+FARTHEST_PROXY = 2.5
+"""The most that the target's W may lie from W's mean near a dose, in root mean square standard deviations."""
+_MOST_PROXIES = 8
+"""Each column of W that is checked adds two sums for every point."""
+_REACH = 0.5
+"""A row is near a value when it lies within this share of the column's median distance."""
+_SLACK = 1e-9
+"""Encoding rounds a value by less than this."""
+_BINS = 40
+"""As many bars as the foot of a plot can show."""
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """One entry for each point of the curve."""
+
+    rows: Tensor
+    events: Tensor | None
+    """Of those rows, how many have the outcome 1; None unless the outcome is 0/1."""
+    supported: Tensor
+
+
+def support(plan: Plan, samples: Samples, target: Target, doses: Tensor | None, in_range: Tensor) -> Support:
+    """A point is supported when it lies inside the data, enough of its group's rows are near its dose, and
+    their W is not far narrower than that of the rows which the effect averages over.
+
+    Without `doses`, all of a group's rows are near. `in_range` says which doses lie inside the data.
+    """
+    layout, rows, outcome = plan.layout, samples.second, outcome_kind(plan.layout.outcome)
+    neighbours = _Neighbours(
+        plan, target.conditions, rows.machine.tensor(target.groups), doses, len(in_range)
+    )
+    nearby, members = neighbours.sums(rows, outcome.events)
+    supported = (nearby[0] >= FEWEST_ROWS) & (members[0] >= FEWEST_ROWS) & in_range
+    for place, column in enumerate(target.conditions):
+        supported &= inside(column, neighbours.groups[:, place])[:, None]
+    if outcome.fewest_events:
+        supported &= torch.minimum(nearby[1], nearby[0] - nearby[1]) >= outcome.fewest_events
+    if layout.clusters:
+        buckets = torch.arange(_CLUSTER_BUCKETS, device=rows.machine.device)
+        for part in neighbours.sums(rows, lambda b: b[:, CLUSTER, None] % _CLUSTER_BUCKETS == buckets):
+            supported &= (part[1:] > 0).sum(0) >= FEWEST_CLUSTERS
+    proxies = [column.index for column in layout.nc_outcome if not column.discrete][:_MOST_PROXIES]
+    if proxies:
+        read = Linear.of(proxies, rows.machine.device)
+        sums = neighbours.sums(samples.first, lambda b: torch.cat([read(b), read(b).square()], dim=1))
+        (mean, square), (target_mean, target_square) = ((part[1:] / part[0]).chunk(2) for part in sums)
+        distance = target_square - 2 * mean * target_mean + mean.square()
+        supported &= (distance <= FARTHEST_PROXY**2 * (square - mean.square()) + _SLACK).all(0)
+    events = nearby[1].flatten() if outcome.fewest_events else None
+    return Support(nearby[0].flatten(), events, supported.flatten())
+
+
+@dataclass(frozen=True, eq=False)
+class _Neighbours:
+    plan: Plan
+    conditions: tuple[Column, ...]
+    groups: Tensor
+    doses: Tensor | None
+    count: int
+
+    def sums(self, rows: Rows, values: BlockFunction) -> tuple[Tensor, Tensor]:
+        """The count of rows and the sums of k `values`: near each dose in each group, (1 + k, groups, doses),
+        and over the rows that each group's effect is for, (1 + k, groups, 1)."""
+        dose = self.plan.layout.treatment
+
+        def add(block: Tensor) -> Tensor:
+            taken = block.new_ones(len(block), 1)
+            members, close = block[:, COPIES, None].expand(-1, len(self.groups)), taken.expand(-1, self.count)
+            for place, column in enumerate(self.conditions):
+                if column.index == dose.index:
+                    taken = self._near(block, dose, self.groups[:, place])
+                else:
+                    members = members * self._near(block, column, self.groups[:, place])
+            weighted = torch.cat([members[None], values(block).T[:, :, None] * members]).mT
+            close = close if self.doses is None else self._near(block, dose, self.doses).double()
+            return torch.cat([weighted @ close, (weighted * taken.T).sum(2, keepdim=True)], dim=2)
+
+        totals = rows.sum(add, self.count + (2 + _CLUSTER_BUCKETS) * len(self.groups))
+        return totals[..., :-1], totals[..., -1:]
+
+    def _near(self, block: Tensor, column: Column, values: Tensor) -> Tensor:
+        reach = 0.0 if column.discrete else _REACH * self.plan.kernels.distances[column.name] / column.scale
+        close = (block[:, column.index, None] - values).abs() <= reach + _SLACK
+        if column.index == self.plan.layout.treatment.index and jumps_at_zero(column):
+            zero = -column.centre / column.scale + _SLACK
+            close &= (block[:, column.index, None] <= zero) == (values <= zero)
+        return close
+
+
+def inside(column: Column, values: Tensor) -> Tensor:
+    if column.categorical:
+        return torch.ones_like(values, dtype=torch.bool)
+    low, high = ((edge - column.centre) / column.scale for edge in (column.low, column.high))
+    return (values >= low - _SLACK) & (values <= high + _SLACK)
+
+
+def occurs(column: Column, values: Tensor) -> Tensor:
+    """Whether each encoded value is inside the column's range and, for levels or a flag, is one of its values."""
+    if not column.discrete:
+        return inside(column, values)
+    known = (values.new_tensor(column.values or range(len(column.levels))) - column.centre) / column.scale
+    return ((values[..., None] - known).abs() <= _SLACK).any(-1)
+
+
+def histogram(rows: Rows, column: Column) -> tuple[list[float], list[float]]:
+    """Raw values, or level codes, and the rows at each. Many distinct values are put in equal bins."""
+    listed = range(len(column.levels)) or column.values
+    step = (column.high - column.low) / _BINS
+    centres = [float(value) for value in listed] or [column.low + step * (i + 0.5) for i in range(_BINS)]
+    points = (rows.machine.tensor(centres) - column.centre) / column.scale
+    edges = (points[1:] + points[:-1]) / 2
+
+    def counts(block: Tensor) -> Tensor:
+        bins = torch.searchsorted(edges, block[:, column.index].contiguous())
+        return torch.zeros_like(points).index_add_(0, bins, block[:, COPIES])
+
+    return centres, replace(rows, derived=()).sum(counts).tolist()
+
+
+def distance_from_sample(population: Rows, columns: tuple[Column, ...]) -> tuple[float, dict[Column, float]]:
+    """The share of a population outside the sample's range, and how far each column has moved.
+
+    A number's move is that of its mean, in the sample's standard deviations. A categorical column's is the
+    largest change in a level's share.
+    """
+    outside = population.sum(
+        lambda b: b[:, WEIGHT] @ (~torch.stack([inside(c, b[:, c.index]) for c in columns]).all(0)).double()
+    )
+    means = (population.sum(lambda block: block[:, WEIGHT] @ block) / population.weight).tolist()
+
+    def move(column: Column) -> float:
+        if not column.categorical:
+            return abs(means[column.index])
+        counts = population.machine.tensor([histogram(population, column)[1], column.counts])
+        return float((counts / counts.sum(1, keepdim=True)).diff(dim=0).abs().max())
+
+    return float(outside) / population.weight, {column: move(column) for column in columns}

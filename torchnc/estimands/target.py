@@ -1,0 +1,93 @@
+"""The target population of an effect: its rows, and the weights that select subgroups of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import SAMPLE, SECOND, WEIGHT, Column
+from torchnc.core.errors import DataError
+from torchnc.core.rows import BlockFunction, Rows
+from torchnc.core.samples import Samples
+from torchnc.kernels.basis import Equals
+from torchnc.kernels.landmarks import principal_features
+from torchnc.models.pilot import PILOT_ROWS
+from torchnc.models.plan import Plan, with_penalties
+from torchnc.solvers import Functional, Nystrom
+
+
+@dataclass(frozen=True)
+class Target:
+    """One or more groups of the sample, or of another population. All values are encoded."""
+
+    conditions: tuple[Column, ...] = ()
+    """The modifiers, and for an effect on the treated the treatment, that define the groups."""
+    groups: tuple[tuple[float, ...], ...] = ((),)
+    """Each group's value of each condition."""
+    population: Rows | None = None
+    population_clusters: int = 0
+
+    SMOOTHER = Nystrom(rank=512, tolerance=1e-13)
+    """Regressions on a dose or a few modifiers are exact at a low rank, whichever solver the study uses."""
+    EMBEDDING_RANK, EMBEDDING_TOLERANCE = 64, 1e-4
+    """Features that only tune the smoother's penalty may be coarse."""
+
+    def average(self, plan: Plan, samples: Samples, points: int) -> Functional:
+        """Each group's mean, `points` times over, with the conditions set and every other column as it is."""
+        rows = self.population or samples.whole
+        which = torch.arange(len(self.groups), device=rows.machine.device).repeat_interleave(points)
+        grid = rows.machine.tensor(0.0).new_zeros(len(self.groups), plan.layout.width)
+        columns = [column.index for column in self.conditions]
+        for place, index in enumerate(columns):
+            grid[:, index] = rows.machine.tensor([group[place] for group in self.groups])
+        weights = self._weights(plan, rows, grid, samples.two_tables and self.population is None)
+        return Functional(plan.observed(rows), weights, which, frozenset(columns), grid[which])
+
+    def _weights(self, plan: Plan, rows: Rows, points: Tensor, lacks_proxy: bool) -> BlockFunction:
+        """Maps a block to each group's ω, (b, groups): a subgroup's mean, smoothed over numeric conditions."""
+        exact = [column for column in self.conditions if column.discrete]
+        keys = [tuple(v for c, v in zip(self.conditions, g, strict=True) if c.discrete) for g in self.groups]
+        subgroups = list(dict.fromkeys(keys))
+        flags = Equals(tuple(column.index for column in exact), rows.machine.tensor(subgroups))
+
+        def member(block: Tensor) -> Tensor:
+            return flags(block) * (block[:, SAMPLE, None] != SECOND) if lacks_proxy else flags(block)
+
+        totals = rows.sum(lambda block: block[:, WEIGHT] @ member(block), len(subgroups))
+        if not bool((totals > 0).all()):
+            cell = " and ".join(
+                f"{c.name} = {repr(c.levels[int(v)]) if c.categorical else f'{v * c.scale + c.centre:.6g}'}"
+                for c, v in zip(exact, subgroups[int(totals.argmin())], strict=True)
+            )
+            raise DataError(f"No row has {cell}. Ask only for values that occur, as lists in given.")
+        place = rows.machine.tensor([subgroups.index(key) for key in keys], torch.long)
+        if len(exact) == len(self.conditions):
+            return lambda block: (member(block) / totals)[:, place]
+
+        def smoother(k: int) -> BlockFunction:
+            return self._smoother(plan, rows.where(lambda block: member(block)[:, k] > 0), points[place == k])
+
+        smoothers, order = [smoother(k) for k in range(len(subgroups))], place.argsort(stable=True).argsort()
+        return lambda block: torch.hstack([s(block) for s in smoothers])[:, order] * member(block)[:, place]
+
+    def _smoother(self, plan: Plan, rows: Rows, points: Tensor) -> BlockFunction:
+        """The weights by which a regression on the numeric conditions predicts at `points`.
+
+        Its penalty is tuned to predict features of the columns that the effect averages over.
+        """
+        spec, machine, treatment = plan.spec, rows.machine, plan.layout.treatment
+        smooth, device = [column for column in self.conditions if not column.discrete], machine.device
+        terms = spec.model.weighting_terms(smooth, plan.kernels.on(smooth, device), treatment, device)
+        given = spec.penalties.get("embedding")
+        if isinstance(given, Mapping):
+            given = given.get("treated" if treatment in smooth else "modifiers")
+        others = plan.kernels.on([c for c in spec.averaged if c not in self.conditions], device)
+        sample = rows.sample(PILOT_ROWS, spec.seed)
+        targets, _ = principal_features(
+            others, sample, self.EMBEDDING_RANK, self.EMBEDDING_TOLERANCE, machine
+        )
+        system = self.SMOOTHER.prepare(with_penalties(terms, given, "embedding"), rows, targets, spec.seed)
+        return system.representer(
+            Functional.at(points, rows), system.tune(spec.model.rule).penalties
+        ).function

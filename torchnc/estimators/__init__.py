@@ -1,1 +1,0 @@
-"""The models, the two stages, effects, their influence and diagnostics. Tensors only."""

@@ -1,0 +1,71 @@
+"""The two ridge regressions that estimate the bridge h, and what they leave for its standard errors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchnc.core.rows import Rows
+from torchnc.core.samples import Samples
+from torchnc.fitting.fitted import FittedBridge, Stage
+from torchnc.models.plan import Plan
+from torchnc.solvers import Fit, Functional, Solver, System
+
+
+@dataclass(frozen=True, eq=False)
+class Workspace:
+    """A fitted bridge, with its rows and stage 2's sums."""
+
+    bridge: FittedBridge
+    samples: Samples
+    prepared: System | None = None
+    """Stage 2's system. A loaded study has none until it is asked for a standard error."""
+
+    @classmethod
+    def fit(cls, plan: Plan, samples: Samples, solver: Solver) -> "Workspace":
+        spec, first = plan.spec, None
+        if plan.proxy_features is not None:
+            system = solver.prepare(plan.stage1, samples.first, plan.proxy_features, spec.seed)
+            first = Stage.of(system, system.tune(spec.model.rule, plan.tuned_columns))
+            del system
+        system = solver.prepare(plan.stage2, _predicted_rows(first, samples), plan.outcome, spec.seed)
+        second = Stage.of(system, spec.model.tune(system, spec))
+        return cls(FittedBridge(plan, solver, first, second, system.saved_design()), samples, system)
+
+    @property
+    def plan(self) -> Plan:
+        return self.bridge.plan
+
+    @property
+    def rows(self) -> Rows:
+        """Stage 2's rows, with stage 1's predictions appended."""
+        return _predicted_rows(self.bridge.first, self.samples)
+
+    @cached_property
+    def system(self) -> System:
+        bridge, plan = self.bridge, self.plan
+        return self.prepared or bridge.solver.resume(
+            bridge.design, plan.stage2, self.rows, plan.outcome, plan.spec.seed
+        )
+
+    def representer(self, effect: Functional, anywhere: bool = False) -> Fit:
+        """The weight that `effect` gives each row's outcome. See `System.representer`."""
+        return self.system.representer(effect, self.bridge.second.tuning.penalties, anywhere)
+
+    def residuals(self, block: Tensor) -> Tensor:
+        """Stage 2's own residuals, on a block of `rows`."""
+        return self.plan.outcome(block) - self.bridge.second.fitted(block)
+
+    def predicted(self, block: Tensor, fitted_rows: bool) -> Tensor:
+        """`block` with stage 1's predictions in place of the features of its own W."""
+        first, stored = self.bridge.first, block[:, : self.plan.layout.width]
+        if first is None:
+            return block
+        return torch.cat([stored, (first.fitted if fitted_rows else first.function)(stored)], dim=1)
+
+
+def _predicted_rows(first: Stage | None, samples: Samples) -> Rows:
+    if first is None:
+        return samples.second
+    return samples.second.extend(first.function if samples.divided else first.fitted)

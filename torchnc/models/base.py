@@ -1,0 +1,100 @@
+"""What every model offers. Only `terms` has no default."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import Column
+from torchnc.core.rows import BlockFunction, Rows
+from torchnc.kernels.basis import Basis, Linear, Ones
+from torchnc.kernels.kernel import Kernel
+from torchnc.models.pilot import Pilot, Proxy
+from torchnc.models.regressors import Regressors
+from torchnc.solvers import Fit, Functional, System, Term
+from torchnc.solvers.base import Penalties, Rule, Tuning
+
+INTERCEPT = Term("intercept", (Ones(),), 0.0)
+StagePenalties = float | dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class ProxyFeatures:
+    """The features of W that stage 1 predicts."""
+
+    smooth: tuple[Basis, ...] = ()
+    numbers: tuple[Basis, ...] = ()
+    leftover: float = 0.0
+    """The share of the trace of W's kernel that `smooth` leaves out."""
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothing:
+    """Stage 2 and one estimate from it, as a model needs them to allow for bias."""
+
+    system: System
+    tuning: Tuning
+    effect: Functional
+    representer: Fit
+    rows: Rows
+    """Stage 2's, with stage 1's predictions appended."""
+    residuals: BlockFunction
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """A family of bridges. A subclass's fields are its settings, and are saved with a study."""
+
+    name: ClassVar[str]
+    revision: ClassVar[int] = 1
+    """A saved study refits with the revision that fitted it. A new fit takes the highest."""
+    rule: ClassVar[Rule] = "marginal_likelihood"
+    parametric: ClassVar[bool] = False
+    """Whether it is plain least squares, with no kernel, lengthscale or penalty."""
+    centred: ClassVar[bool] = True
+    """Whether the outcome's mean is taken out before the fit."""
+    proxy_stretch: ClassVar[float] = 3.0
+    """Stage 2 inverts stage 1, which amplifies noise in W's finer features, so its lengthscales are longer."""
+    proxy_rank: ClassVar[int] = 128
+    """The most features of W's kernel. Each is one more target of stage 1."""
+    proxy_tolerance: ClassVar[float] = 1e-6
+    """The share of W's kernel that its features may leave out, far below what a penalty removes."""
+
+    @abstractmethod
+    def terms(self, pilot: Pilot, proxy: Proxy) -> Sequence[Term]:
+        """Either stage's terms: the stages differ only in `proxy`. Terms without features are dropped."""
+
+    def stretch(self, column: Column, role: Sequence[Column], projected: bool) -> float | None:
+        """A column's lengthscale over its median distance. None gives levels the indicator kernel.
+
+        Distances add up over a role's columns, so lengthscales grow as the root of their number.
+        """
+        return (self.proxy_stretch if projected else 1.0) * math.sqrt(len(role))
+
+    def proxy_features(self, pilot: Pilot) -> ProxyFeatures:
+        columns = pilot.regressors.projected
+        smooth, leftover = pilot.features(columns, self.proxy_rank, self.proxy_tolerance)
+        return ProxyFeatures((smooth,), (Linear.of(columns, pilot.machine.device),), leftover)
+
+    def tune(self, system: System, regressors: Regressors) -> Tuning:
+        """Stage 2's penalties."""
+        return system.tune(self.rule)
+
+    def weighting_terms(
+        self, columns: Sequence[Column], kernel: Kernel, treatment: Column, device: torch.device
+    ) -> Sequence[Term]:
+        """The regression on numeric `columns` whose weights select those with given values of them."""
+        return INTERCEPT, Term("kernel", kernel)
+
+    def squared_bias(self, smoothing: Smoothing) -> Tensor | float:
+        """What is added to the sandwich covariance for the bias of smoothing, (points, points)."""
+        return 0.0
+
+    def penalty_setting(self, penalties: Penalties) -> StagePenalties:
+        """A stage's tuned penalties in the form that users see, and may pass back."""
+        return penalties

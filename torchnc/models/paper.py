@@ -1,0 +1,50 @@
+"""Singh's estimator as the paper gives it."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import WEIGHT, Column
+from torchnc.kernels.kernel import Kernel
+from torchnc.models.base import Model, ProxyFeatures, Smoothing
+from torchnc.models.pilot import Pilot, Proxy
+from torchnc.solvers.base import Penalties, Term
+
+
+class PaperModel(Model):
+    """One product kernel in each stage, with no intercept, tuned by leave-one-out loss."""
+
+    name = "paper"
+    rule = "leave_one_out"
+    centred = False
+    proxy_rank = 512
+    exact_rows = 1000
+    """Up to this many rows, W's kernel is kept to machine precision, so that the fit replicates the paper."""
+
+    def terms(self, pilot: Pilot, proxy: Proxy) -> Sequence[Term]:
+        return (Term("kernel", pilot.product_kernel(proxy)),)
+
+    def stretch(self, column: Column, role: Sequence[Column], projected: bool) -> float | None:
+        return None if column.categorical else 1.0
+
+    def proxy_features(self, pilot: Pilot) -> ProxyFeatures:
+        tolerance = 0.0 if len(pilot.sample) <= self.exact_rows else self.proxy_tolerance
+        smooth, leftover = pilot.features(pilot.regressors.projected, self.proxy_rank, tolerance)
+        return ProxyFeatures((smooth,), leftover=leftover)
+
+    def weighting_terms(
+        self, columns: Sequence[Column], kernel: Kernel, treatment: Column, device: torch.device
+    ) -> Sequence[Term]:
+        return (Term("kernel", kernel),)
+
+    def squared_bias(self, smoothing: Smoothing) -> Tensor:
+        """Nothing is undersmoothed, so what a second fit to the residuals would add stands for the bias."""
+        weights = smoothing.representer.fitted
+        gap = smoothing.rows.sum(
+            lambda block: block[:, WEIGHT] @ (weights(block) * smoothing.residuals(block)), weights.footprint
+        )
+        return gap.outer(gap)
+
+    def penalty_setting(self, penalties: Penalties) -> float:
+        return penalties["kernel"]

@@ -1,0 +1,64 @@
+"""What a model may look at to choose its features."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import Column
+from torchnc.core.machine import Machine
+from torchnc.kernels.basis import Basis, Expansion, Linear
+from torchnc.kernels.kernel import Dot, Kernel, Product
+from torchnc.kernels.landmarks import principal_features
+from torchnc.models.features import linear
+from torchnc.models.regressors import Regressors
+from torchnc.models.role_kernels import RoleKernels
+from torchnc.models.strength import Strength
+
+PILOT_ROWS = 8192
+"""Lengthscales and features come from a seeded sample of this many rows, which fixes a median to about 1%."""
+
+
+@dataclass(frozen=True)
+class Proxy:
+    """What stands for the confounder in a stage: Z's columns in stage 1, and W's features in stage 2."""
+
+    columns: tuple[Column, ...] = ()
+    smooth: range = range(0)
+    """The appended columns that hold the features of W's kernel."""
+    numbers: range = range(0)
+    """The appended columns that hold W's linear features."""
+
+    def linear(self, device: torch.device) -> tuple[Basis, ...]:
+        """Its linear features: the dense ones, then those of any column with many levels."""
+        return linear(self.columns, device) if self.columns else (Linear.of(self.numbers, device),)
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """The columns by role, their kernels, a sample of stage 1's rows, and the proxies' strength."""
+
+    regressors: Regressors
+    kernels: RoleKernels
+    sample: Tensor
+    machine: Machine
+    strength: Strength | None
+    loadings: Tensor
+    """W's canonical directions, strongest first, as (W's linear features, k)."""
+    _found: dict[Any, tuple[Expansion, float]] = field(default_factory=dict)
+
+    def product_kernel(self, proxy: Proxy) -> Kernel:
+        """The paper's kernel: a product over the treatment, the covariates and the proxy."""
+        regressors, device = self.regressors, self.machine.device
+        kernel = self.kernels.on(
+            (*regressors.exposures, *regressors.layout.covariates, *proxy.columns), device
+        )
+        return Product.of(kernel, *([Dot.of(proxy.smooth, device)] if proxy.smooth else []))
+
+    def features(self, columns: tuple[Column, ...], limit: int, tolerance: float) -> tuple[Expansion, float]:
+        """The principal features of the kernel on `columns`, and the share of it that they leave out."""
+        if (key := (columns, limit, tolerance)) not in self._found:
+            kernel = self.kernels.on(columns, self.machine.device)
+            self._found[key] = principal_features(kernel, self.sample, limit, tolerance, self.machine)
+        return self._found[key]

@@ -1,0 +1,27 @@
+"""The one place where a model's name becomes an object."""
+
+from torchnc.core.errors import require_choice
+from torchnc.models.base import Model
+from torchnc.models.flexible import FlexibleModel
+from torchnc.models.linear import LinearModel
+from torchnc.models.paper import PaperModel
+
+MODELS: dict[str, dict[int, type[Model]]] = {}
+"""By name, and then by revision."""
+
+
+def register(*kinds: type[Model]) -> None:
+    """Let `model=`, configs and saved studies name these models."""
+    for kind in kinds:
+        MODELS.setdefault(kind.name, {})[kind.revision] = kind
+
+
+def model_of(given: str | Model) -> Model:
+    """The latest revision of the model with this name. An object stands for itself."""
+    if isinstance(given, Model):
+        return given
+    require_choice("model", given, MODELS)
+    return MODELS[given][max(MODELS[given])]()
+
+
+register(FlexibleModel, PaperModel, LinearModel)

@@ -1,0 +1,147 @@
+"""A curve, its subgroups, and the contrasts that follow from its covariance."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from torchnc.core.errors import DataError, require_choice, suggestion
+from torchnc.results.estimates import Estimates
+from torchnc.results.scales import SCALES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Heterogeneity:
+    """A joint test that every subgroup has the same curve of effects."""
+
+    statistic: float
+    """The largest difference from the first subgroup, in standard errors."""
+    p_value: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Curve(Estimates):
+    """Estimates at a grid of doses, perhaps for several subgroups. It holds nothing about single rows."""
+
+    def versus(self, reference: Any, scale: str = "difference") -> "Curve":
+        """The differences from, or ratios to, the estimate at one of the curve's doses, in each subgroup."""
+        if self.scale == "ratio" or (self.scale, scale) == ("difference", "ratio"):
+            raise DataError(f"This curve holds {self.scale}s already. Call versus on the curve of levels.")
+        return replace(self._contrast({"dose": reference}, scale), reference=reference)
+
+    @property
+    def modifiers(self) -> list[str]:
+        """The columns that tell the subgroups apart."""
+        return list(self.points.columns[:-1])
+
+    @property
+    def subgroups(self) -> list[Any]:
+        """Each subgroup's level, or its tuple of levels if there are several modifiers."""
+        keys = self.points[self.modifiers].drop_duplicates().itertuples(index=False, name=None)
+        return [key[0] if len(key) == 1 else key for key in keys] if self.modifiers else []
+
+    def __getitem__(self, subgroup: Any) -> "Curve":
+        """One subgroup's curve."""
+        levels = self._levels(subgroup)
+        part = self.take(np.flatnonzero(self._matches(levels)))
+        label = ", ".join(f"{name} = {level}" for name, level in levels.items())
+        return replace(part, points=part.points[["dose"]], axis="dose", label=label)
+
+    def differences(self, reference: Any = None, scale: str = "difference") -> "Curve":
+        """The other subgroups' curves less, or over, that of `reference` (the first by default).
+
+        Call it after `versus` to compare effects rather than mean outcomes.
+        """
+        if len(self.subgroups) < 2:
+            raise DataError("This curve has no subgroups to compare. Ask dose_response for by=.")
+        reference = self.subgroups[0] if reference is None else reference
+        levels = self._levels(reference)
+        others = self._contrast(levels, scale).take(np.flatnonzero(~self._matches(levels)))
+        label = f"{self.label}, against {reference}"
+        return replace(others, label=label, reference_subgroup=reference)
+
+    def heterogeneity(self) -> Heterogeneity:
+        """Test whether the treatment's effect differs between subgroups, at any dose.
+
+        A curve of levels is first turned into differences from its first dose, unless it has only that.
+        """
+        several = self.scale == "level" and self.points["dose"].nunique() > 1
+        gaps = (self.versus(self.doses[0]) if several else self).differences()
+        error = gaps.std_error
+        if np.isnan(error).any():
+            raise DataError("This curve has no intervals. Ask for it with intervals=True.")
+        varying = error > 1e-9 * self.std_error.max()
+        if not varying.any():
+            return Heterogeneity(0.0, 1.0)
+        statistic = float(np.abs(gaps.estimate[varying] / error[varying]).max())
+        draws = gaps.take(np.flatnonzero(varying))._deviations
+        # Beyond the reach of the draws, the union bound is the sharper of the two.
+        simulated = (1 + np.count_nonzero(draws >= statistic)) / (1 + len(draws))
+        return Heterogeneity(statistic, float(min(simulated, 2 * varying.sum() * ndtr(-statistic))))
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the curve with its band, the distribution of doses, and the unsupported doses marked."""
+        from torchnc.results.plots import plot_curve  # matplotlib is slow to import.
+
+        return plot_curve(self, ax, **style)
+
+    def take(self, places: np.ndarray) -> "Curve":
+        """The curve at some of its rows."""
+        return replace(
+            self,
+            points=self.points.iloc[places].reset_index(drop=True),
+            estimate=self.estimate[places],
+            covariance=self.covariance[np.ix_(places, places)],
+            between=None if self.between is None else self.between[np.ix_(places, places)],
+            supported=self.supported[places],
+            nearby_rows=self.nearby_rows[places],
+            nearby_events=None if self.nearby_events is None else self.nearby_events[places],
+        )
+
+    def _levels(self, subgroup: Any) -> dict[str, Any]:
+        levels = subgroup if isinstance(subgroup, tuple) else (subgroup,)
+        if len(levels) != len(self.modifiers):
+            raise DataError(f"The curve has no subgroup {subgroup!r}. {suggestion(subgroup, self.subgroups)}")
+        return dict(zip(self.modifiers, levels, strict=True))
+
+    def _matches(self, values: dict[str, Any]) -> np.ndarray:
+        matches = np.ones(len(self), bool)
+        for name, value in values.items():
+            column = self.points[name]
+            if pd.api.types.is_float_dtype(column) and isinstance(value, int | float | np.number):
+                matches &= np.abs(column.to_numpy() - value) <= 1e-9 * np.ptp(column.to_numpy())
+            else:
+                matches &= np.array([item == value for item in column])
+            if not matches.any():
+                raise DataError(
+                    f"The curve has no {name} {value!r}. Include it when you ask for the curve. "
+                    f"{suggestion(value, column.unique().tolist())}"
+                )
+        return matches
+
+    def _contrast(self, values: dict[str, Any], scale: str) -> "Curve":
+        """Each row against the one that has `values` and otherwise agrees with it, by the delta method."""
+        require_choice("scale", scale, SCALES)
+        rest = [tuple(row) for row in self.points.drop(columns=list(values)).to_numpy(dtype=object)]
+        bases = {rest[place]: place for place in np.flatnonzero(self._matches(values))}
+        base = np.array([bases[key] for key in rest])
+        estimate, own, other = SCALES[scale].contrast(self.estimate, self.estimate[base])
+
+        def transform(matrix: np.ndarray) -> np.ndarray:
+            half = own[:, None] * matrix + other[:, None] * matrix[base]
+            return half * own + half[:, base] * other
+
+        return replace(
+            self,
+            estimate=estimate,
+            scale=scale,
+            rule=SCALES[scale].rule,
+            covariance=transform(self.covariance),
+            between=None if self.between is None else transform(self.between),
+            supported=self.supported & self.supported[base],
+        )

@@ -1,0 +1,85 @@
+"""Several curves together: side by side, or pooled over imputed tables."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from torchnc.core.errors import DataError
+from torchnc.results.curve import Curve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Curves(Mapping[str, Curve]):
+    """Named curves on one grid, such as those of different methods."""
+
+    curves: dict[str, Curve]
+    key: str = "method"
+    """The name of the column that holds the curves' names in `to_frame`."""
+
+    def __getitem__(self, name: str) -> Curve:
+        return self.curves[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.curves)
+
+    def __len__(self) -> int:
+        return len(self.curves)
+
+    def __repr__(self) -> str:
+        notes = dict.fromkeys(note for curve in self.values() for note in curve.notes)
+        return "\n".join([self.to_frame().to_string(index=False, max_rows=80), *notes])
+
+    def to_frame(self, confidence: float | None = None) -> pd.DataFrame:
+        frames = {name: curve.to_frame(confidence) for name, curve in self.items()}
+        return (
+            pd.concat(frames, names=[self.key]).reset_index(0, allow_duplicates=True).reset_index(drop=True)
+        )
+
+    def versus(self, reference: Any, scale: str = "difference") -> "Curves":
+        return replace(self, curves={name: curve.versus(reference, scale) for name, curve in self.items()})
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Overlay the curves."""
+        from torchnc.results.plots import plot_curves
+
+        return plot_curves(self, ax, **style)
+
+
+def pool(curves: Iterable[Curve]) -> Curve:
+    """Combine the same curve from each of several imputed tables, by Rubin's rules."""
+    given = list(curves)
+    if len(given) < 2 or not all(isinstance(curve, Curve) for curve in given):
+        raise DataError("Pooling needs a Curve from each of at least two imputed tables.")
+    first, count = given[0], len(given)
+
+    def question(curve: Curve) -> tuple[Any, ...]:
+        grid = curve.points.to_numpy(dtype=object).tolist()
+        return grid, curve.outcome, curve.treatment, curve.label, curve.scale, curve.reference
+
+    if any(question(curve) != question(first) for curve in given):
+        raise DataError(
+            "The curves answer different questions. Ask each study for the same doses and effect."
+        )
+    estimates = np.stack([curve.estimate for curve in given])
+    between = (1 + 1 / count) * np.atleast_2d(np.cov(estimates, rowvar=False))
+    events = [curve.nearby_events for curve in given if curve.nearby_events is not None]
+    return replace(
+        first,
+        estimate=estimates.mean(0),
+        covariance=np.mean([curve.covariance for curve in given], axis=0) + between,
+        between=between,
+        imputations=count,
+        supported=np.all([curve.supported for curve in given], axis=0),
+        nearby_rows=np.mean([curve.nearby_rows for curve in given], axis=0),
+        nearby_events=np.mean(events, axis=0) if events else None,
+        notes=(
+            *dict.fromkeys(note for curve in given for note in curve.notes),
+            f"Pooled over {count} tables.",
+        ),
+    )

@@ -1,0 +1,116 @@
+"""The marks that a plot is made of. The user's text is never read as mathematics."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, Rectangle
+
+from torchnc.results.estimates import RISK_FLAG
+
+# Okabe and Ito's colours. Dashes and markers tell the curves apart in grey too.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+DASHES = ("-", (0, (5, 2)), (0, (5, 1.5, 1, 1.5)), (0, (2, 1.2)), (0, (9, 2)))
+MARKERS = "osD^vP"
+GREY = "#666666"
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_MOST_MARKERS, _STRIP = 20, 0.12
+
+Key = dict[str, Artist]
+"""A legend's entries."""
+
+
+def look(place: int) -> dict[str, Any]:
+    """The colour, dashes and marker of a plot's `place`-th curve."""
+    choices = {"color": COLOURS, "linestyle": DASHES, "marker": MARKERS}
+    return {name: options[place % len(options)] for name, options in choices.items()}
+
+
+def short(text: object, most: int = 60) -> str:
+    line = "".join(c if c.isprintable() else " " for c in str(text))
+    return line if len(line) <= most else f"{line[: most - 1]}…"
+
+
+def spelt(value: object) -> str:
+    """A dose or a level, with 1.0 as 1."""
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def draw_estimates(ax: Axes, x: np.ndarray, rows: pd.DataFrame, style: dict[str, Any], key: Key) -> Line2D:
+    """One curve's line and markers. Unsupported doses are hollow, and impossible risks are crossed."""
+    y, lacking = rows["estimate"].to_numpy(), ~rows["supported"].to_numpy(bool)
+    dense = len(x) > _MOST_MARKERS and style["linestyle"] != "none"
+    drawn: dict[str, Any] = (
+        {"linewidth": 1.6, "markersize": 4.5, "zorder": 3} | style | ({"marker": ""} if dense else {})
+    )
+    (line,) = ax.plot(x, y, gid="estimate", **drawn)
+    dots: dict[str, Any] = {"linestyle": "none", "zorder": 4}
+    if lacking.any():
+        hollow: dict[str, Any] = dots | {
+            "marker": style["marker"] or "o",
+            "markerfacecolor": "white",
+            "markersize": 5.5,
+        }
+        ax.plot(x[lacking], y[lacking], color=style["color"], gid="unsupported", **hollow)
+        key["Too few rows nearby"] = Line2D([], [], color=GREY, marker="o", mfc="white", linestyle="none")
+    if RISK_FLAG in rows and (invalid := ~rows[RISK_FLAG].to_numpy(bool)).any():
+        cross: dict[str, Any] = dots | {"marker": "x", "color": "black", "markersize": 8}
+        ax.plot(x[invalid], y[invalid], gid="invalid", **cross)
+        key["Risk outside [0, 1]"] = Line2D([], [], **cross)
+    return line
+
+
+def draw_interval(
+    ax: Axes, x: np.ndarray, rows: pd.DataFrame, kind: str, colour: Any, as_bars: bool, faint: bool
+) -> Artist | None:
+    """The pointwise `"interval"` or the simultaneous `"band"`. Returns its legend mark, if it has width."""
+    prefix = "band_" if kind == "band" else ""
+    low, high = rows[f"{prefix}lower"].to_numpy(), rows[f"{prefix}upper"].to_numpy()
+    if not (high > low).any():
+        return None
+    if as_bars:
+        width = 1.0 if kind == "band" else 2.8
+        ax.vlines(x, low, high, color=colour, linewidth=width, gid=kind, zorder=2)
+        return Line2D([], [], color=GREY, marker="|", markersize=11, markeredgewidth=width, linestyle="none")
+    alpha = 0.11 if faint else 0.17
+    ax.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0, gid=kind, zorder=1)
+    if faint:  # Overlapping shades are hard to tell apart without their edges.
+        ax.plot(x, np.column_stack([low, high]), color=colour, alpha=0.45, linewidth=0.5, zorder=1)
+    return Patch(color=GREY if faint else colour, alpha=alpha * (1 if kind == "band" else 2), linewidth=0)
+
+
+def draw_distribution(ax: Axes, x: np.ndarray, counts: np.ndarray, width: float) -> Artist | None:
+    """Bars along the foot of the plot, in room made for them below the curves."""
+    if not counts.any() or any(patch.get_gid() == "distribution" for patch in ax.patches):
+        return None
+    low, high = ax.dataLim.intervaly
+    ax.update_datalim([(x[0], low - 1.3 * _STRIP * (high - low))])
+    style: dict[str, Any] = {"facecolor": "#bbbbbb", "linewidth": 0, "zorder": 0.5}
+    for centre, height in zip(x, _STRIP * counts / counts.max(), strict=True):
+        bar = Rectangle((centre - width / 2, 0), width, height, gid="distribution", **style)
+        bar.set_transform(ax.get_xaxis_transform())
+        ax.add_artist(bar)
+    ax.update_datalim([(x.min() - width / 2, low), (x.max() + width / 2, low)])
+    ax.autoscale_view()
+    return Patch(**style)
+
+
+def draw_legend(owner: Any, entries: Sequence[tuple[str, Artist]], **options: Any) -> None:
+    """A legend on axes or a figure. Labels are set afterwards, since one like `_a` would be left out."""
+    marks = [mark for _, mark in entries]
+    legend = owner.legend(
+        marks, ["-"] * len(marks), edgecolor="none", fontsize=8, handlelength=2.8, **options
+    )
+    for text, (label, _) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=short(label), **PLAIN)
+
+
+def legend_entries(ax: Axes) -> Key:
+    """What the axes' legend already shows."""
+    legend = ax.get_legend()
+    pairs = zip(legend.get_texts(), legend.legend_handles, strict=True) if legend else ()
+    return {text.get_text(): mark for text, mark in pairs if mark is not None}

@@ -1,0 +1,139 @@
+"""Between objects and the records of `schema.toml`. Only the kinds listed here are ever constructed."""
+
+import tomllib
+from collections.abc import Callable
+from dataclasses import asdict
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchnc import tables
+from torchnc.core import columns
+from torchnc.core.errors import DataError
+from torchnc.fitting import fitted, rank
+from torchnc.kernels import basis, fourier, kernel
+from torchnc.models import plan, role_kernels, strength
+from torchnc.models.registry import MODELS
+from torchnc.solvers import base, design
+from torchnc.solvers.registry import SOLVERS
+from torchnc.storage.saved import SavedStudy
+
+SCHEMA = tomllib.loads(files("torchnc.storage").joinpath("schema.toml").read_text(encoding="utf-8"))
+KINDS: dict[str, Any] = {
+    "study": SavedStudy, "choice": rank.Choice, "bridge": fitted.FittedBridge, "stage": fitted.Stage,
+    "table": tables.Table, "step": tables.Step, "comparison": tables.Comparison, "roles": tables.Roles,
+    "recipe": tables.Recipe, "reading": tables.Reading, "condition": tables.Condition,
+    "derived": tables.Derived, "layout": columns.Layout, "column": columns.Column,
+    "plan": plan.Plan, "specification": plan.Specification, "role_kernels": role_kernels.RoleKernels,
+    "strength": strength.Strength, "direction": strength.Direction, "term": design.Term,
+    "tuning": base.Tuning, "accuracy": base.Accuracy, "design": design.Design, "features": design.Features,
+    "kernel.gaussian": kernel.Gaussian, "kernel.indicator": kernel.Indicator, "kernel.dot": kernel.Dot,
+    "kernel.matern": kernel.Matern, "kernel.product": kernel.Product,
+    "function.ones": basis.Ones, "function.linear": basis.Linear, "function.equals": basis.Equals,
+    "function.levels": basis.Levels, "function.interaction": basis.Interaction,
+    "function.sections": basis.Sections, "function.lookup": basis.Lookup, "function.stack": basis.Stack,
+    "function.sum": basis.Expansion, "summand": basis.Weighted, "function.fourier": fourier.Fourier,
+}  # fmt: skip
+_ATTRIBUTES = {("table", "kept_rows"): "n_rows", ("plan", "specification"): "spec"}
+"""Where an object's attribute is not named as its record's field is. Renaming one changes only this."""
+_NAMES = {made: kind for kind, made in KINDS.items()}
+_PLAIN: dict[str, list[type]] = {"null": [type(None)], "flag": [bool], "whole": [int], "text": [str]}
+_PLAIN |= {"number": [int, float], "label": [bool, int, float, str]}
+PRECISIONS = {"float64": torch.float64, "float32": torch.float32}
+
+
+class UnknownPart(Exception):
+    """A file is whole, and needs something that this torchnc lacks."""
+
+
+def flatten(root: SavedStudy) -> tuple[list[dict[str, Any]], list[np.ndarray]]:
+    """One record for each object, the root last, and the arrays that they refer to. Shared objects stay shared."""
+    records: list[dict[str, Any]] = []
+    arrays: list[np.ndarray] = []
+    places: dict[int, int] = {}
+
+    def plain(value: Any) -> Any:
+        if value is None or isinstance(value, str | int | float | np.generic):
+            return value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, tuple | list | nn.ModuleList):
+            return [plain(item) for item in value]
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, torch.dtype):
+            return str(value).removeprefix("torch.")
+        if type(value) in SOLVERS.values():
+            return {"name": value.name, "settings": plain(asdict(value))}
+        if any(type(value) in revisions.values() for revisions in MODELS.values()):
+            return {"name": value.name, "revision": value.revision, "settings": plain(asdict(value))}
+        if id(value) in places:
+            return places[id(value)]
+        if isinstance(value, torch.Tensor):
+            arrays.append(value.cpu().numpy())
+            return places.setdefault(id(value), len(arrays) - 1)
+        if type(value) not in _NAMES:
+            raise DataError(
+                f"A study with a {type(getattr(value, 'module', value)).__name__} cannot be saved, because a saved "
+                "study holds no code. Use a Gaussian, Matérn or linear kernel, and a registered model and solver."
+            )
+        kind = _NAMES[type(value)]
+        content = {key: plain(getattr(value, _ATTRIBUTES.get((kind, key), key))) for key in SCHEMA[kind]}
+        records.append({"kind": kind, **content})
+        return places.setdefault(id(value), len(records) - 1)
+
+    plain(root)
+    return records, arrays
+
+
+def rebuild(records: list[dict[str, Any]], array: Callable[[int], np.ndarray], device: torch.device) -> Any:
+    """The study that `records` describe. Whatever departs from the schema is a `ValueError` or `LookupError`."""
+    built: dict[int, tuple[str, Any]] = {}
+    tensors: dict[tuple[int, str], torch.Tensor] = {}
+
+    def restore(value: Any, wanted: str) -> Any:
+        first, _, rest = wanted.partition(" ")
+        if first == "list" and isinstance(value, list):
+            return tuple(restore(item, rest.removeprefix("of ")) for item in value)
+        if first == "map" and isinstance(value, dict):
+            return {key: restore(item, rest.removeprefix("of ")) for key, item in value.items()}
+        if type(value) in _PLAIN.get(first, ()):
+            return value
+        if first == "precision":
+            return PRECISIONS[value]
+        if first in ("model", "solver") and isinstance(value, dict):
+            return _registered(value, first)
+        if first in ("array", "rows") and type(value) is int:
+            # The table stays on the host, and its rows stream from there unless they fit the device.
+            if (value, first) not in tensors:
+                tensors[value, first] = torch.as_tensor(
+                    array(value), device="cpu" if first == "rows" else device
+                )
+            return tensors[value, first]
+        if (
+            type(value) is int
+            and value in built
+            and first in (built[value][0], built[value][0].split(".")[0])
+        ):
+            return built[value][1]
+        if not rest.startswith("or "):
+            raise ValueError(f"{str(value)[:40]} stands where the schema has {wanted}")
+        return restore(value, rest.removeprefix("or "))
+
+    for place, record in enumerate(records):
+        kind, schema = record["kind"], SCHEMA[record["kind"]]
+        required = {key for key, wanted in schema.items() if not wanted.startswith("optional ")}
+        if not required <= (keys := record.keys() - {"kind"}) <= set(schema):
+            raise ValueError(f"a {kind} record has other fields than the schema gives")
+        content = {key: restore(record[key], schema[key].removeprefix("optional ")) for key in keys}
+        built[place] = kind, KINDS[kind](**{_ATTRIBUTES.get((kind, k), k): v for k, v in content.items()})
+    return restore(len(records) - 1, "study")
+
+
+def _registered(value: dict[str, Any], what: str) -> Any:
+    name = value["name"]
+    kind = SOLVERS.get(name) if what == "solver" else MODELS.get(name, {}).get(value["revision"])
+    if kind is None:
+        raise UnknownPart(f"the {what} {name!r}")
+    return kind(**value["settings"])

@@ -1,0 +1,188 @@
+"""From a query in the user's terms to an encoded one, and from its answer to a Curve."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchnc.core.columns import Column
+from torchnc.core.errors import AccuracyWarning, DataError, suggestion, warn
+from torchnc.core.rows import Rows
+from torchnc.core.values import is_list, listed
+from torchnc.estimands import Estimand, SetDoses
+from torchnc.estimands.grids import default_grid, every_value
+from torchnc.estimands.support import MOST_OUTSIDE, Support, distance_from_sample, histogram
+from torchnc.estimands.target import Target
+from torchnc.fitting.workspace import Workspace
+from torchnc.inference.influence import Estimate
+from torchnc.kernels.basis import Linear
+from torchnc.models.outcomes import outcome_kind
+from torchnc.results.curve import Curve
+from torchnc.results.estimates import COLUMNS, RISK_FLAG
+from torchnc.study.settings import by_name
+from torchnc.tables import Table, encode_value, load_population
+
+MAX_GRID = 4000
+"""The most points in a curve: doses times subgroups. Their covariance grows as the square."""
+
+
+@dataclass(frozen=True, eq=False)
+class EncodedQuery:
+    estimand: Estimand
+    support: Support
+    points: pd.DataFrame
+    label: str
+    notes: tuple[str, ...]
+
+
+def set_doses(workspace: Workspace, doses: Any) -> SetDoses:
+    treatment = workspace.plan.layout.treatment
+    return SetDoses(
+        default_grid(treatment, workspace.samples.second) if doses is None else _grid(treatment, doses)
+    )
+
+
+def encode_query(
+    workspace: Workspace,
+    table: Table,
+    estimand: Estimand,
+    population: Any = None,
+    treated_at: Any = None,
+    given: Any = None,
+    by: Any = None,
+) -> EncodedQuery:
+    """The estimand, for the target population that the other arguments select."""
+    plan, treatment = workspace.plan, table.layout.treatment
+    values = {modifier(table, name): value for name, value in by_name("given", given).items()}
+    if len(values) < len(given or ()):
+        raise DataError("A value in given is None. Give a level or a number, or leave that modifier out.")
+    for name in [] if by is None else listed(by):
+        column = modifier(table, name)
+        if column in values:
+            raise DataError(f"{name!r} is in both given and by. Keep it in one of them.")
+        if not column.discrete and not column.values:
+            raise DataError(
+                f"by={name!r} needs a modifier with a few values. Use given={{{name!r}: [values]}} or modifier_curve."
+            )
+        values[column] = every_value(column)
+    varying = {column: _grid(column, value) for column, value in values.items() if is_list(value)}
+    fixed = {column: _grid(column, value)[0] for column, value in values.items() if column not in varying}
+    words = [f"{column.name} = {value}" for column, value in fixed.items()]
+    words += [f"by {column.name}" for column in varying]
+    if treated_at is not None:
+        if plan.spec.method == "instrumental":
+            raise DataError("Instruments do not identify the mean outcome of the treated. Drop treated_at.")
+        if is_list(treated_at):
+            raise DataError("treated_at takes one dose or level. Ask for one curve for each.")
+        fixed[treatment] = _grid(treatment, treated_at)[0]
+        words.insert(0, f"those who took {fixed[treatment]}")
+    if (size := math.prod(map(len, (estimand.names(), *varying.values())))) > MAX_GRID:
+        raise DataError(
+            f"The curve would have {size:,} points, and the limit is {MAX_GRID:,}. Ask for fewer doses or subgroups."
+        )
+    conditions, groups = (*varying, *fixed), list(product(*varying.values()))
+    target = Target(
+        conditions, tuple(tuple(map(encode_value, conditions, (*g, *fixed.values()))) for g in groups)
+    )
+    notes, inside = tuple[str, ...](), True
+    if population is not None:
+        target, notes, inside = _in_population(workspace, table, target, population, estimand.reads_dose)
+        words.insert(0, "another population")
+    estimand = replace(estimand, target=target)
+    support = estimand.support(plan, workspace.samples)
+    points = pd.DataFrame(
+        [(*group, dose) for group in groups for dose in estimand.names()],
+        columns=[*map(heading, varying), "dose"],
+    )
+    label = ", ".join(words) or "the whole sample"
+    return EncodedQuery(
+        estimand, replace(support, supported=support.supported & inside), points, label, notes
+    )
+
+
+def modifier(table: Table, name: Any) -> Column:
+    known = {column.name: column for column in table.layout.modifiers}
+    if str(name) in known:
+        return known[str(name)]
+    if str(name) in table.roles.modifiers:
+        raise DataError(f"The modifier {name!r} has one value in the fitted rows, so it makes no subgroups.")
+    raise DataError(
+        f"{name!r} is not a modifier. Fit with modifiers=[{name!r}]. {suggestion(name, known)}".strip()
+    )
+
+
+def heading(column: Column) -> str:
+    """A modifier's column in a curve's table, kept apart from the table's own columns."""
+    return f"{column.name}_level" if column.name in (*COLUMNS, RISK_FLAG) else column.name
+
+
+def _grid(column: Column, values: Any) -> list[Any]:
+    """Checked values of a column, with each level under its own label."""
+    grid = listed(values)
+    if not 0 < len(grid) <= MAX_GRID:
+        raise DataError(
+            f"{len(grid):,} values of {column.name!r} were given. Give from 1 to the limit of {MAX_GRID:,}."
+        )
+    codes = [encode_value(column, value) for value in grid]
+    return [column.levels[int(code)] for code in codes] if column.categorical else grid
+
+
+def _in_population(
+    workspace: Workspace, table: Table, target: Target, data: Any, reads_dose: bool
+) -> tuple[Target, tuple[str, ...], bool]:
+    """The same groups of another population, notes on it, and whether most of it is in the sample's range."""
+    layout, machine = workspace.plan.layout, workspace.samples.whole.machine
+    # A bridge with a direct effect of Z is linear in that column, and averages over it too.
+    direct = {i for b, _ in workspace.bridge.second.function.pairs if isinstance(b, Linear) for i in b.reads}
+    read = {*workspace.plan.spec.averaged, *target.conditions, *[layout.treatment] * reads_dose}
+    columns = tuple(
+        c for c in layout.columns if c in read or (c in layout.nc_treatment and c.index in direct)
+    )
+    loaded = load_population(data, table, [column.name for column in columns], machine.processes)
+    rows, dropped, outside = Rows.of(loaded.values, machine), sum(step.removed for step in loaded.flow), 0.0
+    note = f"The population has {loaded.n_rows:,} rows, after {dropped:,} were dropped."
+    if columns:
+        outside, moves = distance_from_sample(rows, columns)
+        most = max(moves, key=lambda column: moves[column])
+        move = f"{moves[most]:.2f} " + ("in a level's share" if most.categorical else "standard deviations")
+        note += f" {outside:.1%} lie outside the sample's range. {most.name!r} differs most: by {move}."
+    if outside > MOST_OUTSIDE:
+        warn(
+            f"{note} The curve extrapolates there; restrict the population to the sample's range.",
+            AccuracyWarning,
+        )
+    target = replace(target, population=rows, population_clusters=loaded.layout.clusters)
+    return target, (note, *loaded.notes), outside <= MOST_OUTSIDE
+
+
+def curve_of(workspace: Workspace, query: EncodedQuery, result: Estimate) -> Curve:
+    layout, near, values = workspace.plan.layout, query.support, result.values.cpu().numpy()
+    cautions = outcome_kind(layout.outcome).cautions(values)
+    for caution in cautions:
+        warn(caution, AccuracyWarning)
+    covariance = (
+        np.full((len(values),) * 2, np.nan) if result.covariance is None else result.covariance.cpu().numpy()
+    )
+    # No variance means that no row has any say, as at a level for which the paper's kernel got no landmark.
+    silent = np.diag(covariance) < (1e-12 * layout.outcome.scale) ** 2
+    return Curve(
+        points=query.points,
+        estimate=values,
+        covariance=covariance,
+        supported=near.supported.cpu().numpy() & ~silent,
+        nearby_rows=near.rows.cpu().numpy(),
+        nearby_events=None if near.events is None else near.events.cpu().numpy(),
+        outcome=layout.outcome.name,
+        treatment=layout.treatment.name,
+        label=query.label,
+        distribution=distribution(workspace, layout.treatment),
+        notes=(*query.notes, *cautions),
+    )
+
+
+def distribution(workspace: Workspace, column: Column) -> pd.Series:
+    values, counts = histogram(workspace.samples.second, column)
+    return pd.Series(counts, index=list(column.levels) or values, name=column.name)
