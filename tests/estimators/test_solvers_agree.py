@@ -1,4 +1,7 @@
-"""Each solver against the dense one, for every model, effect and interval."""
+"""Each solver against the dense one, for every model, effect and interval.
+
+test_reference.py checks the dense one against the paper's formulas.
+"""
 
 from functools import cache
 
@@ -59,6 +62,9 @@ def dense(model, design):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_contract(solver, model, design, device):
     (data, roles), (penalties, expected) = DESIGNS[design], dense(model, design)
+    if solver == "cholesky":
+        # Against itself, it has to give the same answer from other pivots, sums and eigenvectors.
+        data = data.sample(frac=1, random_state=0)
     study = torchnc.fit(
         data, **roles, model=model, solver=SOLVERS[solver], penalties=penalties, device=device
     )

@@ -8,6 +8,7 @@ import torch
 import torchnc
 from tests.samples import DOSES, ROLES, assert_same_curve, table
 from torchnc import simulate
+from torchnc.core.columns import POSITION, WEIGHT
 
 DATA = table()
 TENSORS = {
@@ -124,3 +125,20 @@ def test_without_a_compiler_the_fit_warns_and_goes_on():
     np.testing.assert_array_equal(
         study.dose_response(DOSES).estimate, torchnc.fit(DATA, **options).dose_response(DOSES).estimate
     )
+
+
+@pytest.mark.parametrize("solver", ["cholesky", torchnc.Nystrom(40), torchnc.CG(40)], ids=str)
+@pytest.mark.parametrize("method", ["negative_control", "adjusted"])
+def test_a_bridge_holds_no_outcome_weight_position_or_unread_column(solver, method):
+    data = table(100).assign(s=np.linspace(1.001, 2, 100))
+    study = torchnc.fit(data, **ROLES, solver=solver, method=method, sampling_weights="s", device="cpu")
+    values, layout, before = study.table.values, study.table.layout, study.dose_response([0.5])
+    private = [WEIGHT, layout.outcome.index] + [layout.nc_treatment[0].index] * (method != "adjusted")
+    secrets = torch.cat([values[:, private].flatten(), values[20:, POSITION]])
+    for tensor in study.bridge.state_dict().values():
+        if tensor.dtype == torch.float64:
+            # The whole storage, in case the tensor is a view of more.
+            assert not torch.isin(tensor.new_empty(0).set_(tensor.untyped_storage()), secrets).any()
+    weighted = np.average(study.bridge(**study.bridge.encode(data.assign(d=0.5))), weights=data.s)
+    assert weighted == pytest.approx(before.estimate[0], abs=1e-8)
+    assert study.dose_response([0.5]).to_frame().equals(before.to_frame())

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from tests.tables.helpers import assert_same, births, changed, column, decoded, load, refused
-from torchnc.tables import delimited, file_columns
+from torchnc.tables import file_columns
+from torchnc.tables.reading import delimited
 
 FRAME = births()
 TEXT = FRAME.to_csv(index=False, lineterminator="\n")

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from tests.tables.helpers import assert_same, births, changed, column, decoded, load, refused
-from torchnc.tables import file_columns, formats, load_population
+from torchnc.tables import file_columns, load_population
+from torchnc.tables.reading import formats
 
 FRAME = changed(births(), "age", [0, 50], np.nan).replace("Süd-Ost", "east")
 FRAME = FRAME.rename(columns={"order": "parity"})

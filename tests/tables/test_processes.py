@@ -12,7 +12,8 @@ from tests.tables.helpers import births, changed, load, settings
 from torchnc.core.columns import POSITION
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
-from torchnc.tables import delimited, load_population, load_table, prepare
+from torchnc.tables import load_population, load_table, prepare
+from torchnc.tables.reading import delimited
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchnc.core.errors.DataWarning")
 

@@ -16,6 +16,7 @@ CLUSTER = 3
 SAMPLE = 4
 """Which stages the row serves: `BOTH`, `FIRST` (it has no outcome) or `SECOND` (it has no W)."""
 RESERVED = 5
+"""The bookkeeping columns in all."""
 
 BOTH, FIRST, SECOND = 0, 1, 2
 

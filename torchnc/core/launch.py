@@ -19,9 +19,25 @@ def launched_with_others() -> bool:
 
 @contextmanager
 def process_group(device: str = "auto", timeout: float = 300.0) -> Iterator[Processes]:
-    """Open torch.distributed's default group for the block: NCCL with one GPU a process, or gloo on CPUs.
+    """Join the other processes that torchrun started, for as long as a `with` block lasts.
 
-    A process waits `timeout` seconds at most for one that hangs. With gloo it notices a death at once.
+    Parameters
+    ----------
+    device : str
+        "cpu" uses gloo. Otherwise each process takes one GPU, and NCCL, if there are GPUs.
+    timeout : float
+        The most seconds to wait for a process that hangs. With gloo, a death is noticed at once.
+
+    Returns
+    -------
+    Processes
+        With this process's `rank`, and the group's `size`.
+
+    Examples
+    --------
+    >>> def main(paths, roles):  # Start it with: torchrun --nproc-per-node 4 script.py
+    ...     with torchnc.process_group():
+    ...         return torchnc.fit(paths, **roles, distributed=True).dose_response()
     """
     if dist.is_initialized():
         yield Processes.current()

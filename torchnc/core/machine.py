@@ -20,9 +20,11 @@ _SHARE_OF_FREE = 0.7
 # Entries in a block. A CPU is fastest when the block stays in cache; a GPU wants it large.
 _CPU_BLOCK, _GPU_BLOCK = 2**20, 2**26
 _CPU_TILE = 512
+"""A tile this wide is 2 MB, and stays in a core's cache."""
 # A pass holds a few blocks at once, and leaves most of the budget to the solver's own matrices.
 _BLOCKS_IN_BUDGET = 32
 _SMALLEST_BLOCK = 32
+"""Smaller blocks would save no memory to speak of, and cost a call each."""
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypeVar
 
 import pydantic
 from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, StrictInt, StrictStr, WrapValidator
+from torch import Tensor
 from typing_extensions import TypedDict
 
 from torchnc.core.errors import DataError, suggestion
@@ -62,7 +63,7 @@ def give(wanted: str) -> WrapValidator:
 
     def check(value: object, handler: Callable[[object], Any]) -> Any:
         try:
-            return handler(scalar(value))
+            return handler(scalar(value.squeeze() if isinstance(value, Tensor) else value))
         except pydantic.ValidationError:
             raise wrong(value, wanted) from None
 

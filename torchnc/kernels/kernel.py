@@ -17,6 +17,7 @@ _LOWEST_EXPONENT = {torch.float64: -60.0, torch.float32: -20.0}
 # Up to this many levels, one-hot columns in the distance's matrix product beat a separate pass.
 _ONE_HOT_LEVELS = 8
 _LOOKUP_LEVELS = 256
+"""Beyond this many, the table of levels no longer fits in cache."""
 
 
 class Kernel(DataclassModule):

@@ -10,7 +10,9 @@ from torchnc.kernels.basis import Expansion, Sections
 from torchnc.kernels.kernel import Kernel
 
 _CANDIDATES = 128
+"""Landmarks tried at a time: enough for efficient products, and few enough that most are accepted."""
 _ROUNDING = 1e-14
+"""What is left of a row's kernel below this share of it is rounding error."""
 
 
 def pivoted_cholesky(

@@ -9,6 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torchnc.core.columns import WEIGHT, Column
 
 _HALVINGS = 48
+"""These narrow a column's range to about the last bit of a float64."""
 
 
 def median_distances(sample: Tensor, columns: Sequence[Column]) -> dict[str, float]:

@@ -14,11 +14,13 @@ from torchnc.output.disclosure import SmallCells
 from torchnc.output.flow import incomplete_rows
 from torchnc.study.study import Study
 from torchnc.tables import Table, encode_value
-from torchnc.tables.table import flag_name
+from torchnc.tables.names import flag_name
 
 MOST_GROUPS, MOST_LEVELS = 6, 8
+"""As many columns, and levels of one column, as a printed table has room for."""
 OTHER = "(other levels)"
 _SLACK = 1e-9
+"""Encoding rounds a value by less than this."""
 
 
 @dataclass(frozen=True)

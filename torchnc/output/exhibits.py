@@ -21,6 +21,7 @@ from torchnc.study.study import Study
 from torchnc.tables import encode_value
 
 _SLACK = 1e-9
+"""Encoding rounds a value by less than this."""
 
 
 @dataclass(frozen=True, eq=False)

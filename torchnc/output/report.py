@@ -20,16 +20,36 @@ from torchnc.study.study import Study
 
 PAGE, RESULTS = "report.html", "results.json"
 MAX_SUBGROUPS = 60
+"""Each is a fit, and a panel of every figure. This allows one for each US state."""
 
 
 def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[str], **options: Any) -> Path:
-    """Write report.html, its tables and its figures to `folder`, and return the page's path.
-
-    study: a Study, or one for each subgroup by name, all with the same roles and method.
-    options: a config's keys for the report: title, notes, names, confounder, doses, reference, scale,
-        compare, effects and small_cells.
+    """Write a study's report: one page, with its tables and figures beside it.
 
     In a distributed fit every process calls this, and the first one writes.
+
+    Parameters
+    ----------
+    study : Study, or dict of Study
+        Several are subgroups by name, and must have the same roles and method.
+    folder : str or Path
+        An earlier report there is replaced, and no other file is touched.
+    **options
+        A config's keys for the report: title, notes, names, confounder, doses, reference, scale, compare,
+        effects and small_cells. See docs/config.md.
+
+    Returns
+    -------
+    Path
+        Of report.html.
+
+    Examples
+    --------
+    >>> sample = torchnc.simulate.additive(400)
+    >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+    >>> from torchnc.output.report import write_report
+    >>> write_report(study, "results", doses=[0], compare=False).name
+    'report.html'
     """
     studies = (
         {str(name): one for name, one in study.items()} if isinstance(study, Mapping) else {WHOLE: study}

@@ -26,10 +26,52 @@ class Heterogeneity:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Curve(Estimates):
-    """Estimates at a grid of doses, perhaps for several subgroups. It holds nothing about single rows."""
+    """Estimates at a grid of doses, perhaps for several subgroups. It holds nothing about single rows.
+
+    `curve[level]` is one subgroup's curve.
+
+    Attributes
+    ----------
+    estimate, std_error : arrays
+        One value for each row of `points`, which has a column for each modifier that varies, and `dose`.
+    covariance : array
+        Between the estimates. All NaN if the curve was asked for without intervals.
+    supported : array of bool
+        False where too few rows are near a dose, so that the estimate is an extrapolation.
+    scale, reference
+        "level" for means, or else the kind of contrast and the dose that it is taken against.
+
+    Examples
+    --------
+    >>> sample = torchnc.simulate.binary(400)
+    >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+    >>> curve = study.dose_response(by="group")
+    >>> len(curve), len(curve["a"])
+    (4, 2)
+    """
 
     def versus(self, reference: Any, scale: str = "difference") -> "Curve":
-        """The differences from, or ratios to, the estimate at one of the curve's doses, in each subgroup."""
+        """Contrast every dose with one of them, within each subgroup.
+
+        Parameters
+        ----------
+        reference : dose
+            One of the curve's doses.
+        scale : {"difference", "ratio"}
+            Of the contrast.
+
+        Returns
+        -------
+        Curve
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.binary(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> curve = study.dose_response(by="group")
+        >>> float(curve.versus("control").estimate[0])
+        0.0
+        """
         if self.scale == "ratio" or (self.scale, scale) == ("difference", "ratio"):
             raise DataError(f"This curve holds {self.scale}s already. Call versus on the curve of levels.")
         return replace(self._contrast({"dose": reference}, scale), reference=reference)
@@ -53,9 +95,26 @@ class Curve(Estimates):
         return replace(part, points=part.points[["dose"]], axis="dose", label=label)
 
     def differences(self, reference: Any = None, scale: str = "difference") -> "Curve":
-        """The other subgroups' curves less, or over, that of `reference` (the first by default).
+        """Contrast the other subgroups with one. Call it after `versus` to compare effects rather than means.
 
-        Call it after `versus` to compare effects rather than mean outcomes.
+        Parameters
+        ----------
+        reference : level, optional
+            The subgroup to compare with. By default, the first.
+        scale : {"difference", "ratio"}
+            Of the contrast.
+
+        Returns
+        -------
+        Curve
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.binary(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> curve = study.dose_response(by="group")
+        >>> curve.versus("control").differences("a").subgroups
+        ['b']
         """
         if len(self.subgroups) < 2:
             raise DataError("This curve has no subgroups to compare. Ask dose_response for by=.")
@@ -69,6 +128,19 @@ class Curve(Estimates):
         """Test whether the treatment's effect differs between subgroups, at any dose.
 
         A curve of levels is first turned into differences from its first dose, unless it has only that.
+
+        Returns
+        -------
+        Heterogeneity
+            With `statistic` and `p_value`.
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.binary(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> curve = study.dose_response(by="group")
+        >>> 0 < curve.heterogeneity().p_value <= 1
+        True
         """
         several = self.scale == "level" and self.points["dose"].nunique() > 1
         gaps = (self.versus(self.doses[0]) if several else self).differences()
@@ -85,13 +157,53 @@ class Curve(Estimates):
         return Heterogeneity(statistic, float(min(simulated, 2 * varying.sum() * ndtr(-statistic))))
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw the curve with its band, the distribution of doses, and the unsupported doses marked."""
+        """Draw the curve with its band, the distribution of doses, and the unsupported doses marked.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            By default, a new figure's.
+        **style
+            `truth` adds values, or a function of the dose, to compare with. `interval`, `band`, `distribution` or
+            `legend` set to False leaves that part out. `title`, `xlabel` and `ylabel` replace the text. Any other
+            keyword styles the line, as in `Axes.plot`.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.binary(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> curve = study.dose_response(by="group")
+        >>> curve.plot(title="By group").get_title()
+        'By group'
+        """
         from torchnc.results.plots import plot_curve  # matplotlib is slow to import.
 
         return plot_curve(self, ax, **style)
 
     def take(self, places: np.ndarray) -> "Curve":
-        """The curve at some of its rows."""
+        """The curve at some of its rows.
+
+        Parameters
+        ----------
+        places : array of int
+            Rows of `to_frame()`, from 0.
+
+        Returns
+        -------
+        Curve
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.binary(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> curve = study.dose_response(by="group")
+        >>> len(curve.take([0, 1]))
+        2
+        """
         return replace(
             self,
             points=self.points.iloc[places].reset_index(drop=True),

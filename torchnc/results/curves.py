@@ -36,23 +36,99 @@ class Curves(Mapping[str, Curve]):
         return "\n".join([self.to_frame().to_string(index=False, max_rows=80), *notes])
 
     def to_frame(self, confidence: float | None = None) -> pd.DataFrame:
+        """One table of all the curves, led by a column of their names.
+
+        Parameters
+        ----------
+        confidence : float, optional
+            By default, 0.95.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> curves = study.compare(doses=[0, 1])
+        >>> len(curves.to_frame())
+        8
+        """
         frames = {name: curve.to_frame(confidence) for name, curve in self.items()}
         return (
             pd.concat(frames, names=[self.key]).reset_index(0, allow_duplicates=True).reset_index(drop=True)
         )
 
     def versus(self, reference: Any, scale: str = "difference") -> "Curves":
+        """Contrast every dose with one of them, in each curve.
+
+        Parameters
+        ----------
+        reference : dose
+            One of the curves' doses.
+        scale : {"difference", "ratio"}
+            Of the contrast.
+
+        Returns
+        -------
+        Curves
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> curves = study.compare(doses=[0, 1])
+        >>> curves.versus(0)["crude"].scale
+        'difference'
+        """
         return replace(self, curves={name: curve.versus(reference, scale) for name, curve in self.items()})
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Overlay the curves."""
+        """Overlay the curves. Of more than four, only the study's own has its band shaded.
+
+        Parameters
+        ----------
+        ax, **style
+            As in `Curve.plot`.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> curves = study.compare(doses=[0, 1])
+        >>> curves.plot().get_xlabel()
+        'd'
+        """
         from torchnc.results.plots import plot_curves
 
         return plot_curves(self, ax, **style)
 
 
 def pool(curves: Iterable[Curve]) -> Curve:
-    """Combine the same curve from each of several imputed tables, by Rubin's rules."""
+    """Combine the same curve from each of several imputed tables, by Rubin's rules.
+
+    Parameters
+    ----------
+    curves : list of Curve
+        At least two, for the same doses and target population.
+
+    Returns
+    -------
+    Curve
+        Its intervals use Student's distribution, with Rubin's degrees of freedom.
+
+    Examples
+    --------
+    >>> tables = [torchnc.simulate.additive(2000, seed) for seed in range(3)]
+    >>> studies = [torchnc.fit(table.data, **table.roles, model="linear") for table in tables]
+    >>> torchnc.pool([study.dose_response([0, 1]) for study in studies]).imputations
+    3
+    """
     given = list(curves)
     if len(given) < 2 or not all(isinstance(curve, Curve) for curve in given):
         raise DataError("Pooling needs a Curve from each of at least two imputed tables.")

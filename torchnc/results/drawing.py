@@ -19,6 +19,7 @@ MARKERS = "osD^vP"
 GREY = "#666666"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MOST_MARKERS, _STRIP = 20, 0.12
+"""More markers would hide their line. The distribution takes this share of the plot's height."""
 
 Key = dict[str, Artist]
 """A legend's entries."""

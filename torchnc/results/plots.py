@@ -19,6 +19,7 @@ from torchnc.results.scales import SCALES
 
 Series = list[tuple[str, pd.DataFrame]]
 _MOST_SHADED, _MOST_IN_LEGEND, _MOST_TICKS = 4, 24, 30
+"""More bands, names or ticks than these overlap until none can be read."""
 _OWN = ("negative_control", "instrumental", "as fitted", "none")
 
 

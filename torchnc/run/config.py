@@ -34,8 +34,8 @@ from torchnc.solvers.registry import solver_of
 from torchnc.study import settings
 from torchnc.study.fit import fit
 from torchnc.tables import Recipe, Roles
-from torchnc.tables.streams import paths_of
-from torchnc.tables.table import flag_name
+from torchnc.tables.names import flag_name
+from torchnc.tables.reading.streams import paths_of
 
 _LARGEST = 2**22
 """Bytes. A larger file is surely a table given by mistake."""

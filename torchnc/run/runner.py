@@ -16,7 +16,7 @@ from torchnc.run.console import Console
 from torchnc.study.fit import fit
 from torchnc.study.study import Study
 from torchnc.tables import Prepared, prepare
-from torchnc.tables.prepared import open_source
+from torchnc.tables.cleaning.prepared import open_source
 
 _MOST_PRINTED = 60
 

@@ -28,9 +28,24 @@ _REPRESENTER_SLACK = 100
 
 @dataclass(frozen=True)
 class CG(Solver, Checked):
-    """Exact, by conjugate gradients on the lazy kernel matrix. Time n² an iteration, memory linear in n.
+    """Solve exactly, by conjugate gradients, without ever holding the kernel matrix.
 
-    A Nyström fit of rank `rank` tunes the penalties and preconditions the iteration.
+    Each iteration takes time that grows as rows², and memory grows only as the rows do.
+
+    Parameters
+    ----------
+    rank : int
+        Of the Nyström fit that tunes the penalties and preconditions the iteration.
+    tolerance : float
+        The relative residual at which to stop.
+    max_iterations : int
+        Beyond this many, the fit is a `ConvergenceError`.
+
+    Examples
+    --------
+    >>> sample = torchnc.simulate.additive(400)
+    >>> torchnc.fit(sample.data, **sample.roles, solver=torchnc.CG(rank=64)).solver.name
+    'cg'
     """
 
     rank: AtLeast1 = 1024

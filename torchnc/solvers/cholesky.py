@@ -18,10 +18,16 @@ from torchnc.solvers.ridge import Factor
 
 @dataclass(frozen=True)
 class Cholesky(Solver):
-    """Exact, and the reference for the others. Time n³, memory n².
+    """Solve exactly, with the whole kernel matrix in memory. It is the reference for the other solvers.
 
-    The kernel matrix is diagonalised once, so each penalty tried costs only a Cholesky factorisation of the
-    explicit terms.
+    Time grows as rows³, and memory as rows². The matrix is diagonalised once, so each penalty tried costs only
+    a Cholesky factorisation of the explicit terms.
+
+    Examples
+    --------
+    >>> sample = torchnc.simulate.additive(400)
+    >>> torchnc.fit(sample.data, **sample.roles, solver=torchnc.Cholesky()).solver.name
+    'cholesky'
     """
 
     name = "cholesky"

@@ -43,7 +43,8 @@ class Features:
     whitening: Tensor | None = None
     form: str = "triangular"
     """How the whitening is applied. "triangular": to each block, skipping its zeros. "orthogonal": to each
-    block, giving orthogonal columns. "late": to the sums, which is safe only if it is well conditioned."""
+    block, giving orthogonal columns. "dense": to each block. "late": to the sums, which is safe only if it is
+    well conditioned."""
     precision: torch.dtype = torch.float64
 
     @property

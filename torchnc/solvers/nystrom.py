@@ -30,9 +30,24 @@ _MISSED_ROWS, _MISSED_SHARE, _ROUNDS = 0.5, 0.01, 3
 
 @dataclass(frozen=True)
 class Nystrom(PrimalSolver, Checked):
-    """Time n·rank², memory rank². With no `rank`, `fit` doubles it up to `max_rank` until the curve settles.
+    """Approximate the kernel with `rank` landmark rows.
 
-    Fewer landmarks are used once only `tolerance` of the kernel's trace is left.
+    Time grows as rows × rank², and memory as rank².
+
+    Parameters
+    ----------
+    rank : int, optional
+        By default, `fit` doubles it until the curve settles.
+    max_rank : int
+        The most that it is doubled to.
+    tolerance : float
+        Fewer landmarks are used once only this share of the kernel's trace is left.
+
+    Examples
+    --------
+    >>> sample = torchnc.simulate.additive(400)
+    >>> torchnc.fit(sample.data, **sample.roles, solver=torchnc.Nystrom(rank=32)).solver.name
+    'nystrom'
     """
 
     rank: AtLeast1 | None = None

@@ -19,6 +19,7 @@ from torchnc.solvers.tuning import Sums, leave_one_out, marginal_likelihood
 # The leave-one-out loss of the whole fit is averaged over at most this many of its rows.
 _LEFT_OUT_ROWS = 8192
 _NEGLIGIBLE_FREEDOM = 0.05
+"""A rank is enough when the degrees of freedom that it can miss are fewer than this."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,21 @@ from torchnc.solvers.primal import PrimalSolver, PrimalSystem, primal_entries
 
 @dataclass(frozen=True)
 class RandomFeatures(PrimalSolver, Checked):
-    """Time n·rank², memory rank². `rank` counts the features, and they are drawn from the fit's seed."""
+    """Approximate the kernel with random Fourier features, drawn from the fit's seed.
+
+    Time grows as rows × rank², and memory as rank².
+
+    Parameters
+    ----------
+    rank : int
+        The number of features.
+
+    Examples
+    --------
+    >>> sample = torchnc.simulate.additive(400)
+    >>> torchnc.fit(sample.data, **sample.roles, solver=torchnc.RandomFeatures(32)).solver.name
+    'random_features'
+    """
 
     rank: AtLeast2 = 1024
 

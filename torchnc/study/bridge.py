@@ -16,7 +16,7 @@ from torchnc.core.module import DataclassModule
 from torchnc.fitting.fitted import FittedBridge
 from torchnc.kernels.basis import Basis, Sections
 from torchnc.tables import Table, encode_value
-from torchnc.tables.table import MISSING_LEVEL, flag_name
+from torchnc.tables.names import MISSING_LEVEL, flag_name
 
 
 class LevelCodes(DataclassModule):
@@ -95,6 +95,24 @@ class Bridge(DataclassModule):
     def forward(
         self, d: Tensor, x: Tensor | None = None, w: Tensor | None = None, z: Tensor | None = None
     ) -> Tensor:
+        """The bridge at some rows, in the outcome's units.
+
+        Parameters
+        ----------
+        d, x, w, z : Tensor, shape (n,) or (n, columns)
+            In raw units, with the columns that `inputs` lists. Only the adjusted method takes z.
+
+        Returns
+        -------
+        Tensor, shape (n,)
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> study.bridge(d=torch.zeros(3), w=torch.ones(3)).shape
+        torch.Size([3])
+        """
         given = {"d": d, "x": x, "w": w, "z": z}
         parts = [
             self._checked(key, given[key], d) for key in given if key in self.inputs or given[key] is not None
@@ -133,7 +151,24 @@ class Bridge(DataclassModule):
         return values.to(torch.float64)
 
     def encode(self, data: pd.DataFrame) -> dict[str, Tensor]:
-        """The keyword arguments for the rows of a clean DataFrame: `bridge(**bridge.encode(data))`."""
+        """The bridge's arguments for the rows of a DataFrame, with levels turned into numbers.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Its columns must be clean: the study's recipe is not applied.
+
+        Returns
+        -------
+        dict of Tensor
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.binary(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> study.bridge(**study.bridge.encode(sample.data)).shape
+        torch.Size([400])
+        """
 
         def numbers(name: str) -> list[float]:
             if name not in data:

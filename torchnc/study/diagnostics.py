@@ -23,6 +23,8 @@ class Finding:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics:
+    """How far to trust a study. Printing it gives each finding in a sentence, and its tables hold the figures."""
+
     findings: tuple[Finding, ...]
     proxy_strength: pd.DataFrame
     """Each canonical direction of Z and W: correlation, f_statistic, p_value, strong."""
@@ -39,9 +41,23 @@ class Diagnostics:
 
     @property
     def warnings(self) -> list[str]:
+        """The sentences of the findings that call for caution."""
         return [finding.sentence for finding in self.findings if finding.warning]
 
     def to_frame(self) -> pd.DataFrame:
+        """The findings as a table.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> list(study.diagnostics.to_frame())
+        ['topic', 'sentence', 'warning']
+        """
         return pd.DataFrame([asdict(finding) for finding in self.findings])
 
     def __repr__(self) -> str:

@@ -58,20 +58,81 @@ def fit(
     seed: int = 0,
     **cleaning: Any,
 ) -> Study:
-    """Fit the confounding bridge on every row of `data`: a DataFrame, a path or a list of paths.
+    """Estimate the effect of a treatment when a confounder was never measured, from negative controls.
 
-    nc_treatment: columns Z, tied to the confounder, that affect the outcome only through the treatment.
-    nc_outcome: columns W, tied to the confounder, that neither the treatment nor Z affects.
-    modifiers: covariates that `given` and `by` may name.
-    method: "negative_control", "adjusted" for a plain regression on all columns, or "instrumental".
-    model: "flexible", "paper" or "linear".
-    solver: "auto", "cholesky", "nystrom", "random_features", "cg", or an object such as `Nystrom(rank=512)`.
-    penalties: by stage, on the per-row scale; the rest is tuned.
-    split: the share of rows for stage 1, the others serving stage 2. By default both use all.
-    outcome_data: stage 2's table, which lacks W. Then `data` needs no outcome.
-    precision: "float32" computes kernel blocks in it, and still sums in float64.
-    distributed: `data` is this process's share of the rows, or files that the processes divide.
-    cleaning: filters, recodes, labels, derived, allowed, missing_covariates and reading.
+    Parameters
+    ----------
+    data : DataFrame, path, or list of paths
+        The rows. Only the columns named below are read. Several files are read end to end.
+    outcome : str
+        A number, or a 0/1 flag.
+    treatment : str
+        A dose, a flag, or up to 200 levels.
+    nc_treatment : str or list of str
+        The negative-control treatments Z: tied to the confounder, with no effect of their own on the outcome.
+    nc_outcome : str or list of str
+        The negative-control outcomes W: tied to the confounder, and affected by neither the treatment nor Z.
+    covariates : str or list of str
+        Measured confounders. Leave out whatever the treatment may affect.
+    modifiers : str or list of str
+        Covariates that the effect may vary with. Only these can define subgroups later.
+    categorical : str or list of str
+        Columns of numbers that are codes for levels. Text columns need no mention.
+    instruments : str or list of str
+        Instrumental variables, in place of both negative controls. See `fit_iv`.
+    missing_codes : dict
+        By column, the value or values that mean missing, such as ``{"cigarettes": 99}``.
+    kernels : dict
+        A GPyTorch kernel by role: treatment, covariates, modifiers, nc_treatment or nc_outcome.
+    lengthscales : dict
+        By column, in its own units. By default they come from the median distance between rows.
+    method : {"negative_control", "adjusted", "instrumental"}
+        "adjusted" is an ordinary regression on every column, and needs no negative controls.
+    model : {"flexible", "paper", "linear"} or Model
+        "paper" is Singh's estimator exactly, and "linear" is proximal two-stage least squares.
+    solver : {"auto", "cholesky", "nystrom", "random_features", "cg"}, Solver or dict
+        "auto" is exact on small tables. On large ones it raises a low rank until the curve settles.
+    penalties : dict
+        Ridge penalties per row, under "stage1", "stage2" and "embedding". Each is a number, or a dict by
+        term. Any that are left out are tuned.
+    frequency_weights : str
+        A column that says how many identical rows each row stands for.
+    sampling_weights : str
+        A column of survey weights.
+    cluster : str
+        A column that groups rows which are not independent, such as one person's visits.
+    split : float or bool
+        Give stage 1 this share of the rows (True is half), and stage 2 the rest. By default both use all.
+    outcome_data : DataFrame, path, or list of paths
+        A second table that has the outcome but not W. Then `data` needs no outcome.
+    device : str or torch.device
+        "auto" takes a GPU if there is one.
+    precision : {"float64", "float32"}
+        Of kernel blocks. Sums are always in float64.
+    memory_budget : int or str
+        Bytes, or text such as "4GB". By default, 70% of the device's free memory.
+    compile : bool
+        Whether to put the kernel's blocks through `torch.compile`.
+    distributed : bool
+        Whether this is one of several processes. Then a DataFrame is this process's share of the rows.
+    seed : int
+        Fixes every random choice. The caller's random state is never touched.
+    **cleaning
+        The recipe, as plain data by column: `allowed` stops at any other value, `recodes` replaces values,
+        `labels` names codes, `derived` makes new columns, and `filters` keeps rows. `missing_covariates="keep"`
+        keeps rows that lack only covariates, and `reading` describes a file. See docs/data.md.
+
+    Returns
+    -------
+    Study
+        Ask it for curves, and read its `summary()` before you trust them.
+
+    Examples
+    --------
+    >>> sample = torchnc.simulate.additive(400)
+    >>> study = torchnc.fit(sample.data, outcome="y", treatment="d", nc_treatment="z", nc_outcome="w")
+    >>> study.dose_response([-1, 0, 1]).versus(0).to_frame()["dose"].tolist()
+    [-1, 0, 1]
     """
     for keyword in cleaning:
         require_choice("keyword", keyword, (*Recipe.KEYS, *(fit.__kwdefaults__ or ())))
@@ -107,15 +168,53 @@ def fit_iv(
     covariates: Names = None,
     **options: Any,
 ) -> Study:
-    """Kernel instrumental-variable regression, by the same two stages. `options` are those of `fit`."""
+    """Estimate a dose-response curve from instrumental variables, by the same two stages as `fit`.
+
+    Parameters
+    ----------
+    data, outcome, treatment, covariates
+        As in `fit`.
+    instruments : str or list of str
+        Columns that move the treatment, are independent of the confounder, and have no other effect.
+    **options
+        Any other keyword of `fit`.
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    >>> rows = torchnc.simulate.instrumented(400).data
+    >>> torchnc.fit_iv(rows, outcome="y", treatment="d", instruments="z", model="linear")
+    <Study 'y' by 'd': linear, instrumental, 400 rows>
+    """
     options = {"method": "instrumental", "instruments": instruments, "covariates": covariates} | options
     return fit(data, outcome=outcome, treatment=treatment, **options)
 
 
 def fit_bridge(*, y: Any, d: Any, z: Any, w: Any, x: Any = None, **options: Any) -> Bridge:
-    """The bridge from tensors in raw units: y and d are (n,), and z, w and x are (n,) or (n, columns).
+    """Fit the bridge h(d, x, w) from tensors or arrays, and return it as a PyTorch module.
 
-    `options` are those of `fit`, where the columns are named y, d, z0, z1, ..., w0, ..., x0, ...
+    Parameters
+    ----------
+    y, d : shape (n,)
+        The outcome and the treatment, in their own units.
+    z, w, x : shape (n,) or (n, columns)
+        The negative-control treatments, the negative-control outcomes, and any covariates.
+    **options
+        Keywords of `fit`, in which the columns are named y, d, z0, z1, ..., w0, ..., x0, ...
+
+    Returns
+    -------
+    Bridge
+
+    Examples
+    --------
+    >>> sample = torchnc.simulate.additive(400)
+    >>> y, d, z, w = (torch.tensor(sample.data[name].to_numpy()) for name in "ydzw")
+    >>> torchnc.fit_bridge(y=y, d=d, z=z, w=w, model="linear")(d=d, w=w).shape
+    torch.Size([400])
     """
     columns: dict[str, np.ndarray] = {}
     names: dict[str, list[str]] = {"x": []}

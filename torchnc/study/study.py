@@ -65,20 +65,60 @@ class Study:
         by: str | Sequence[str] | None = None,
         intervals: bool = True,
     ) -> Curve:
-        """The mean outcome if everyone took each dose. The keywords say who, and they combine.
+        """The mean outcome if everyone took each dose. The keywords select the target population, and combine.
 
-        doses: numbers or levels; by default a grid over the observed ones.
-        population: a table of other people's covariates and negative-control outcomes.
-        treated_at: those who took this dose.
-        given: those with these values of modifiers. A list of values gives a curve for each.
-        by: modifiers, to get a curve for each of their levels.
-        intervals: False skips the standard errors, which cost `cg` more than the fit does.
+        Parameters
+        ----------
+        doses : list, optional
+            Numbers or levels. By default, a grid over the observed ones.
+        population : DataFrame or path, optional
+            Other people's covariates and negative-control outcomes, to average over in place of the sample's.
+        treated_at : dose, optional
+            Average over those who took this dose: the effect on the treated.
+        given : dict, optional
+            Average over those with these values of modifiers. A list of values gives a curve for each.
+        by : str or list of str, optional
+            Modifiers, to get a curve for each of their levels.
+        intervals : bool
+            False skips the standard errors, which cost the `cg` solver more than the fit does.
+
+        Returns
+        -------
+        Curve
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.binary(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> study.dose_response(by="group").versus("control").subgroups
+        ['a', 'b']
         """
         who = {"population": population, "treated_at": treated_at, "given": given, "by": by}
         return self.estimate(set_doses(self.workspace, doses), intervals=intervals, **who)
 
     def estimate(self, estimand: Estimand, *, intervals: bool = True, **who: Any) -> Curve:
-        """Any estimand."""
+        """The mean outcome under any way of assigning doses. docs/contributing.md shows how to write one.
+
+        Parameters
+        ----------
+        estimand : torchnc.estimands.Estimand
+        intervals : bool
+            False skips the standard errors.
+        **who
+            The keywords of `dose_response` that select the target population.
+
+        Returns
+        -------
+        Curve
+            Its doses are the estimand's names.
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> study.estimate(torchnc.estimands.SetDoses([0, 1])).doses.tolist()
+        [0, 1]
+        """
         with self.machine.running():
             query = encode_query(self.workspace, self.table, estimand, **who)
             return curve_of(self.workspace, query, estimate(self.workspace, query.estimand, intervals))
@@ -93,9 +133,33 @@ class Study:
         scale: str = "difference",
         **who: Any,
     ) -> Curve:
-        """The mean outcome at `dose`, or its contrast with `reference`, as a curve over the modifier `name`.
+        """The mean outcome at one dose, or its contrast with another, as a curve over a modifier.
 
-        `who` takes the other keywords of `dose_response`.
+        Parameters
+        ----------
+        name : str
+            The modifier.
+        values : list, optional
+            Its values. By default, a grid over the observed ones.
+        dose
+            The dose that everyone takes.
+        reference : dose, optional
+            The dose to contrast it with.
+        scale : {"difference", "ratio"}
+            Of the contrast.
+        **who
+            The keywords of `dose_response` that select the target population.
+
+        Returns
+        -------
+        Curve
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.binary(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> study.modifier_curve("group", dose="treated", reference="control").axis
+        'group'
         """
         column = modifier(self.table, name)
         with self.machine.running():
@@ -108,7 +172,26 @@ class Study:
         return replace(curve, axis=heading(column), distribution=counts)
 
     def debiased(self, folds: int = 5, doses: Any = None) -> Curve:
-        """The cross-fitted, doubly robust mean outcome at each level of a discrete treatment."""
+        """The cross-fitted, doubly robust mean outcome at each level of a discrete treatment.
+
+        Parameters
+        ----------
+        folds : int
+            Each fold's rows are scored by a fit to the other folds.
+        doses : list, optional
+            Some of the treatment's levels. By default, all.
+
+        Returns
+        -------
+        Curve
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.binary(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> study.debiased(folds=2).doses.tolist()
+        ['control', 'treated']
+        """
         treatment = self.table.layout.treatment
         if not 0 < len(treatment.levels or treatment.values) <= MAX_DEBIASED_LEVELS:
             raise DataError(
@@ -136,7 +219,27 @@ class Study:
     ) -> Curves:
         """The crude, adjusted, linear and negative-control curves on the same rows.
 
-        With a `reference` dose they are contrasts with it. `who` takes the other keywords of `dose_response`.
+        Parameters
+        ----------
+        reference : dose, optional
+            With one, the curves are contrasts with it.
+        doses : list, optional
+            Numbers or levels. By default, a grid over the observed ones.
+        scale : {"difference", "ratio"}
+            Of the contrast.
+        **who
+            The keywords of `dose_response` that select the target population.
+
+        Returns
+        -------
+        Curves
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> list(study.compare(reference=0, doses=[0, 1]))
+        ['crude', 'adjusted', 'linear', 'negative_control']
         """
         if reference is not None:
             doses = self.doses if doses is None else listed(doses)
@@ -153,16 +256,56 @@ class Study:
         lengthscales: Sequence[float] = (0.5, 2),
         **who: Any,
     ) -> Curves:
-        """The curve with penalties and lengthscales multiplied by these factors, and with each proxy left out."""
+        """The curve refitted under other settings, and with each negative control left out where there are several.
+
+        Parameters
+        ----------
+        doses : list, optional
+            Numbers or levels. By default, a grid over the observed ones.
+        penalties, lengthscales : list of float
+            Factors by which to multiply the fitted ones.
+        **who
+            The keywords of `dose_response` that select the target population.
+
+        Returns
+        -------
+        Curves
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles)
+        >>> list(study.sensitivity([0, 1], penalties=[10], lengthscales=[]))
+        ['as fitted', 'penalties × 10']
+        """
         return self._overlay(
             variants.other_settings(self.workspace, penalties, lengthscales), "setting", doses, who
         )
 
     def direct_effect(self, column: str, sizes: Any, doses: Any = None, **who: Any) -> Curves:
-        """The curve if the negative-control treatment `column` did affect the outcome, against the assumption.
+        """The curve if a negative-control treatment did affect the outcome, against the assumption.
 
-        Each size is the outcome's change for one unit of the column. For a categorical column it is a
-        dictionary of changes by level.
+        Parameters
+        ----------
+        column : str
+            The negative-control treatment, or instrument.
+        sizes : list
+            Each is the outcome's change for one unit of the column or, for levels, a dict of changes by level.
+        doses : list, optional
+            Numbers or levels. By default, a grid over the observed ones.
+        **who
+            The keywords of `dose_response` that select the target population.
+
+        Returns
+        -------
+        Curves
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> list(study.direct_effect("z", [0.1], doses=[0, 1]))
+        ['none', '+0.1 per unit of z']
         """
         return self._overlay(
             variants.direct_effects(self.workspace, column, sizes), "direct_effect", doses, who
@@ -183,10 +326,12 @@ class Study:
 
     @property
     def machine(self) -> Machine:
+        """The device, the precision, the memory budget and the processes."""
         return self.workspace.samples.whole.machine
 
     @property
     def n_rows(self) -> int:
+        """The rows that were fitted."""
         return self.table.n_rows
 
     @property
@@ -240,16 +385,42 @@ class Study:
 
     @cached_property
     def bridge(self) -> Bridge:
-        """The fitted h(d, x, w), as a module of its own. It contains some of the fitted rows."""
+        """The fitted h(d, x, w), as a module of its own. It holds some rows' doses, covariates and proxies."""
         with self.machine.running():
             return Bridge.of(self.workspace.bridge, self.machine, self.table)
 
     def summary(self) -> Summary:
-        """The roles, the rows, the solver and any warning, as text."""
+        """The warnings, the roles, the rows used and dropped, the proxies' strength and the solver.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> "400 used, 0 dropped" in study.summary()
+        True
+        """
         return summarise(self.table, self.workspace, self.choice)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the study to one file, which contains the rows and is private to its owner."""
+        """Write the study to one file. It contains every fitted row, and only its owner may read it.
+
+        Parameters
+        ----------
+        path : str or Path
+            An earlier file there is replaced only once the new one is whole.
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> study.save("study.torchnc")
+        >>> torchnc.load("study.torchnc").n_rows
+        400
+        """
         samples = self.workspace.samples
         scheme = (samples.divided, samples.two_tables, self.choice, self.requested_solver)
         archive.write(SavedStudy(self.table, self.workspace.bridge, *scheme), self.machine, path)
@@ -258,7 +429,27 @@ class Study:
 def load(
     path: str | os.PathLike[str], device: str | torch.device = "auto", memory_budget: int | str | None = None
 ) -> Study:
-    """Open a study that `Study.save` wrote, on any device."""
+    """Open a study that `Study.save` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or Path
+        A damaged or edited file is a `DataError`.
+    device, memory_budget
+        As in `fit`. The device need not be the one that fitted the study.
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    >>> sample = torchnc.simulate.additive(400)
+    >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+    >>> study.save("study.torchnc")
+    >>> torchnc.load("study.torchnc").n_rows
+    400
+    """
     saved, workspace = archive.read(path, device, memory_budget)
     return Study(saved.table, workspace, saved.choice, saved.requested_solver)
 

@@ -8,6 +8,7 @@ from torchnc.study.diagnostics import proxy_finding, solver_findings
 from torchnc.tables import Table
 
 _LABEL, _WIDTH, _MOST_NAMES = 18, 100, 24
+"""Characters for a label and for a line, and the names listed for one role, so that it fits a terminal."""
 
 
 class Summary(str):

@@ -1,14 +1,16 @@
 """Files and DataFrames to checked, encoded tensors, with the count of rows dropped at each step."""
 
-from torchnc.tables.conditions import Condition
-from torchnc.tables.encoding import encode_value
-from torchnc.tables.files import file_columns
-from torchnc.tables.load import load_table
-from torchnc.tables.population import load_population
-from torchnc.tables.prepared import Prepared, Source, prepare
-from torchnc.tables.recipe import Derived, Reading, Recipe
+from torchnc.tables.cleaning.conditions import Condition
+from torchnc.tables.cleaning.files import file_columns
+from torchnc.tables.cleaning.prepared import Prepared, Source, prepare
+from torchnc.tables.cleaning.recipe import Derived, Recipe
+from torchnc.tables.cleaning.screening import Step
+from torchnc.tables.encoding.columns import encode_value
+from torchnc.tables.encoding.load import load_table
+from torchnc.tables.encoding.population import load_population
+from torchnc.tables.encoding.table import Comparison, Table
+from torchnc.tables.reading.options import Reading
 from torchnc.tables.roles import Roles
-from torchnc.tables.table import Comparison, Step, Table
 
 __all__ = [
     "Comparison",

@@ -14,6 +14,9 @@ import numpy as np
 
 from torchnc.core.columns import Label
 
+Pairs = tuple[tuple[Label, Label], ...]
+"""Codes with their names, or old values with their new ones."""
+
 STATA_MISSING = (".", *(f".{letter}" for letter in string.ascii_lowercase))
 """How Stata and SAS write a missing number as text."""
 

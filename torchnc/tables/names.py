@@ -6,6 +6,13 @@ from collections.abc import Iterable, Sequence
 
 from torchnc.core.errors import DataError, suggestion
 
+MISSING_LEVEL = "missing"
+
+
+def flag_name(name: str) -> str:
+    """The name of the covariate that marks where the covariate `name` was filled in."""
+    return f"{name} (missing)"
+
 
 def loose(name: str) -> str:
     """`name` without what typing and exporting change: case, spacing and the form of accents."""

@@ -12,7 +12,9 @@ import numpy as np
 from torchnc.core.processes import Processes
 
 _BLOCK = 2**15
+"""Terms cut at a time, so that they stay in cache."""
 _PRECISION = 64
+"""Bits kept of each term, a few more than a float64 has."""
 
 
 @dataclass(frozen=True, eq=False)

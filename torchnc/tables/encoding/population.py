@@ -9,16 +9,15 @@ import torch
 from torchnc.core.columns import Column
 from torchnc.core.errors import DataError, DataWarning, suggestion, warn
 from torchnc.core.processes import ALONE, Processes
-from torchnc.tables import checks
 from torchnc.tables.cells import Cells
-from torchnc.tables.encoding import encode_cells
-from torchnc.tables.labels import Places, rows, shown
-from torchnc.tables.names import unknown_column
-from torchnc.tables.prepared import Source, open_source
-from torchnc.tables.recipe import Pairs
+from torchnc.tables.cleaning.prepared import Source, open_source
+from torchnc.tables.encoding import checks
+from torchnc.tables.encoding.columns import encode_cells
+from torchnc.tables.encoding.selection import Selection, SourceRows
+from torchnc.tables.encoding.table import Table
+from torchnc.tables.labels import Pairs, Places, rows, shown
+from torchnc.tables.names import MISSING_LEVEL, flag_name, unknown_column
 from torchnc.tables.roles import names_of
-from torchnc.tables.selection import Selection, SourceRows
-from torchnc.tables.table import MISSING_LEVEL, Table, flag_name
 
 
 def load_population(data: Source, table: Table, names: Sequence[str], processes: Processes = ALONE) -> Table:

@@ -6,15 +6,42 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import PlainValidator, model_validator
 
 from torchnc.core.columns import Label
-from torchnc.core.errors import DataError, require_choice
+from torchnc.core.validation import Fault, checked, table, validated, wrong
 from torchnc.tables.cells import Cells
 from torchnc.tables.labels import plain, quantity_in, shown
 
 _COMPARISONS = {"at_least": np.greater_equal, "above": np.greater, "at_most": np.less_equal, "below": np.less}
+
+
+def value_of(given: object) -> Label:
+    if not isinstance(given, str | Real | Decimal | np.bool_ | datetime.date) or given != given:
+        raise Fault(f" holds {shown(given)}. Give a number, text, a date, or true or false.")
+    return plain(given)
+
+
+def _values(given: object) -> tuple[Label, ...]:
+    items = given if isinstance(given, Iterable) and not isinstance(given, str | Mapping) else [given]
+    return tuple(map(value_of, items))
+
+
+def _bound(given: object) -> Label:
+    if math.isnan(quantity_in(bound := value_of(given))):
+        raise wrong(bound, "a number, or a date such as 1990-01-31")
+    return bound
+
+
+OneValue = Annotated[Label, PlainValidator(value_of)]
+Values = Annotated[tuple[Label, ...], PlainValidator(_values)]
+_KEYS = table(
+    {"one_of": Values, "none_of": Values}
+    | dict.fromkeys(_COMPARISONS, Annotated[Label, PlainValidator(_bound)])
+)
 
 
 @dataclass(frozen=True)
@@ -28,21 +55,16 @@ class Condition:
     @classmethod
     def of(cls, setting: str, given: object) -> "Condition":
         """From a value, a list of values, or a table such as {"at_least": 1, "below": 6}."""
-        parts = given if isinstance(given, Mapping) else {"one_of": given}
-        for key in parts:
-            require_choice(f"key in {setting}:", key, ("one_of", "none_of", *_COMPARISONS))
-        bounds = tuple(
-            (key, value_of(f"{setting}.{key}", parts[key])) for key in _COMPARISONS if key in parts
-        )
-        for key, bound in bounds:
-            if math.isnan(quantity_in(bound)):
-                raise DataError(
-                    f"{setting}.{key} is {shown(bound)}. Give a number, or a date such as 1990-01-31."
-                )
-        one_of, none_of = (values_of(setting, parts.get(key, ())) for key in ("one_of", "none_of"))
-        if not (one_of or none_of or bounds) or ("one_of" in parts and not one_of):
-            raise DataError(f"{setting} is empty. Give a value, a list, or bounds such as {{at_least = 1}}.")
-        return cls(one_of, none_of, bounds)
+        return checked(cls, given, setting)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _from_data(cls, given: object, _: object) -> "Condition":
+        parts: Any = validated(_KEYS, given) if isinstance(given, Mapping) else {"one_of": _values(given)}
+        bounds = tuple((key, parts[key]) for key in _COMPARISONS if key in parts)
+        if not (bounds or any(parts.values())) or parts.get("one_of") == ():
+            raise Fault(" is empty. Give a value, a list, or bounds such as {at_least = 1}.")
+        return cls(parts.get("one_of", ()), parts.get("none_of", ()), bounds)
 
     @property
     def numeric(self) -> bool:
@@ -78,16 +100,3 @@ def among(cells: Cells, values: Sequence[Label]) -> np.ndarray:
     return np.isin(
         cells.data, np.array(list(numbers), np.float32 if cells.data.dtype == np.float32 else float)
     )
-
-
-def value_of(setting: str, given: object) -> Label:
-    if not isinstance(given, str | Real | Decimal | np.bool_ | datetime.date) or given != given:
-        raise DataError(f"{setting} holds {shown(given)}. Give a number, text, a date, or true or false.")
-    return plain(given)
-
-
-def values_of(setting: str, given: object) -> tuple[Label, ...]:
-    """Labels from one value or a list of them."""
-    if isinstance(given, Iterable) and not isinstance(given, str | Mapping):
-        return tuple(value_of(setting, item) for item in given)
-    return (value_of(setting, given),)

@@ -8,8 +8,8 @@ import pandas as pd
 from torchnc.core.columns import MAX_LISTED_VALUES, Column
 from torchnc.core.errors import DataError, suggestion
 from torchnc.tables.cells import Cells
+from torchnc.tables.encoding.weights import Weights
 from torchnc.tables.labels import Places, plain, quantity_in, shown
-from torchnc.tables.weights import Weights
 
 
 def describe_levels(name: str, cells: Cells, weights: Weights) -> Column:

@@ -8,9 +8,9 @@ import numpy as np
 from torchnc.core.columns import Column
 from torchnc.core.processes import Processes
 from torchnc.tables.cells import Cells
+from torchnc.tables.encoding.table import Comparison
+from torchnc.tables.encoding.weights import Weights
 from torchnc.tables.labels import Places
-from torchnc.tables.table import Comparison
-from torchnc.tables.weights import Weights
 
 MAX_COMPARED_LEVELS = 20
 """A column with more levels is compared on its commonest ones."""

@@ -6,24 +6,9 @@ import pandas as pd
 from torch import Tensor
 
 from torchnc.core.columns import Label, Layout
-from torchnc.tables.recipe import Recipe
+from torchnc.tables.cleaning.recipe import Recipe
+from torchnc.tables.cleaning.screening import Step
 from torchnc.tables.roles import Roles
-
-MISSING_LEVEL = "missing"
-
-
-def flag_name(name: str) -> str:
-    """The name of the covariate that marks where the covariate `name` was filled in."""
-    return f"{name} (missing)"
-
-
-@dataclass(frozen=True)
-class Step:
-    """One line of the flow of rows from the source to the fit."""
-
-    label: str
-    removed: int
-    left: int
 
 
 @dataclass(frozen=True)

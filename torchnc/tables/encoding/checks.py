@@ -7,10 +7,10 @@ import numpy as np
 
 from torchnc.core.columns import Column
 from torchnc.core.errors import DataError
+from torchnc.tables.encoding.weights import Weights
 from torchnc.tables.labels import rows, shown
 from torchnc.tables.limits import MIN_ROWS
 from torchnc.tables.names import loose
-from torchnc.tables.weights import Weights
 
 _IDENTIFIER = re.compile(
     r"(?i:(^|[\W_])(id|identifier|key|uuid|mrn|ssn|seqn|serial|index)$|^id[\W_])|[a-z]I[dD]$"
@@ -18,7 +18,9 @@ _IDENTIFIER = re.compile(
 _TIME = re.compile(r"time|date|year|month|week|day|hour|epoch|period", re.IGNORECASE)
 _NINES = {10.0**digits - 1 for digits in range(1, 10)} | {99.9, 999.9, 9999.9}
 _HEAD = 10_000
+"""Rows searched for a repeat. Measurements repeat long before this."""
 _HANDFUL = 10
+"""A dose with no more values than this is as likely to be a coded band."""
 
 
 def refuse_numbered_rows(column: Column, numbers: np.ndarray, weights: Weights) -> None:

@@ -11,9 +11,9 @@ import pandas as pd
 from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
 from torchnc.tables.cells import Cells, Kind, cells_of, code_type
-from torchnc.tables.conditions import Condition, among
-from torchnc.tables.labels import marks_no_number, number_in, quantity_in, shown
-from torchnc.tables.recipe import Derived, Pairs, Recipe
+from torchnc.tables.cleaning.conditions import Condition, among
+from torchnc.tables.cleaning.recipe import Derived, Recipe
+from torchnc.tables.labels import Pairs, marks_no_number, number_in, quantity_in, shown
 
 ROWS_PER_FILE = 2**40
 """A row read from a file is indexed by its file's place times this, plus its number in that file."""

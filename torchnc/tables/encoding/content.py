@@ -12,9 +12,9 @@ from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
 from torchnc.tables.cells import Cells, Kind, common_kind
+from torchnc.tables.cleaning.prepared import Prepared
 from torchnc.tables.labels import marks_no_number, number_in, quantity_in, rows, shown
 from torchnc.tables.limits import MAX_LEVELS, MAX_MAGNITUDE
-from torchnc.tables.prepared import Prepared
 
 _DRESSED_NUMBER = re.compile(r"[(+\-−]?[$€£¥]?\s?[+\-−]?\d[\d.,'’\s]*([eE][+-]?\d+)?\s?[%$€£¥]?[)-]?")
 _LOCAL_DATE = re.compile(r"\d{1,4}[/.\- ](\d{1,2}|[^\W\d]{3,9})[/.\- ]\d{2,4}([ T]\d\d?:\d\d.*)?")

@@ -14,10 +14,10 @@ import pandas as pd
 
 from torchnc.core.errors import DataError
 from torchnc.tables.cells import Cells, cells_of
-from torchnc.tables.labels import in_order, plain
-from torchnc.tables.recipe import Pairs
+from torchnc.tables.labels import Pairs, in_order, plain
 
 CHUNK_CELLS = 2**22
+"""Cells read at a time, 32 MB as numbers."""
 
 
 @dataclass(frozen=True)

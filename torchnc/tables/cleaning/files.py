@@ -14,14 +14,15 @@ from torchnc.core.errors import DataError, TorchncError
 from torchnc.core.processes import Processes
 from torchnc.core.progress import progress
 from torchnc.tables.cells import Cells, stack
-from torchnc.tables.delimited import Delimited
-from torchnc.tables.formats import Reader, typed_reader
-from torchnc.tables.labels import shown
+from torchnc.tables.cleaning.recipe import NO_RECIPE, Recipe
+from torchnc.tables.cleaning.screening import Screening
+from torchnc.tables.cleaning.sheet import ROWS_PER_FILE, Sheet
+from torchnc.tables.labels import Pairs, shown
 from torchnc.tables.names import locate
-from torchnc.tables.recipe import NO_RECIPE, Pairs, Reading, Recipe
-from torchnc.tables.screening import Screening
-from torchnc.tables.sheet import ROWS_PER_FILE, Sheet
-from torchnc.tables.streams import paths_of
+from torchnc.tables.reading.delimited import Delimited
+from torchnc.tables.reading.formats import Reader, typed_reader
+from torchnc.tables.reading.options import Reading
+from torchnc.tables.reading.streams import paths_of
 
 
 class Files:

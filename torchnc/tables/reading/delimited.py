@@ -14,13 +14,14 @@ import pandas as pd
 from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
 from torchnc.tables.cells import Cells, cells_of
-from torchnc.tables.dialect import number_form, sniff
-from torchnc.tables.formats import Chunk, Reader
 from torchnc.tables.labels import STATA_MISSING, number_in, shown, spelt_number
-from torchnc.tables.recipe import Reading
-from torchnc.tables.streams import decoded
+from torchnc.tables.reading.dialect import number_form, sniff
+from torchnc.tables.reading.formats import Chunk, Reader
+from torchnc.tables.reading.options import Reading
+from torchnc.tables.reading.streams import decoded
 
 BLOCK_CHARACTERS = 2**23
+"""Large enough for pandas' parser to be efficient, and small beside the memory budget."""
 MISSING_TEXT = ("", "NA", "NaN", "nan", "<NA>", "#N/A", "NULL", "\\N", *STATA_MISSING)
 """What programs write for a missing value. Words that people use as levels, such as None, are not here."""
 

@@ -13,10 +13,11 @@ from pathlib import Path
 from torchnc.core.errors import DataError
 from torchnc.tables.labels import number_in
 from torchnc.tables.names import loose
-from torchnc.tables.recipe import Reading
-from torchnc.tables.streams import decoded
+from torchnc.tables.reading.options import Reading
+from torchnc.tables.reading.streams import decoded
 
 _SAMPLE_CHARACTERS = 2**18
+"""Enough of a file's start to hold hundreds of wide rows."""
 _SAMPLE_RECORDS = 500
 _MAX_TITLE_RECORDS = 100
 

@@ -7,10 +7,18 @@ import numpy as np
 
 from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
+from torchnc.tables.cleaning.recipe import Recipe
+from torchnc.tables.cleaning.sheet import Sheet
 from torchnc.tables.labels import in_order, rows, shown
-from torchnc.tables.recipe import Recipe
-from torchnc.tables.sheet import Sheet
-from torchnc.tables.table import Step
+
+
+@dataclass(frozen=True)
+class Step:
+    """One line of the flow of rows from the source to the fit."""
+
+    label: str
+    removed: int
+    left: int
 
 
 @dataclass

@@ -6,14 +6,14 @@ import numpy as np
 
 from torchnc.core.columns import RESERVED, Column, Layout
 from torchnc.core.errors import DataError
-from torchnc.tables import checks
 from torchnc.tables.cells import Cells, code_type
-from torchnc.tables.encoding import describe_levels, describe_numbers, encode_cells
+from torchnc.tables.encoding import checks
+from torchnc.tables.encoding.columns import describe_levels, describe_numbers, encode_cells
+from torchnc.tables.encoding.selection import Selection
 from torchnc.tables.labels import rows, shown
 from torchnc.tables.levels import shared_levels
 from torchnc.tables.limits import MAX_TOTAL_LEVELS
-from torchnc.tables.selection import Selection
-from torchnc.tables.table import MISSING_LEVEL, flag_name
+from torchnc.tables.names import MISSING_LEVEL, flag_name
 
 
 def with_missing_level(cells: Cells) -> Cells:

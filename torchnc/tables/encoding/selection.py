@@ -10,14 +10,14 @@ from torchnc.core.columns import BOTH, CLUSTER, COPIES, POSITION, SAMPLE, WEIGHT
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
 from torchnc.tables.cells import Cells, stack
-from torchnc.tables.content import check_numbers, decide
+from torchnc.tables.cleaning.prepared import Prepared
+from torchnc.tables.cleaning.screening import Step
+from torchnc.tables.encoding.content import check_numbers, decide
+from torchnc.tables.encoding.weights import Weights
 from torchnc.tables.labels import rows, shown
 from torchnc.tables.levels import cluster_codes
 from torchnc.tables.limits import MAX_COPIES
-from torchnc.tables.prepared import Prepared
 from torchnc.tables.roles import Roles
-from torchnc.tables.table import Step
-from torchnc.tables.weights import Weights
 
 
 @dataclass(eq=False)

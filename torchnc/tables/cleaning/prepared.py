@@ -12,15 +12,14 @@ from torchnc.core.columns import Label
 from torchnc.core.errors import DataError, suggestion
 from torchnc.core.processes import ALONE, Processes
 from torchnc.tables.cells import Cells, cells_of, holds_numbers
-from torchnc.tables.files import Files
+from torchnc.tables.cleaning.files import Files
+from torchnc.tables.cleaning.recipe import NO_RECIPE, Recipe
+from torchnc.tables.cleaning.screening import Screening, Step, flow_of
+from torchnc.tables.cleaning.sheet import Sheet
 from torchnc.tables.labels import Places, plain, shown
 from torchnc.tables.levels import shared_levels
 from torchnc.tables.names import locate, loose, unknown_column
-from torchnc.tables.recipe import NO_RECIPE, Recipe
 from torchnc.tables.roles import names_of
-from torchnc.tables.screening import Screening, flow_of
-from torchnc.tables.sheet import Sheet
-from torchnc.tables.table import Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +92,29 @@ Source: TypeAlias = pd.DataFrame | Prepared | str | os.PathLike[str] | Sequence[
 def prepare(
     data: Source, columns: Iterable[str], recipe: Recipe = NO_RECIPE, processes: Processes = ALONE
 ) -> Prepared:
-    """Read `columns` of a DataFrame, a file or several files, and apply the recipe's filters.
+    """Read and filter some columns once, to serve several fits.
 
-    With several processes, a DataFrame is this process's share, and files are divided among them.
+    Parameters
+    ----------
+    data : DataFrame, path, or list of paths
+        With several processes, a DataFrame is this process's share, and files are divided among them.
+    columns : list of str
+        Every column that those fits will name.
+    recipe : Recipe
+        From `Recipe.of`, with the cleaning keywords of `fit`.
+    processes : Processes
+        As `process_group` gives them.
+
+    Returns
+    -------
+    Prepared
+        It, or any subgroup from its `where`, can be the `data` of `fit`.
+
+    Examples
+    --------
+    >>> sample = torchnc.simulate.binary(400)
+    >>> torchnc.tables.prepare(sample.data, list(sample.data)).levels("group")
+    ('a', 'b')
     """
     prepared = open_source(data, names_of("columns", columns), (), recipe, processes)
     require_mentioned([prepared], ())

@@ -7,16 +7,16 @@ import torch
 from torchnc.core.columns import FIRST, SECOND, Layout
 from torchnc.core.errors import DataError, DataWarning, warn
 from torchnc.core.processes import ALONE, Processes
-from torchnc.tables.comparison import compare
+from torchnc.tables.cleaning.prepared import Prepared, Source, open_source, require_mentioned
+from torchnc.tables.cleaning.recipe import NO_RECIPE, Recipe
+from torchnc.tables.encoding.comparison import compare
+from torchnc.tables.encoding.selection import Selection, SourceRows
+from torchnc.tables.encoding.table import Comparison, Table
+from torchnc.tables.encoding.variables import Variables
 from torchnc.tables.labels import rows
 from torchnc.tables.limits import FEW_CLUSTERS, MIN_CLUSTERS, MIN_ROWS
 from torchnc.tables.names import unknown_column
-from torchnc.tables.prepared import Prepared, Source, open_source, require_mentioned
-from torchnc.tables.recipe import NO_RECIPE, Recipe
 from torchnc.tables.roles import Roles
-from torchnc.tables.selection import Selection, SourceRows
-from torchnc.tables.table import Comparison, Table
-from torchnc.tables.variables import Variables
 
 
 def load_table(

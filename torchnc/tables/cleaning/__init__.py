@@ -1,0 +1,1 @@
+"""The second step: the recipe's missing codes, recodes, derived columns and filters."""
