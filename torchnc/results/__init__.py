@@ -1,0 +1,1 @@
+"""Curves, their scales and their plots. Nothing here holds a row."""

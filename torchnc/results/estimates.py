@@ -1,0 +1,115 @@
+"""Estimates with their joint covariance, and their table of intervals and bands."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri, stdtrit
+
+from torchnc.core.validation import Share, checked
+from torchnc.inference.intervals import IntervalRule, largest_deviations
+
+COLUMNS = ("dose", "estimate", "std_error", "lower", "upper", "band_lower", "band_upper", "supported")
+RISK_FLAG = "valid_risk"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates:
+    """The figures of a `Curve`, which are all that a table or a plot needs."""
+
+    points: pd.DataFrame
+    """One row for each estimate: a column for each modifier that varies, then `dose`."""
+    estimate: np.ndarray
+    covariance: np.ndarray
+    """All NaN if the curve was asked for without intervals."""
+    supported: np.ndarray
+    nearby_rows: np.ndarray
+    """The subgroup's rows near each dose."""
+    nearby_events: np.ndarray | None
+    """For a 0/1 outcome, those of them with the outcome 1."""
+    outcome: str
+    treatment: str
+    label: str = ""
+    """Whom the curve is for, in words."""
+    scale: str = "level"
+    """level, difference or ratio."""
+    reference: Any = None
+    """The dose that a difference or ratio is taken against."""
+    reference_subgroup: Any = None
+    """The subgroup that `differences` compared the others with."""
+    axis: str = "dose"
+    """The column of `points` that the curve runs along."""
+    distribution: pd.Series | None = None
+    """The sample's rows by value along that axis."""
+    confidence: float = 0.95
+    notes: tuple[str, ...] = ()
+    imputations: int = 1
+    between: np.ndarray | None = None
+    """For a pooled curve, the part of the covariance that is due to the missing values."""
+    rule: IntervalRule = field(default_factory=IntervalRule)
+    """How a standard error becomes an interval."""
+
+    def __len__(self) -> int:
+        return len(self.estimate)
+
+    def __repr__(self) -> str:
+        against = "" if self.reference is None else f", {self.scale} against dose {self.reference}"
+        title = f"{self.outcome} by {self.treatment}: {self.label}{against}"
+        return "\n".join([title, self.to_frame().to_string(index=False, max_rows=60), *self.notes])
+
+    @property
+    def doses(self) -> np.ndarray:
+        return self.points["dose"].to_numpy()
+
+    @property
+    def std_error(self) -> np.ndarray:
+        return np.sqrt(np.clip(np.diag(self.covariance), 0, None))
+
+    @property
+    def is_risk(self) -> bool:
+        """Whether the outcome is 0/1, so that levels are risks."""
+        return self.nearby_events is not None
+
+    @cached_property
+    def _deviations(self) -> np.ndarray:
+        return largest_deviations(self.covariance)
+
+    def to_frame(self, confidence: float | None = None) -> pd.DataFrame:
+        """The estimates as a table. An interval holds at its own row, and the band at all rows at once.
+
+        Parameters
+        ----------
+        confidence : float, optional
+            By default, 0.95.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> list(study.dose_response([0, 1]).to_frame())
+        ['dose', 'estimate', 'std_error', 'lower', 'upper', 'band_lower', 'band_upper', 'supported']
+        """
+        confidence = checked(Share, self.confidence if confidence is None else confidence, "confidence")
+        pointwise = ndtri((1 + confidence) / 2)
+        joint = max(pointwise, float(np.quantile(self._deviations, confidence)))
+        near, far = (
+            self.rule.limits(self.estimate, self.std_error, self._multiple(z)) for z in (pointwise, joint)
+        )
+        columns = (self.estimate, self.std_error, *near, *far, self.supported)
+        frame = self.points.assign(**dict(zip(COLUMNS[1:], columns, strict=True)))
+        if self.is_risk and self.scale == "level":
+            frame[RISK_FLAG] = (self.estimate >= 0) & (self.estimate <= 1)
+        return frame
+
+    def _multiple(self, normal: float) -> np.ndarray:
+        """The normal multiple, or for a pooled curve Student's with Rubin's degrees of freedom."""
+        if self.between is None:
+            return np.full(len(self), normal)
+        share = np.diag(self.between) / np.clip(np.diag(self.covariance), 1e-300, None)
+        return stdtrit((self.imputations - 1) / np.clip(share, 1e-4, None) ** 2, ndtr(normal))
