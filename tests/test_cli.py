@@ -1,4 +1,10 @@
+import functools
+import os
+import signal
+import subprocess
+import sys
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -6,7 +12,9 @@ import pytest
 
 from tests.output.people import contents_of, linear, people
 from tests.run.shell import config
+from tests.samples import real
 from torchnc.cli import main
+from torchnc.tables.reading import delimited, formats
 
 
 def failure(capsys, *arguments, status=1):
@@ -91,3 +99,74 @@ def test_init_writes_valid_toml_and_never_overwrites(tmp_path, monkeypatch, caps
     assert "exists" in failure(capsys, "init", "it's {a}.csv")
     assert path.read_text(encoding="utf-8") == text
     assert "outcome is ''" in failure(capsys, "run", path)
+
+
+def described(tmp_path, path):
+    assert main(["init", str(path), "--out", str(tmp_path / "made.toml")]) == 0
+    return (tmp_path / "made.toml").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", ["rows.csv", "rows.dta", "rows.parquet"])
+def test_init_describes_the_whole_file(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 4000)
+    monkeypatch.setattr(formats, "CHUNK_CELLS", 1000)
+    late = np.arange(3000) >= 2900
+    frame = pd.DataFrame(
+        {"smokes": 1 * late, "age": np.where(late, np.nan, 30.5), "town": np.where(late, "b", "")}
+    )
+    {"csv": frame.to_csv, "dta": frame.to_stata, "parquet": frame.to_parquet}[name.split(".")[1]](
+        tmp_path / name
+    )
+    text = described(tmp_path, tmp_path / name)
+    for line in (
+        '"smokes"  numbers, 2 values\n',
+        '"age"  numbers, constant, some missing',
+        '"town"  text, constant, some',
+    ):
+        assert line in text
+
+
+def test_init_sees_the_smokers_of_the_sorted_extract(tmp_path):
+    assert '"tobacco"  numbers, 2 values' in described(tmp_path, real("pa_births_94k.csv.gz"))
+
+
+def test_init_names_the_sheet_that_it_described(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx", engine="xlsxwriter") as writer:
+        pd.DataFrame({"About": ["text"]}).to_excel(writer, sheet_name="Notes")
+        people(50).to_excel(writer, sheet_name="Rows")
+    assert tomllib.loads(described(tmp_path, tmp_path / "a.xlsx"))["reading"] == {"sheet": "Rows"}
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        "1989PA{:04}SMITH{:03}",
+        "1989 PA {:04} SMITH {:3}",
+        "{:04}SMITH, ANN {:03}",
+        "SMITH,PA,{},{}",
+        "{:06}{:03}",
+    ],
+)
+def test_init_copies_no_record_into_a_config(record, tmp_path, capsys):
+    (tmp_path / "rows.dat").write_text("".join(record.format(3000 + row, row) + "\n" for row in range(50)))
+    line = failure(capsys, "init", tmp_path / "rows.dat", "--out", tmp_path / "made.toml")
+    assert "reading.columns" in line
+    assert "SMITH" not in line
+    assert not (tmp_path / "made.toml").exists()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows sends no SIGINT to another process")
+@pytest.mark.parametrize(
+    "command", [[sys.executable, "-m", "torchnc"], [Path(sys.executable).with_name("torchnc")]]
+)
+def test_ctrl_c_while_pytorch_loads_is_one_line(command):
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    # A shell starts its background jobs, such as this test perhaps, with SIGINT ignored.
+    heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(
+        [*command, "--version"], stderr=subprocess.PIPE, text=True, env=environment, preexec_fn=heed
+    ) as process:
+        next(line for line in process.stderr if " torch." in line)
+        process.send_signal(signal.SIGINT)
+        said = [line for line in process.stderr if not line.startswith("import time")]
+    assert (process.returncode, said) == (130, ["error: Interrupted.\n"])

@@ -1,5 +1,8 @@
 """Dose-response curves under unmeasured confounding, by kernel negative-control estimators."""
 
+from torchnc.core import startup as _startup  # noqa: F401  It has to come before the slow imports.
+
+# isort: split
 from torchnc import simulate
 from torchnc.core.errors import (
     AccuracyWarning,

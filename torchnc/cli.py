@@ -9,6 +9,7 @@ from typing import NoReturn
 
 from torch.distributed import DistError
 
+from torchnc.core import startup
 from torchnc.core.errors import TorchncError
 from torchnc.core.launch import launched_with_others, process_group
 from torchnc.core.processes import ALONE
@@ -19,18 +20,17 @@ from torchnc.run.device_check import check_device
 from torchnc.run.runner import run
 from torchnc.run.starter import write_starter
 
-_INTERRUPTED = 130
-
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     asked, console = _parser().parse_args(arguments), Console()
     try:
+        startup.finish()
         with console.showing_warnings():
             asked.command(asked, console)
     except KeyboardInterrupt:
         console.complain("error", "Interrupted. No result was left half-written.")
-        return _INTERRUPTED
+        return startup.INTERRUPTED
     except (TorchncError, OSError, DistError, MemoryError) as error:
         # Each process reports its own error, since it may be the only one that knows the cause.
         Console().complain("error", str(error) or "The machine ran out of memory. Set a memory_budget.")

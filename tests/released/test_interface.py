@@ -1,6 +1,7 @@
 """A program or config written for a release keeps working."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,8 @@ from tests.released.interface import interface
 from torchnc.run.config import Config
 
 HERE = Path(__file__).parent
+UNSET = re.compile(r", \w+=None")
+"""A default that is a dataclass may gain fields that are None."""
 RELEASED = json.loads((HERE / "interface_213c3af.json").read_text())
 
 
@@ -17,8 +20,8 @@ def test_no_name_or_flag_is_gone():
 
 
 def test_every_call_keeps_its_meaning():
-    now = interface()
-    for name, before in RELEASED.items():
+    now, released = (json.loads(UNSET.sub("", json.dumps(found))) for found in (interface(), RELEASED))
+    for name, before in released.items():
         if before is not None:
             positional = [p for p in before if p[1].startswith("POSITIONAL")]
             assert now[name][: len(positional)] == positional, name

@@ -5,6 +5,7 @@ import runpy
 import warnings
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -14,6 +15,7 @@ from tests.simulate.test_national import MISSING, ROLES
 from torchnc.cli import main
 from torchnc.run.config import Config
 from torchnc.simulate.national import national_file
+from torchnc.tables import prepare
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 DATA = ROOT.parent / "shared" / "data"
@@ -56,9 +58,22 @@ def test_the_pennsylvania_study_stops_at_an_unknown_code(tmp_path, capsys):
     assert main(["run", str(config), "--data", str(path), "--out", str(tmp_path / "out")]) == 1
     assert "'csex' has 3 rows outside its allowed codes" in capsys.readouterr().err
     assert set(births) - set(Config.read(config, [str(path)]).recipe.allowed) == {
-        *("idnumber", "birmon", "gestat", "fmaps"),
-        "mplbirr",
+        "idnumber",
+        "birmon",
+        "gestat",
+        "fmaps",
     }
+
+
+def test_the_pennsylvania_recipe_takes_either_name_for_the_month_that_care_began(tmp_path):
+    path = national_file(tmp_path / "births.csv", 3000)
+    pd.read_csv(path).rename(columns={"monpre": "MPCB"}).to_csv(tmp_path / "other.csv", index=False)
+    recipe = Config.read(ROOT / "configs/pennsylvania.toml", [str(path)]).recipe
+    first, second = (
+        prepare(file, ["monpre"], recipe).cells("monpre") for file in (path, tmp_path / "other.csv")
+    )
+    np.testing.assert_array_equal(first.data, second.data)
+    assert np.nanmax(second.data) == 9
 
 
 def test_the_registry_config(tmp_path):

@@ -13,17 +13,18 @@ ROLES = Roles.of(
     nc_treatment=["dmeduc", "dfeduc"],
     nc_outcome=["dlivord", "csex", "rh"],
     covariates=[
-        *["dmage", "dfage", "dmar", "frace", "mplbirr", "alcohol", "nprevist", "mpcb", "wtgain"],
+        *["dmage", "dfage", "dmar", "frace", "mplbirr", "alcohol", "nprevist", "monpre", "wtgain"],
         *[*RISKS, "cntyrfpb", "biryr"],
     ],
     categorical=["frace", "mplbirr", "cntyrfpb"],
 )
 MISSING = {
     **{name: [99] for name in ["cigar", "dmeduc", "dfeduc", "dlivord", "dfage", "frace"]},
-    **{name: [99] for name in ["nprevist", "mpcb", "wtgain"]},
+    **{name: [99] for name in ["nprevist", "monpre", "wtgain"]},
     **{name: [8, 9] for name in [*RISKS, "rh"]},
     **{name: [9] for name in ["tobacco", "ormoth", "alcohol"]},
     "dbirwt": [9999],
+    "mplbirr": [3],
 }
 RECIPE = {
     "missing_codes": MISSING,
@@ -60,6 +61,7 @@ def births(paths):
 def test_the_files_hold_a_whole_nation(births):
     assert births["biryr"].value_counts().to_dict() == {1989: 12_000, 1990: 12_000, 1991: 12_000}
     assert births["stresfipb"].nunique() == 51
+    assert (births["cntyrfpb"].nunique(), births["cntyrfpb"].max(), births["dlivord"].min()) == (14, 999, 0)
     assert set(births["dplural"]) == {1, 2, 3}
     assert set(births.loc[births["tobacco"] == 2, "cigar"]) == {0, 99}
     assert all(set(codes) <= set(births[name]) for name, codes in MISSING.items())

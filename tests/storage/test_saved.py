@@ -1,6 +1,8 @@
 import json
 import os
 import stat
+import subprocess
+import sys
 from pathlib import Path
 
 import gpytorch.kernels as gp
@@ -12,6 +14,7 @@ import torch
 import torchnc
 from tests.samples import DOSES, ROLES, table
 from torchnc.storage import archive as saved
+from torchnc.storage import replacing
 
 DATA = table(120)
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -113,3 +116,19 @@ def test_a_failed_save_leaves_the_earlier_file(file, monkeypatch):
     with pytest.raises(torchnc.DataError, match="No space left"):
         fit("dense").save(file)
     assert (file.read_bytes(), list(file.parent.iterdir())) == (before, [file])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it kills with a signal")
+def test_the_next_save_removes_what_a_killed_one_left_but_not_a_live_ones(file):
+    program = (
+        "import os, pathlib, runpy, sys\n"
+        "with runpy.run_path(sys.argv[1])['replacing'](pathlib.Path(sys.argv[2])) as file:\n"
+        "    file.write(b'rows'); os.kill(os.getpid(), 9)"
+    )
+    subprocess.run([sys.executable, "-c", program, replacing.__file__, file], check=False)
+    assert (len(list(file.parent.iterdir())), torchnc.load(file).n_rows > 0) == (2, True)
+    with replacing.replacing(file.with_name("other")) as live:
+        torchnc.load(file).save(file)
+        live.write(b"whole")
+    assert {path.name for path in file.parent.iterdir()} == {"study", "other"}
+    assert file.with_name("other").read_bytes() == b"whole"

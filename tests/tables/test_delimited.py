@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from tests.tables.helpers import assert_same, births, changed, column, decoded, load, refused
+from torchnc import DataWarning
 from torchnc.tables import file_columns
 from torchnc.tables.reading import delimited
 
@@ -28,7 +29,7 @@ VARIANTS = {
     "all quoted": FRAME.to_csv(index=False, quoting=1),
     "byte-order mark": TEXT.encode("utf-8-sig"),
     "utf-16": TEXT.encode("utf-16"),
-    "windows": TEXT.replace("\n", "\r\n").encode("cp1252"),
+    "windows": TEXT.replace("\n", "\r\n"),
     "old mac": TEXT.replace("\n", "\r"),
     "header case and spaces": HEADER.upper().replace(",", " , ") + "".join(LINES),
     "titles": "Births, 1989\nweight;;;;;;\n\n" + EUROPEAN,
@@ -76,6 +77,11 @@ def test_several_files_are_filtered_in_chunks(write, tmp_path, small_blocks):
 def test_markers_are_missing_and_words_are_levels(write):
     frame = changed(changed(changed(FRAME, "region", [0], "NA"), "age", [1], ".z"), "order", [2], "N/A")
     assert_same(load(write(frame.to_csv(index=False))), load(FRAME[3:]))
+
+
+def test_windows_1252_is_assumed_with_a_warning(write):
+    with pytest.warns(DataWarning, match="'births.csv' is not UTF-8.*Windows-1252.*reading.encoding"):
+        assert_same(load(write(TEXT.encode("cp1252"))), load(FRAME))
 
 
 def test_codes_keep_one_level_when_text_comes_late(write, small_blocks):

@@ -25,6 +25,9 @@ MAX_LISTED_VALUES = 50
 
 Label = str | int | float | bool
 
+DATE, SECONDS = "date", "seconds"
+"""The units of dates, which are held as seconds from 1970, and of durations."""
+
 
 @dataclass(frozen=True)
 class Column:
@@ -47,6 +50,8 @@ class Column:
     """The total weight of each of `levels`, or of each of `values`."""
     zero_share: float = 0.0
     """The share of the weight on rows where a number is exactly 0."""
+    unit: str = ""
+    """`DATE`, `SECONDS`, or the unit that the source wrote after each number. Empty for plain numbers."""
 
     @property
     def categorical(self) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 
@@ -31,4 +32,6 @@ def scalar(item: Any) -> Any:
     """The number in a NumPy scalar or a tensor with no dimensions. Anything else is left as it is."""
     if not isinstance(item, np.generic | np.ndarray | torch.Tensor) or item.ndim:
         return item
+    if isinstance(item, np.datetime64 | np.timedelta64):  # Their own `item` may be a count of nanoseconds.
+        return pd.Timestamp(item) if isinstance(item, np.datetime64) else pd.Timedelta(item)
     return float(str(item)) if isinstance(item, np.float32) else item.item()

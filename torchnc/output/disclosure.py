@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchnc.tables.encoding.outliers import ROW_DETAIL
+
 _COUNT = r"\d(?:[\d,]*\d)?"
 _QUOTED = re.compile(
     rf"(?<![\d.,]){_COUNT}(?= rows?\b| were dropped)"
@@ -78,6 +80,7 @@ class SmallCells:
 
         They stay exact only if `exact`, and if none of them, and no difference of two, is small.
         """
+        text = text.partition(ROW_DETAIL)[0]
         if not self.active:
             return text
         text = _OUTSIDE.sub(_rough_share, _KEPT.sub("some rows", text))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchnc.output.contents import Contents
-from torchnc.tables.labels import number_in
+from torchnc.tables.quantities import number_in
 
 _FORMULA_MARKS = tuple("=+-@＝＋－＠")
 

@@ -3,12 +3,9 @@
 import os
 from pathlib import Path
 
-import pandas as pd
-
 from torchnc.core.errors import DataError
-from torchnc.tables import file_columns
+from torchnc.tables.cleaning.preview import Profile, profile
 
-_SAMPLED, _FEW = 1000, 12
 _BODY = """\
 # Give the roles below, using the columns listed at the end. Then: torchnc run THIS_FILE
 data = {data}
@@ -39,22 +36,19 @@ categorical = []   # Columns of numbers that are codes. Text columns need no men
 # [[alternatives]]
 # without = ["covariate"]
 
-# The file's columns, as its first {rows:,} rows have them:
+# The file's columns, over all of its rows:
 """
 
 
 def write_starter(data: Path, target: Path) -> None:
     """Write a config for `data` to `target`, which must not exist."""
-    frame = file_columns(data, rows=_SAMPLED)
+    columns, sheet = profile(data)
     try:
         location = os.path.relpath(data.expanduser().resolve(), target.resolve().parent)
     except ValueError:  # They are on different drives.
         location = str(data.resolve())
-    lines = [
-        f"#   {quoted(name)}  {_described(values, name in frame.attrs['value_labels'])}\n"
-        for name, values in frame.items()
-    ]
-    text = _BODY.format(data=quoted(Path(location).as_posix()), rows=len(frame)) + "".join(lines)
+    source = quoted(Path(location).as_posix()) + (f"\nreading.sheet = {quoted(sheet)}" if sheet else "")
+    text = _BODY.format(data=source) + "".join(f"#   {quoted(c.name)}  {_described(c)}\n" for c in columns)
     try:
         with target.open("x", encoding="utf-8", errors="replace") as file:
             file.write(text)
@@ -72,13 +66,12 @@ def quoted(text: str) -> str:
     return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in escaped) + '"'
 
 
-def _described(values: pd.Series, labelled: bool) -> str:
+def _described(column: Profile) -> str:
     """A column's kind. No value is quoted, since a report holds its config."""
-    present = values.dropna()
-    distinct = present.nunique()
+    distinct = len(column.values)
     if not distinct:
         return "empty"
-    words = ["numbers" if pd.to_numeric(present, errors="coerce").notna().mean() > 0.5 else "text"]
-    words += ["constant"] if distinct == 1 else [f"{distinct} values"] if distinct <= _FEW else []
-    words += ["with value labels"] if labelled else []
-    return ", ".join(words + (["some missing"] if len(present) < len(values) else []))
+    words = ["numbers" if 2 * column.numbers > column.present else "text"]
+    words += ["constant"] if distinct == 1 else [f"{distinct} values"] if distinct <= column.FEW else []
+    words += ["with value labels"] if column.labelled else []
+    return ", ".join(words + (["some missing"] if column.present < column.rows else []))

@@ -43,10 +43,12 @@ _UNKNOWN = {
     "frace": (99, 0.005),
     "alcohol": (9, 0.002),
     "nprevist": (99, 0.003),
-    "mpcb": (99, 0.003),
+    "monpre": (99, 0.003),
     "wtgain": (99, 0.01),
 }
 """Each column's code for an unknown value, and its chance."""
+_LARGE_COUNTIES = 13
+"""The files pool the counties of under 250,000 people as 999."""
 _BLOCK = 100_000
 
 
@@ -123,15 +125,15 @@ def _births(random: np.random.Generator, n: int, year: int) -> pd.DataFrame:
         "biryr": np.full(n, year),
         "birmon": random.integers(1, 13, n),
         "stresfipb": np.where(chance(0.15), PENNSYLVANIA, random.choice(_OTHER_STATES, n)),
-        "cntyrfpb": 2 * county + 1,
+        "cntyrfpb": np.where(county < _LARGE_COUNTIES, 2 * county + 1, 999),
         "dmage": age,
         "ormoth": chance(0.15) * random.integers(1, 6, n),
         "mrace": race,
         "dmeduc": education,
         "dmar": 2 - married,
         "mplbirr": random.choice([1, 2, 3], n, p=[0.96, 0.035, 0.005]),
-        "dlivord": order,
-        "mpcb": np.where(visits == 0, 0, 3 * trimester + random.integers(1, 4, n)),
+        "dlivord": np.where(chance(0.0005), 0, order),
+        "monpre": np.where(visits == 0, 0, 3 * trimester + random.integers(1, 4, n)),
         "nprevist": visits,
         "dfage": whole(age + 3, 4, 15, 65),
         "frace": np.where(chance(0.93), race, random.integers(1, 4, n)),

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import tempfile
 import tokenize
 import zipfile
 import zlib
@@ -21,6 +20,7 @@ from torchnc.core.version import __version__
 from torchnc.fitting.workspace import Workspace
 from torchnc.storage import version1
 from torchnc.storage.records import PRECISIONS, UnknownPart, flatten, rebuild
+from torchnc.storage.replacing import replacing
 from torchnc.storage.saved import SavedStudy
 
 FORMAT, VERSION = "torchnc study", 2
@@ -29,7 +29,6 @@ _MISFIT = (TypeError, ValueError, AttributeError, RuntimeError, SyntaxError)
 
 
 def write(study: SavedStudy, machine: Machine, path: str | os.PathLike[str]) -> None:
-    """Write beside `path` and then rename, so that an earlier file stays whole until the new one is."""
     if machine.processes.size > 1:
         raise DataError(
             "A distributed study cannot be saved, because no process holds all its rows. Keep "
@@ -41,20 +40,14 @@ def write(study: SavedStudy, machine: Machine, path: str | os.PathLike[str]) -> 
     document["arrays"] = [_array_digest(array) for array in arrays]
     document["sha256"] = _digest(document)
     try:
-        # mkstemp makes the file readable by its owner alone.
-        handle, temporary = tempfile.mkstemp(prefix=".torchnc-", suffix=".partial", dir=target.parent)
-        try:
-            with os.fdopen(handle, "wb") as file:
-                with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                    archive.writestr("study.json", json.dumps(document))
-                    for place, array in enumerate(arrays):
-                        with archive.open(f"{place}.npy", "w", force_zip64=True) as member:
-                            np.lib.format.write_array(member, array, allow_pickle=False)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(temporary, target)
-        finally:
-            Path(temporary).unlink(missing_ok=True)
+        with (
+            replacing(target) as file,
+            zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        ):
+            archive.writestr("study.json", json.dumps(document))
+            for place, array in enumerate(arrays):
+                with archive.open(f"{place}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
     except OSError as error:
         raise DataError(
             f"Cannot write {str(target)!r}: {error.strerror}. Any earlier file is unchanged. Choose a file "

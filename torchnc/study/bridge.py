@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -16,7 +17,9 @@ from torchnc.core.module import DataclassModule
 from torchnc.fitting.fitted import FittedBridge
 from torchnc.kernels.basis import Basis, Sections
 from torchnc.tables import Table, encode_value
+from torchnc.tables.cells import cells_of
 from torchnc.tables.names import MISSING_LEVEL, flag_name
+from torchnc.tables.reading.frames import columns_of
 
 
 class LevelCodes(DataclassModule):
@@ -99,7 +102,7 @@ class Bridge(DataclassModule):
 
         Parameters
         ----------
-        d, x, w, z : Tensor, shape (n,) or (n, columns)
+        d, x, w, z : Tensor or array, shape (n,) or (n, columns)
             In raw units, with the columns that `inputs` lists. Only the adjusted method takes z.
 
         Returns
@@ -113,6 +116,7 @@ class Bridge(DataclassModule):
         >>> study.bridge(d=torch.zeros(3), w=torch.ones(3)).shape
         torch.Size([3])
         """
+        d = self._tensor("d", d)
         given = {"d": d, "x": x, "w": w, "z": z}
         parts = [
             self._checked(key, given[key], d) for key in given if key in self.inputs or given[key] is not None
@@ -135,13 +139,23 @@ class Bridge(DataclassModule):
         values = self.origin + self.scale * self.function(rows)[:, 0]
         return torch.where(known, values, math.nan).to(self.output_type.dtype)
 
+    def _tensor(self, key: str, values: Any) -> Tensor:
+        if isinstance(values, Tensor):
+            return values
+        try:
+            return self.centres.new_tensor(np.array(values, float))
+        except (TypeError, ValueError) as error:
+            raise DataError(f"The bridge's {key} is not an array of numbers. Use bridge.encode.") from error
+
     def _checked(self, key: str, values: Tensor | None, d: Tensor) -> Tensor:
         names = self.inputs.get(key, ())
+        values = None if values is None else self._tensor(key, values)
         if values is not None and values.ndim == 1:
             values = values[:, None]
         if (
             values is None
             or values.ndim != 2
+            or d.ndim == 0
             or values.shape[1] != len(names)
             or values.shape[0] != d.shape[0]
         ):
@@ -155,7 +169,7 @@ class Bridge(DataclassModule):
 
         Parameters
         ----------
-        data : DataFrame
+        data : DataFrame, or any table in memory that `fit` takes
             Its columns must be clean: the study's recipe is not applied.
 
         Returns
@@ -169,14 +183,22 @@ class Bridge(DataclassModule):
         >>> study.bridge(**study.bridge.encode(sample.data)).shape
         torch.Size([400])
         """
+        wanted = [name for names in self.inputs.values() for name in names]
+        header, found, _ = columns_of(data, wanted)
+        columns = {header[place]: series for place, series in found.items()}
 
         def numbers(name: str) -> list[float]:
-            if name not in data:
+            if name not in columns:
                 raise DataError(f"The bridge needs the column {name!r}. Add it to the table.")
             if name not in self.levels:
-                return data[name].astype(float).tolist()
+                cells = cells_of(columns[name], name)
+                if (cells.as_numbers().missing() & ~cells.missing()).any() or len(cells.units()) > 1:
+                    raise DataError(f"Column {name!r} holds text, or more than one unit. Clean it first.")
+                return cells.as_numbers().data.tolist()
             column, labels = Column(name, 0, levels=self.levels[name]), _numbers(self.levels[name])
-            return [labels[int(encode_value(column, MISSING_LEVEL if pd.isna(v) else v))] for v in data[name]]
+            return [
+                labels[int(encode_value(column, MISSING_LEVEL if pd.isna(v) else v))] for v in columns[name]
+            ]
 
         return {
             key: self.centres.new_tensor([numbers(name) for name in names]).T

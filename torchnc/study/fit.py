@@ -63,7 +63,8 @@ def fit(
     Parameters
     ----------
     data : DataFrame, path, or list of paths
-        The rows. Only the columns named below are read. Several files are read end to end.
+        The rows; also a polars or Arrow table, or a dict of arrays.
+        Only the columns named below are read. Several files are read end to end.
     outcome : str
         A number, or a 0/1 flag.
     treatment : str

@@ -2,6 +2,7 @@
 
 import textwrap
 
+from torchnc.core.columns import Column
 from torchnc.fitting.rank import Choice
 from torchnc.fitting.workspace import Workspace
 from torchnc.study.diagnostics import proxy_finding, solver_findings
@@ -16,6 +17,11 @@ class Summary(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+def _named(column: Column) -> str:
+    detail = f"{len(column.levels):,} levels" if column.categorical else column.unit
+    return f"{column.name} ({detail})" if detail else column.name
 
 
 def summarise(table: Table, workspace: Workspace, choice: Choice) -> Summary:
@@ -33,13 +39,14 @@ def summarise(table: Table, workspace: Workspace, choice: Choice) -> Summary:
         ("Covariates", layout.covariates),
         ("Modifiers", layout.modifiers),
     ):
-        names = [f"{c.name} ({len(c.levels):,} levels)" if c.categorical else c.name for c in columns]
+        names = [_named(column) for column in columns]
         more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
         lines.append((label, ", ".join(names[:_MOST_NAMES]) + more))
     dropped = "".join(f" {step.label}: {step.removed:,}." for step in table.flow if step.removed)
     lines += [
         ("Rows", f"{table.n_rows:,} used, {sum(step.removed for step in table.flow):,} dropped.{dropped}"),
         ("Missing values", ", ".join(f"{name} {count:,}" for name, count in table.missing.items() if count)),
+        ("Conditions met", ", ".join(f"{setting} {count:,}" for setting, count in table.matched.items())),
         (
             "Samples",
             f"{samples.first.count:,} rows in stage 1, {samples.second.count:,} in stage 2" * samples.divided,

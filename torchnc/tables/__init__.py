@@ -1,8 +1,8 @@
 """Files and DataFrames to checked, encoded tensors, with the count of rows dropped at each step."""
 
 from torchnc.tables.cleaning.conditions import Condition
-from torchnc.tables.cleaning.files import file_columns
 from torchnc.tables.cleaning.prepared import Prepared, Source, prepare
+from torchnc.tables.cleaning.preview import file_columns
 from torchnc.tables.cleaning.recipe import Derived, Recipe
 from torchnc.tables.cleaning.screening import Step
 from torchnc.tables.encoding.columns import encode_value

@@ -2,7 +2,6 @@
 
 import datetime
 import math
-import re
 import string
 import unicodedata
 from collections.abc import Iterable
@@ -11,8 +10,11 @@ from functools import cached_property
 from numbers import Integral, Real
 
 import numpy as np
+import pandas as pd
 
 from torchnc.core.columns import Label
+from torchnc.tables.names import loose
+from torchnc.tables.quantities import number_in, quantity_in
 
 Pairs = tuple[tuple[Label, Label], ...]
 """Codes with their names, or old values with their new ones."""
@@ -20,9 +22,10 @@ Pairs = tuple[tuple[Label, Label], ...]
 STATA_MISSING = (".", *(f".{letter}" for letter in string.ascii_lowercase))
 """How Stata and SAS write a missing number as text."""
 
+MISSING_TEXT = ("", "NA", "NaN", "nan", "<NA>", "#N/A", "NULL", "\\N", *STATA_MISSING)
+"""What programs write in a file for a missing value. Words that people use as levels, such as None, are not here."""
+
 _NO_NUMBER = {*STATA_MISSING, "na", "n/a", "#n/a", "nan", "<na>", "null", "\\n"}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
 
 
 def plain(value: object) -> Label:
@@ -31,6 +34,8 @@ def plain(value: object) -> Label:
         return unicodedata.normalize("NFC", str(value).strip())
     if isinstance(value, bool | np.bool_):
         return bool(value)
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return str(pd.Timedelta(value))
     if isinstance(value, Integral):
         return int(value)
     if isinstance(value, Real | Decimal):
@@ -41,14 +46,6 @@ def plain(value: object) -> Label:
     return str(value)
 
 
-def number_in(label: Label) -> float:
-    """The number that `label` is or spells, or else NaN."""
-    if not isinstance(label, str):
-        return float(label)
-    spelling = label.replace("−", "-")
-    return float(spelling) if _NUMBER.fullmatch(spelling) else math.nan
-
-
 def spelt_number(label: Label) -> Label:
     """The number that `label` spells, or else `label` itself."""
     number = number_in(label)
@@ -57,21 +54,19 @@ def spelt_number(label: Label) -> Label:
     return int(label) if label.isdecimal() else plain(number)
 
 
-def seconds_in(label: Label) -> float:
-    """The seconds from 1970 to the ISO date that `label` spells, or else NaN. No time zone means UTC."""
-    if not isinstance(label, str) or not _ISO_DATE.fullmatch(label):
-        return math.nan
-    try:
-        moment = datetime.datetime.fromisoformat(label)
-    except ValueError:
-        return math.nan
-    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+def canonical(label: Label) -> Label:
+    """The number that `label` spells if nothing is lost, as for "42" and "1.1" but not "042" or "1.10"."""
+    number = spelt_number(label)
+    return number if str(number) == label else label
 
 
-def quantity_in(label: Label) -> float:
-    """The number or the date that `label` spells, or else NaN."""
-    number = number_in(label)
-    return seconds_in(label) if math.isnan(number) else number
+def spells_number(label: Label) -> bool:
+    return isinstance(label, str) and not math.isnan(number_in(label))
+
+
+def stem(label: str) -> str:
+    """`label` without the case, spacing and last full stop in which one level's spellings differ."""
+    return loose(label).rstrip(".")
 
 
 def marks_no_number(label: Label) -> bool:
@@ -90,13 +85,21 @@ def in_order(labels: Iterable[Label]) -> list[Label]:
 
 
 class Places:
-    """Finds labels among some levels. Failing an exact match, 3 finds "03" and "3" finds 3."""
+    """Finds labels among some levels. Failing an exact match, 3 finds "03" and "03" finds 3, but not "003"."""
 
     def __init__(self, levels: Iterable[Label]) -> None:
-        self._exact = {level: place for place, level in enumerate(levels)}
+        self._levels = list(levels)
+        self._exact = {canonical(level): place for place, level in enumerate(self._levels)}
 
     def find(self, label: Label) -> int | None:
-        return self._exact[label] if label in self._exact else self._alike.get(self._sense(label))
+        if (label := canonical(label)) in self._exact:
+            return self._exact[label]
+        place = self._alike.get(self._sense(label))
+        return (
+            None
+            if place is None or all(map(spells_number, (label, canonical(self._levels[place]))))
+            else place
+        )
 
     @cached_property
     def _alike(self) -> dict[Label, int | None]:

@@ -9,7 +9,7 @@ from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
 from torchnc.tables.cells import Cells, code_type, common_kind
-from torchnc.tables.labels import in_order, spelt_number
+from torchnc.tables.labels import canonical, in_order, spelt_number
 from torchnc.tables.limits import MAX_LEVELS
 
 
@@ -22,16 +22,18 @@ def shared_levels(name: str, cells: Cells, processes: Processes, first: Sequence
     cells = cells.take(slice(0) if too_many else None).as_codes()
     used = [cells.labels[place] for place in np.flatnonzero(cells.counts())[: MAX_LEVELS + 1]]
     shares = processes.gather((too_many, used, cells.kind, cells.labels if cells.kind == "ordered" else ()))
-    found = dict.fromkeys(label for share in shares for label in share[1])
+    # One source's 3 and another's "3" are one level, which is written as text.
+    every = sorted((label for share in shares for label in share[1]), key=lambda x: isinstance(x, str))
+    found = {canonical(label): label for label in every}
     if len(found) > MAX_LEVELS or any(share[0] for share in shares):
         raise DataError(
             f"Column {name!r} has more than {MAX_LEVELS:,} levels, which is the limit. "
             "If it is an identifier, leave it out; otherwise group its levels or use it as a number."
         )
-    ranked = [*first, *(label for share in shares for label in share[3]), *in_order(found)]
-    levels = [label for label in dict.fromkeys(ranked) if label in found]
-    places = {label: place for place, label in enumerate(levels)}
-    codes = cells.spread([places.get(label, -1) for label in cells.labels], -1, code_type(len(levels)))
+    ranked = [*first, *(label for share in shares for label in share[3]), *in_order(found.values())]
+    levels = [found[key] for key in dict.fromkeys(map(canonical, ranked)) if key in found]
+    places = {canonical(label): place for place, label in enumerate(levels)}
+    codes = cells.spread([places.get(canonical(x), -1) for x in cells.labels], -1, code_type(len(levels)))
     if common_kind([share[2] for share in shares]) == "untyped":
         levels = _as_numbers(levels)
     return Cells(codes, "ordered", tuple(levels))
@@ -47,6 +49,7 @@ def cluster_codes(name: str, cells: Cells, processes: Processes) -> tuple[np.nda
     """Each row's cluster, numbered from 0 in sorted order, and the number of clusters."""
     if any(processes.gather(cells.coded)):
         cells = cells.as_codes()
+        cells = cells.relabel([canonical(label) for label in cells.labels])
         used = [cells.labels[place] for place in np.flatnonzero(cells.counts())]
         found = in_order({label for share in processes.gather(used) for label in share})
         places = {label: place for place, label in enumerate(found)}

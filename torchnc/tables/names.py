@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from torchnc.core.errors import DataError, suggestion
 
@@ -17,6 +17,15 @@ def flag_name(name: str) -> str:
 def loose(name: str) -> str:
     """`name` without what typing and exporting change: case, spacing and the form of accents."""
     return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip("\ufeff").strip().casefold())
+
+
+def with_aliases(header: Sequence[str], aliases: Mapping[str, Sequence[str]] | None) -> tuple[str, ...]:
+    """`header` with each alias replaced by the name that it stands for, unless that is there already."""
+    present, names = set(map(loose, header)), dict[str, str]()
+    for name, others in (aliases or {}).items():
+        if loose(name) not in present:
+            names |= dict.fromkeys([key for key in map(loose, others) if key in present][:1], name)
+    return tuple(names.get(loose(name), name) for name in header)
 
 
 def locate(

@@ -14,13 +14,17 @@ from pydantic import PlainValidator, model_validator
 from torchnc.core.columns import Label
 from torchnc.core.validation import Fault, checked, table, validated, wrong
 from torchnc.tables.cells import Cells
-from torchnc.tables.labels import plain, quantity_in, shown
+from torchnc.tables.labels import canonical, plain, shown, spells_number
+from torchnc.tables.quantities import measure, quantity_in
 
 _COMPARISONS = {"at_least": np.greater_equal, "above": np.greater, "at_most": np.less_equal, "below": np.less}
 
 
 def value_of(given: object) -> Label:
-    if not isinstance(given, str | Real | Decimal | np.bool_ | datetime.date) or given != given:
+    if (
+        not isinstance(given, str | Real | Decimal | np.bool_ | datetime.date | datetime.timedelta)
+        or given != given
+    ):
         raise Fault(f" holds {shown(given)}. Give a number, text, a date, or true or false.")
     return plain(given)
 
@@ -31,7 +35,7 @@ def _values(given: object) -> tuple[Label, ...]:
 
 
 def _bound(given: object) -> Label:
-    if math.isnan(quantity_in(bound := value_of(given))):
+    if math.isnan(measure(bound := value_of(given))[0]):
         raise wrong(bound, "a number, or a date such as 1990-01-31")
     return bound
 
@@ -69,7 +73,11 @@ class Condition:
     @property
     def numeric(self) -> bool:
         """Whether the condition only makes sense for a column of numbers."""
-        return bool(self.bounds) or not any(isinstance(x, str) for x in self.one_of + self.none_of)
+        return bool(self.bounds) or not any(isinstance(x, str) for x in self.values)
+
+    @property
+    def values(self) -> tuple[Label, ...]:
+        return self.one_of + self.none_of
 
     def passes(self, cells: Cells) -> np.ndarray:
         """Which rows pass. A missing value never does."""
@@ -79,7 +87,7 @@ class Condition:
         if self.bounds:
             numbers = cells.as_numbers().data
             for key, bound in self.bounds:
-                passed &= _COMPARISONS[key](numbers, quantity_in(bound))
+                passed &= _COMPARISONS[key](numbers, _as_stored(measure(bound)[0], numbers))
         return passed
 
     def __str__(self) -> str:
@@ -88,15 +96,29 @@ class Condition:
         return " and ".join(parts + [f"{key.replace('_', ' ')} {bound}" for key, bound in self.bounds])
 
 
-def among(cells: Cells, values: Sequence[Label]) -> np.ndarray:
-    """Which rows hold one of `values`. A number matches however it is spelt: 1, "1" and "01" are alike."""
-    numbers = {number for number in map(quantity_in, values) if not math.isnan(number)}
+def among(cells: Cells, values: Sequence[Label], literal: bool = True) -> np.ndarray:
+    """Which rows hold one of `values`. A number matches however it is spelt: 1 finds "1", "01" and "1.0".
+
+    If `literal`, and the cells come from text, quoted digits match only their own spelling.
+    """
+    exact = literal and (cells.coded or cells.kind == "digits")
+    quoted = {canonical(x) for x in values if exact and spells_number(x)}
+    numbers = {quantity_in(x) for x in values if not (exact and spells_number(x))}
+    numbers = {number for number in numbers if not math.isnan(number)}
     if cells.coded:
-        listed = set(values)
-        return cells.spread([x in listed or quantity_in(x) in numbers for x in cells.labels], False, bool)
+        listed = {*values, *quoted}
+        found = [
+            x in listed or (quoted and canonical(x) in quoted) or (numbers and measure(x)[0] in numbers)
+            for x in cells.labels
+        ]
+        return cells.spread(list(map(bool, found)), False, bool)
+    numbers |= {float(x) for x in quoted if not isinstance(x, str)}
     if cells.kind == "flag":
         numbers |= {float(x == "true") for x in (str(x).casefold() for x in values) if x in ("true", "false")}
-    # A single-precision column holds 99.9 as the nearest single, so compare in that precision.
-    return np.isin(
-        cells.data, np.array(list(numbers), np.float32 if cells.data.dtype == np.float32 else float)
-    )
+    return np.isin(cells.data, _as_stored(list(numbers), cells.data))
+
+
+def _as_stored(numbers: float | list[float], data: np.ndarray) -> np.ndarray:
+    """A single-precision column holds 99.9 as the nearest single, so compare in that precision."""
+    with np.errstate(over="ignore"):
+        return np.array(numbers, np.float32 if data.dtype == np.float32 else float)

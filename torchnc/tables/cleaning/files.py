@@ -3,7 +3,6 @@
 from collections.abc import Collection, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -14,14 +13,14 @@ from torchnc.core.errors import DataError, TorchncError
 from torchnc.core.processes import Processes
 from torchnc.core.progress import progress
 from torchnc.tables.cells import Cells, stack
-from torchnc.tables.cleaning.recipe import NO_RECIPE, Recipe
+from torchnc.tables.cleaning.recipe import Recipe
 from torchnc.tables.cleaning.screening import Screening
 from torchnc.tables.cleaning.sheet import ROWS_PER_FILE, Sheet
 from torchnc.tables.labels import Pairs, shown
-from torchnc.tables.names import locate
-from torchnc.tables.reading.delimited import Delimited
-from torchnc.tables.reading.formats import Reader, typed_reader
+from torchnc.tables.names import locate, with_aliases
+from torchnc.tables.reading.detection import open_reader
 from torchnc.tables.reading.options import Reading
+from torchnc.tables.reading.reader import Reader
 from torchnc.tables.reading.streams import paths_of
 
 
@@ -32,25 +31,39 @@ class Files:
         self, data: object, required: Sequence[str], optional: Sequence[str], recipe: Recipe
     ) -> None:
         self.paths, self.recipe = paths_of(data), recipe
-        self.readers = [_open(path, recipe.reading, required) for path in self.paths]
-        self.header = self.readers[0].header
-        self.notes = tuple(note for reader in self.readers for note in reader.notes)
+        sought = [*required, *(x for name in required for x in (recipe.reading.aliases or {}).get(name, ()))]
+        self.readers = [open_file(path, recipe.reading, sought) for path in self.paths]
+        self.headers = [with_aliases(reader.header, recipe.reading.aliases) for reader in self.readers]
+        self.header = self.headers[0]
         # What one file has of the optional columns, all must have.
         self.names = list(dict.fromkeys(name for found in self._locate(required, optional) for name in found))
         self.places = self._locate(self.names, ())
         self.value_labels = {name: pairs for name in self.names if (pairs := self._value_labels(name))}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(note for reader in self.readers for note in reader.notes)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(
+            f"{path.name!r} is not UTF-8, so its text was read as Windows-1252. If its levels look wrong, set "
+            "reading.encoding, such as 'cp1250', 'cp1251' or 'gbk'; 'cp1252' confirms the guess."
+            for path, reader in zip(self.paths, self.readers, strict=True)
+            if reader.guessed
+        )
 
     def read(self, screening: Screening, processes: Processes) -> Sheet:
         """This process's even, contiguous share of the rows that pass the filters. All rows are screened."""
         first, last = 0, None
         if processes.size > 1:
             counting = Screening(replace(self.recipe, allowed={}))
-            sheets = self._sheets(self.recipe.sources(self.recipe.filters))
+            sheets = self.sheets(self.recipe.sources(self.recipe.filters))
             total = sum(int(counting.screen(sheet).sum()) for sheet in sheets)
             first, last = (total * rank // processes.size for rank in (processes.rank, processes.rank + 1))
         pieces: dict[str, list[Cells]] = {name: [] for name in self.names}
         index, lines, passed = [np.empty(0, int)], [np.empty(0, int)], 0
-        with closing(self._sheets(self.names)) as sheets:
+        with closing(self.sheets(self.names)) as sheets:
             for sheet in sheets:
                 rows = np.flatnonzero(screening.screen(sheet))
                 own = rows[max(first - passed, 0) : None if last is None else max(last - passed, 0)]
@@ -62,24 +75,27 @@ class Files:
         raw = {name: stack(pieces.pop(name) or [Cells(np.empty(0))]) for name in self.names}
         return self._sheet(raw, pd.Index(np.concatenate(index)), np.concatenate(lines))
 
-    def _sheets(self, names: Collection[str]) -> Generator[Sheet, None, None]:
+    def sheets(self, names: Collection[str]) -> Generator[Sheet, None, None]:
+        """Every row of some columns, a chunk at a time."""
         for number, (path, reader, found) in enumerate(
             zip(self.paths, self.readers, self.places, strict=True)
         ):
             places, start = {name: found[name] for name in names}, number * ROWS_PER_FILE + 1
-            with _reading(path):
+            with explained(path):
                 for chunk in progress(reader.chunks(places.values()), f"Reading {path.name}", unit="chunk"):
                     raw = {name: reader.cells(chunk.frame[x], x, name) for name, x in places.items()}
                     yield self._sheet(raw, pd.RangeIndex(start, start + len(chunk.frame)), chunk.lines)
                     start += len(chunk.frame)
+                for name, place in places.items():
+                    reader.check(place, name, self.recipe.missing_codes.get(name, ()))
 
     def _sheet(self, raw: dict[str, Cells], index: pd.Index, lines: np.ndarray | None) -> Sheet:
         return Sheet(raw, index, self.recipe, tuple(map(str, self.paths)), lines, self.value_labels)
 
     def _locate(self, required: Sequence[str], optional: Sequence[str]) -> list[dict[str, int]]:
         return [
-            locate(reader.header, required, optional, repr(str(path)), exact=False)
-            for path, reader in zip(self.paths, self.readers, strict=True)
+            locate(header, required, optional, repr(str(path)), exact=False)
+            for path, header in zip(self.paths, self.headers, strict=True)
         ]
 
     def _value_labels(self, name: str) -> Pairs:
@@ -95,30 +111,13 @@ class Files:
         return tuple(labels.items())
 
 
-def file_columns(path: str | PathLike[str], recipe: Recipe = NO_RECIPE, rows: int = 1000) -> pd.DataFrame:
-    """The first `rows` rows of a file, under its columns' names. Unnamed columns are left out.
-
-    Codes stay codes, and `attrs["value_labels"]` has the names that a Stata or SPSS file gives them.
-    """
-    (found,) = paths_of(path)
-    reader = _open(found, recipe.reading, ())
-    places = [place for place, name in enumerate(reader.header) if name]
-    with _reading(found):
-        chunk = next(reader.chunks(places), None)
-    frame = pd.DataFrame(columns=places) if chunk is None else chunk.frame[places].head(rows).copy()
-    frame.columns = [reader.header[place] for place in places]
-    labels = {reader.header[place]: dict(reader.value_labels(place)) for place in places}
-    frame.attrs["value_labels"] = {name: named for name, named in labels.items() if named}
-    return frame
-
-
-def _open(path: Path, reading: Reading, names: Collection[str]) -> Reader:
-    with _reading(path):
-        return typed_reader(path) or Delimited(path, reading, names)
+def open_file(path: Path, reading: Reading, names: Collection[str]) -> Reader:
+    with explained(path):
+        return open_reader(path, reading, names)
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def explained(path: Path) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into one line."""
     try:
         yield

@@ -1,9 +1,9 @@
 """A source that has been read and filtered once, and can serve several fits."""
 
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,14 @@ from torchnc.core.errors import DataError, suggestion
 from torchnc.core.processes import ALONE, Processes
 from torchnc.tables.cells import Cells, cells_of, holds_numbers
 from torchnc.tables.cleaning.files import Files
+from torchnc.tables.cleaning.matches import Matches
 from torchnc.tables.cleaning.recipe import NO_RECIPE, Recipe
-from torchnc.tables.cleaning.screening import Screening, Step, flow_of
+from torchnc.tables.cleaning.screening import Screening, Step, flow_of, matches_of
 from torchnc.tables.cleaning.sheet import Sheet
 from torchnc.tables.labels import Places, plain, shown
 from torchnc.tables.levels import shared_levels
 from torchnc.tables.names import locate, loose, unknown_column
+from torchnc.tables.reading.frames import columns_of, in_memory
 from torchnc.tables.roles import names_of
 
 
@@ -34,6 +36,8 @@ class Prepared:
     """The names of all the source's columns, read or not."""
     processes: Processes = ALONE
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    matches: dict[str, Matches] = field(default_factory=dict)
 
     @property
     def recipe(self) -> Recipe:
@@ -86,7 +90,9 @@ class Prepared:
         return shared_levels(column, cells, self.processes, [new for _, new in self.sheet.labels(column)])
 
 
-Source: TypeAlias = pd.DataFrame | Prepared | str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+Source: TypeAlias = (
+    pd.DataFrame | Mapping[str, Any] | Prepared | str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+)
 
 
 def prepare(
@@ -138,24 +144,31 @@ def open_source(
     needed = recipe.sources([*required, *recipe.filters])
     wanted = recipe.sources([*optional, *recipe.allowed])
     screening, selected = Screening(recipe), None
-    notes: tuple[str, ...] = ()
+    notes, warnings = tuple[str, ...](), tuple[str, ...]()
     with processes.together():
-        if isinstance(data, pd.DataFrame):
-            header = tuple(map(str, data.columns))
-            places = locate(header, needed, wanted, source, exact=True)
-            series = {name: data.iloc[:, place] for name, place in places.items()}
-            raw = {name: x if holds_numbers(x) else cells_of(x, name) for name, x in series.items()}
-            sheet = Sheet(raw, data.index, recipe)
+        if in_memory(data):
+            header, found, index = columns_of(data, {*needed, *wanted}, recipe.reading.aliases)
+            series = {
+                name: found[x] for name, x in locate(header, needed, wanted, source, exact=True).items()
+            }
+            sheet = Sheet(
+                {name: x if holds_numbers(x) else cells_of(x, name) for name, x in series.items()},
+                index,
+                recipe,
+            )
             selected = screening.screen(sheet)
         else:
             files = Files(data, needed, wanted, recipe)
-            sheet, header, notes = files.read(screening, processes), files.header, files.notes
+            sheet, header = files.read(screening, processes), files.header
+            notes, warnings = files.notes, files.warnings
     # Every process screens all of a file, but only its own share of a DataFrame.
-    flow = flow_of([screening] if sheet.files else processes.gather(screening))
+    screenings = [screening] if sheet.files else processes.gather(screening)
+    flow, matches = flow_of(screenings), matches_of(screenings)
     shares = processes.gather((set(sheet.raw), header))
     if any(names != shares[0][0] for names, _ in shares):
         raise DataError("The processes' shares have different columns. Give every share the same ones.")
-    return Prepared(sheet, selected if recipe.filters else None, flow, shares[0][1], processes, notes)
+    selected = selected if recipe.filters else None
+    return Prepared(sheet, selected, flow, shares[0][1], processes, notes, warnings, matches)
 
 
 def require_mentioned(sources: Sequence[Prepared], others: Iterable[str]) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
+from torchnc.tables.cleaning.matches import Matches, tally
 from torchnc.tables.cleaning.recipe import Recipe
 from torchnc.tables.cleaning.sheet import Sheet
 from torchnc.tables.labels import in_order, rows, shown
@@ -29,12 +30,14 @@ class Screening:
     read: int = 0
     removed: Counter[str] = field(default_factory=Counter)
     disallowed: dict[str, Counter[Label]] = field(default_factory=dict)
+    matches: dict[str, Matches] = field(default_factory=dict)
 
     def screen(self, sheet: Sheet) -> np.ndarray:
         """Tally `sheet`, and say which of its rows pass every filter."""
         self.read += len(sheet)
         for name in filter(sheet.has, self.recipe.allowed):
             self.disallowed.setdefault(name, Counter()).update(sheet.disallowed(name))
+        tally(self.matches, sheet)
         kept = np.ones(len(sheet), bool)
         for name, condition in self.recipe.filters.items():
             passed, _ = sheet.test(name, condition)
@@ -59,3 +62,10 @@ def flow_of(shares: list[Screening]) -> tuple[Step, ...]:
         removed = sum(share.removed[name] for share in shares)
         flow.append(Step(f"Keep {name}: {condition}", removed, flow[-1].left - removed))
     return tuple(flow)
+
+
+def matches_of(shares: list[Screening]) -> dict[str, Matches]:
+    found: dict[str, Matches] = {}
+    for setting, matches in (item for share in shares for item in share.matches.items()):
+        found.setdefault(setting, Matches(matches.name, matches.words, matches.condition)).add(matches)
+    return found

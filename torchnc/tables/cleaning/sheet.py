@@ -8,12 +8,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from torchnc.core.columns import Label
+from torchnc.core.columns import DATE, Label
 from torchnc.core.errors import DataError
-from torchnc.tables.cells import Cells, Kind, cells_of, code_type
+from torchnc.tables.cells import Cells, Kind, cells_of, code_type, one_unit, widened
 from torchnc.tables.cleaning.conditions import Condition, among
 from torchnc.tables.cleaning.recipe import Derived, Recipe
-from torchnc.tables.labels import Pairs, marks_no_number, number_in, quantity_in, shown
+from torchnc.tables.labels import Pairs, canonical, marks_no_number, shown, spells_number
+from torchnc.tables.quantities import amount_in, described, measure, number_in, quantity_in
 
 ROWS_PER_FILE = 2**40
 """A row read from a file is indexed by its file's place times this, plus its number in that file."""
@@ -52,23 +53,30 @@ class Sheet:
         return raw if isinstance(raw, Cells) else cells_of(raw, name)
 
     def cells(self, name: str, as_levels: bool = False) -> Cells:
-        """The cleaned column. With `as_levels`, a file's own value labels name its codes."""
-        cells = self._recoded(name)
+        """The cleaned column. With `as_levels`, codes keep their spelling, or take the names that a file gives."""
         pairs = self.labels(name) if as_levels else self.recipe.labels.get(name)
+        cells = self.recoded(name, literal=as_levels or bool(pairs))
         return _labelled(cells, pairs) if pairs else cells
 
     def test(self, name: str, condition: Condition) -> tuple[np.ndarray, np.ndarray]:
-        """Which rows pass `condition`, and which lack a value. A label may stand for its code."""
-        cells = self._recoded(name)
-        if pairs := self.labels(name):
-            one_of, none_of = (
-                tuple(code for x in values for code in [old for old, new in pairs if new == x] or [x])
-                for values in (condition.one_of, condition.none_of)
-            )
-            condition = replace(condition, one_of=one_of, none_of=none_of)
-        if cells.coded and (condition.bounds or (condition.numeric and cells.kind in ("untyped", "text"))):
+        """Which rows pass `condition`, and which lack a value."""
+        cells, condition = self.posed(name, condition)
+        return condition.passes(cells), cells.missing()
+
+    def posed(self, name: str, condition: Condition) -> tuple[Cells, Condition]:
+        """The cells that `condition` is about, and the condition in their own terms: codes, and their unit."""
+        pairs = self.labels(name)
+        one_of, none_of = (
+            tuple(code for x in values for code in [canonical(old) for old, new in pairs if new == x] or [x])
+            for values in (condition.one_of, condition.none_of)
+        )
+        condition = replace(condition, one_of=one_of, none_of=none_of)
+        cells = self.recoded(name, literal=any(map(spells_number, condition.values)))
+        if not (condition.bounds or (condition.numeric and cells.kind not in ("category", "ordered"))):
+            return cells, condition
+        if cells.coded:
             cells = cells.relabel([None if marks_no_number(label) else label for label in cells.labels])
-            strays = cells.spread([math.isnan(quantity_in(label)) for label in cells.labels], False, bool)
+            strays = cells.spread([math.isnan(measure(label)[0]) for label in cells.labels], False, bool)
             if strays.any():
                 row = int(strays.argmax())
                 raise DataError(
@@ -76,12 +84,27 @@ class Sheet:
                     f"{shown(cells.labels[cells.data[row]])} in {self.place(row)}. "
                     "Correct it, add it to missing_codes, or compare with quoted text."
                 )
-        return condition.passes(cells), cells.missing()
+        unit = one_unit(name, cells, self.place)
+        if unit is None:
+            return cells, condition
+        plain = [
+            x
+            for x in (*condition.values, *dict(condition.bounds).values())
+            if measure(x) == (number_in(x), "")
+        ]
+        if unit == DATE and plain:
+            raise DataError(
+                f"Column {name!r} holds dates, and is compared with the number {shown(plain[0])}. "
+                "Give a date, such as 1990-01-31."
+            )
+        bounds = tuple((key, _bound(name, x, unit, cells.kind == "year")) for key, x in condition.bounds)
+        return cells, replace(condition, bounds=bounds)
 
     def disallowed(self, name: str) -> Counter[Label]:
         """How often each value outside the column's allowed codes occurs."""
-        cells = self._present(name)
-        strays = cells.take(~(self.recipe.allowed[name].passes(cells) | cells.missing())).as_codes()
+        allowed = self.recipe.allowed[name]
+        cells = self.present(name, literal=any(map(spells_number, allowed.values)))
+        strays = cells.take(~(allowed.passes(cells) | cells.missing())).as_codes()
         found = zip(strays.labels, strays.counts().tolist(), strict=True)
         return Counter({label: count for label, count in found if count and not marks_no_number(label)})
 
@@ -90,31 +113,34 @@ class Sheet:
         own = () if name in self.recipe.recodes else self.value_labels.get(name, ())
         return self.recipe.labels.get(name, own)
 
-    def _present(self, name: str) -> Cells:
+    def present(self, name: str, literal: bool = False) -> Cells:
+        """The column without its missing codes. If `literal`, its digits are a code, and 042 is not 42."""
         rule = self.recipe.derived.get(name)
         cells = self.source(name) if rule is None else self._derive(rule)
+        cells = cells.literal() if literal else cells
         codes = self.recipe.missing_codes.get(name, ())
         if not codes:
             return cells
         named = tuple(old for old, new in self.value_labels.get(name, ()) if new in codes)
-        absent = among(cells, codes + named)
+        absent = among(cells, codes + named, literal)
         if cells.kind == "text" and any(math.isnan(number_in(code)) for code in codes):
             cells = replace(cells, kind="untyped")  # The code may be all that made the column text.
         return replace(cells, data=np.where(absent, -1 if cells.coded else np.nan, cells.data))
 
-    def _recoded(self, name: str) -> Cells:
-        cells, pairs = self._present(name), self.recipe.recodes.get(name)
+    def recoded(self, name: str, literal: bool = False) -> Cells:
+        pairs = self.recipe.recodes.get(name, ())
+        to_text = any(isinstance(new, str) for _, new in pairs)
+        cells = self.present(name, literal or to_text)
         if not pairs:
             return cells
-        to_text = any(isinstance(new, str) for _, new in pairs)
         if to_text or cells.coded:
-            cells = cells.as_codes()
+            cells = _as_codes(cells)
             kind: Kind = "ordered" if cells.kind == "ordered" else "category"
-            return cells.relabel(_renamed(cells, pairs), kind if to_text else "untyped")
-        numbers = cells.data.astype(float)
+            return cells.relabel(_renamed(cells, pairs, literal or to_text), kind if to_text else "untyped")
+        numbers = widened(cells.data)
         for old, new in pairs:
-            numbers[among(cells, [old])] = new
-        return Cells(numbers)
+            numbers[among(cells, [old], literal=False)] = new
+        return Cells(numbers, cells.kind if cells.kind in ("time", "duration", "year") else "number")
 
     def _derive(self, rule: Derived) -> Cells:
         if rule.when:
@@ -134,16 +160,45 @@ class Sheet:
         return Cells(codes, "ordered").relabel(labels)
 
 
-def _renamed(cells: Cells, pairs: Pairs) -> list[Label]:
-    by_number = {quantity_in(old): new for old, new in pairs if not math.isnan(quantity_in(old))}
-    exact = dict(pairs)  # TOML's keys are text, so True is looked up as "true".
+def _bound(name: str, bound: Label, unit: str, years: bool) -> float:
+    """The bound as a number in the column's unit."""
+    if years and measure(bound)[1] == DATE:
+        moment = pd.Timestamp(measure(bound)[0], unit="s")
+        return moment.year + (moment.day_of_year - 1) / 366
+    if math.isnan(amount := amount_in(bound, unit)):
+        raise DataError(
+            f"Column {name!r} holds {described(unit)}, and is compared with {shown(bound)}. Give a bound of "
+            "the same kind."
+        )
+    return amount
+
+
+def _as_codes(cells: Cells) -> Cells:
+    return (replace(cells, data=widened(cells.data)) if cells.data.dtype == np.float32 else cells).as_codes()
+
+
+def _renamed(cells: Cells, pairs: Pairs, literal: bool) -> list[Label]:
+    """TOML's keys are text. So "2" also finds 2.0 and 02, unless the codes tell such spellings apart."""
+    exact = {canonical(old): new for old, new in pairs}
+    spelt = {canonical(x) for x in cells.labels} if literal and cells.labels else set()
+    typed = not any(isinstance(x, str) for x in cells.labels)
+    loose = [
+        (quantity_in(old), new)
+        for old, new in pairs
+        if typed
+        or not (literal and spells_number(old))
+        or not (spells_number(canonical(old)) or canonical(old) in spelt)
+    ]
+    by_number = {number: new for number, new in loose if not math.isnan(number)}
     return [
-        exact.get(str(x).casefold() if isinstance(x, bool) else x, by_number.get(quantity_in(x), x))
+        exact.get(
+            str(x).casefold() if isinstance(x, bool) else canonical(x), by_number.get(quantity_in(x), x)
+        )
         for x in cells.labels
     ]
 
 
 def _labelled(cells: Cells, pairs: Pairs) -> Cells:
     """A code that `pairs` does not name is its own label."""
-    cells = cells.as_codes()
-    return cells.relabel(_renamed(cells, pairs), "category")
+    cells = _as_codes(cells)
+    return cells.relabel(_renamed(cells, pairs, literal=True), "category")

@@ -1,16 +1,17 @@
 """Signs that a column is not what its role takes it for."""
 
+import math
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
-from torchnc.core.columns import Column
+from torchnc.core.columns import Column, Label
 from torchnc.core.errors import DataError
 from torchnc.tables.encoding.weights import Weights
-from torchnc.tables.labels import rows, shown
+from torchnc.tables.labels import rows, shown, stem
 from torchnc.tables.limits import MIN_ROWS
-from torchnc.tables.names import loose
+from torchnc.tables.quantities import number_in
 
 _IDENTIFIER = re.compile(
     r"(?i:(^|[\W_])(id|identifier|key|uuid|mrn|ssn|seqn|serial|index)$|^id[\W_])|[a-z]I[dD]$"
@@ -85,16 +86,24 @@ def twin_levels(column: Column) -> list[str]:
     """A warning for two levels that differ only in case, spacing or a last full stop."""
     seen: dict[str, str] = {}
     for level in column.levels:
-        if isinstance(level, str) and len(level) > 1 and seen.setdefault(_stem(level), level) != level:
+        if isinstance(level, str) and seen.setdefault(stem(level), level) != level:
             return [
-                f"Column {column.name!r} has the levels {shown(seen[_stem(level)])} and {shown(level)}, "
+                f"Column {column.name!r} has the levels {shown(seen[stem(level)])} and {shown(level)}, "
                 "which were kept apart. If they are the same, merge them with recodes."
             ]
     return []
 
 
-def _stem(level: str) -> str:
-    return loose(level).rstrip(".")
+def twin_codes(column: Column) -> list[str]:
+    """A note for two levels that are one number, spelt in two ways."""
+    seen: dict[float, Label] = {}
+    for level in column.levels:
+        if not math.isnan(number := number_in(level)) and seen.setdefault(number, level) != level:
+            return [
+                f"Column {column.name!r} holds codes, so {str(seen[number])!r} and {str(level)!r} are different "
+                "levels. If they are the same, merge them with recodes."
+            ]
+    return []
 
 
 def binned_dose(column: Column) -> Sequence[str]:

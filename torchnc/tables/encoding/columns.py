@@ -9,7 +9,8 @@ from torchnc.core.columns import MAX_LISTED_VALUES, Column
 from torchnc.core.errors import DataError, suggestion
 from torchnc.tables.cells import Cells
 from torchnc.tables.encoding.weights import Weights
-from torchnc.tables.labels import Places, plain, quantity_in, shown
+from torchnc.tables.labels import Places, plain, shown
+from torchnc.tables.quantities import amount_in, described, quantity_in
 
 
 def describe_levels(name: str, cells: Cells, weights: Weights) -> Column:
@@ -72,7 +73,11 @@ def encode_cells(column: Column, data: np.ndarray) -> np.ndarray:
 
 def encode_value(column: Column, value: object) -> float:
     """A dose, a level or a modifier's value, exactly as the table stores it."""
-    if getattr(value, "ndim", None) == 0 and hasattr(value, "item") and not isinstance(value, np.datetime64):
+    if (
+        getattr(value, "ndim", None) == 0
+        and hasattr(value, "item")
+        and not isinstance(value, np.datetime64 | np.timedelta64)
+    ):
         value = value.item()
     label = plain(value)
     if column.categorical:
@@ -82,10 +87,12 @@ def encode_value(column: Column, value: object) -> float:
                 f"Column {column.name!r} has no level {shown(label)}. {suggestion(label, column.levels)}"
             )
         return float(place)
-    number = quantity_in(label)
+    # A study from before columns had units does not say which of them hold dates or durations.
+    number = amount_in(label, column.unit) if column.unit else quantity_in(label)
     if not math.isfinite(number):
+        held = described(column.unit) if column.unit else "numbers"
         raise DataError(
-            f"Column {column.name!r} holds numbers, and {shown(label)} is not a finite one. "
+            f"Column {column.name!r} holds {held}, and {shown(label)} is not a finite one. "
             f"Give a value such as those in the table, which run from {column.low:g} to {column.high:g}."
         )
     return (number - column.centre) / column.scale

@@ -13,12 +13,20 @@ from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
 from torchnc.tables.cells import Cells, Kind, common_kind
 from torchnc.tables.cleaning.prepared import Prepared
-from torchnc.tables.labels import marks_no_number, number_in, quantity_in, rows, shown
+from torchnc.tables.labels import marks_no_number, rows, shown
 from torchnc.tables.limits import MAX_LEVELS, MAX_MAGNITUDE
+from torchnc.tables.quantities import known_unit, measure, number_in, quantity_in
 
 _DRESSED_NUMBER = re.compile(r"[(+\-−]?[$€£¥]?\s?[+\-−]?\d[\d.,'’\s]*([eE][+-]?\d+)?\s?[%$€£¥]?[)-]?")
-_LOCAL_DATE = re.compile(r"\d{1,4}[/.\- ](\d{1,2}|[^\W\d]{3,9})[/.\- ]\d{2,4}([ T]\d\d?:\d\d.*)?")
+_LOCAL_DATE = re.compile(
+    r"(\d{1,4}[/.\-] ?\d{1,2}[/.\-] ?|\d{1,4} \d{1,2} |\d{1,4}[/.\- ]{1,2}[^\W\d]{3,9}\.?[/.\- ]"
+    r"|[^\W\d]{3,9}\.? \d\d?, ?"
+    r"|\d\d?(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))\d{2,4}([ T:]\d\d?:\d\d.*)?"
+)
 _CODE = re.compile(r"0\d+")
+_ANSWERS = {"yes": 1, "y": 1, "true": 1, "t": 1, "1": 1, "no": 0, "n": 0, "false": 0, "f": 0, "0": 0}
+_MANY_AMOUNTS = 20
+"""More values than this, each a number and the same word, are not the names of levels."""
 
 
 @dataclass(frozen=True)
@@ -68,15 +76,43 @@ def _judge(name: str, found: Counter[Label], typed: bool) -> Content:
                 "If they are quantities, store them as numbers.",
             )
         return Content(True, f"Column {name!r} is stored as text, and was read as numbers." if typed else "")
+    if _are_amounts(labels):
+        return Content(True)
     if all(_LOCAL_DATE.fullmatch(str(word)) for word in words):
         raise DataError(
-            f"Column {name!r} holds dates such as {shown(min(words, key=str))}. The order of day and month "
-            "is never guessed: write them as 1990-01-31, or list the column in categorical."
+            f"Column {name!r} holds dates such as {shown(min(words, key=str))}. The order of day and month, "
+            "the century and the language are never guessed: write them as 1990-01-31, "
+            "or list the column in categorical."
         )
     words = [word for word in words if not _DRESSED_NUMBER.fullmatch(str(word))]
     numbers = len(labels) - len(words)
     rare = sum(found[word] for word in words) <= 0.1 * found.total()
     return Content(numeric=numbers > len(words) or (numbers >= 2 and rare))
+
+
+def _are_amounts(labels: Sequence[Label]) -> bool:
+    """Whether the labels are meant as numbers with a unit. `check_numbers` then holds each of them to that."""
+    measures = [measure(label) for label in labels if number_in(label) != 0]
+    units = Counter(unit for _, unit in measures if unit)
+    known = all(map(known_unit, units))
+    if units.total() > max(_MANY_AMOUNTS, len(measures) / 2):
+        return known or len(units) == 1
+    return (
+        known
+        and len(units) == 1
+        and units.total() == len(measures)
+        and not any(math.isnan(x) for x, _ in measures)
+    )
+
+
+def as_answers(cells: Cells) -> tuple[Cells, set[str]] | None:
+    """A column of yes and no, or of true and false, as a flag, with the words that became 1."""
+    answers = [None if marks_no_number(x) else _ANSWERS.get(str(x).casefold(), -1) for x in cells.labels]
+    used = np.flatnonzero(cells.counts() if cells.coded else [])
+    if not len(used) or any(answers[place] == -1 for place in used):
+        return None
+    flags = cells.spread([np.nan if answer is None else answer for answer in answers], np.nan, float)
+    return Cells(flags, "flag"), {str(cells.labels[x]) for x in used if answers[x] == 1} - {"1"}
 
 
 def check_numbers(name: str, cells: Cells, source: Prepared, may_be_levels: bool) -> Cells:

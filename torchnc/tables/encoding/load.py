@@ -1,15 +1,20 @@
 """From a DataFrame or files to a checked and encoded table."""
 
+from collections import Counter
 from dataclasses import replace
+from functools import partial
 
 import torch
 
 from torchnc.core.columns import FIRST, SECOND, Layout
 from torchnc.core.errors import DataError, DataWarning, warn
 from torchnc.core.processes import ALONE, Processes
+from torchnc.tables.cleaning.matches import findings
 from torchnc.tables.cleaning.prepared import Prepared, Source, open_source, require_mentioned
 from torchnc.tables.cleaning.recipe import NO_RECIPE, Recipe
 from torchnc.tables.encoding.comparison import compare
+from torchnc.tables.encoding.copies import copied_columns
+from torchnc.tables.encoding.outliers import outlying_weight
 from torchnc.tables.encoding.selection import Selection, SourceRows
 from torchnc.tables.encoding.table import Comparison, Table
 from torchnc.tables.encoding.variables import Variables
@@ -44,9 +49,16 @@ def load_table(
     selection = Selection(
         parts, roles, processes, levels=roles.categorical, numbers=[roles.outcome], optional=optional
     )
-    _require_rows(selection)
+    missed = [
+        text for source in sources for text in (*source.warnings, *findings(source.matches, whole=True))
+    ]
+    _require_rows(selection, missed)
     clusters, n_clusters = selection.clusters()
-    warnings = _cluster_warnings(roles, n_clusters) + _missing_warnings(selection, recipe)
+    warnings = (
+        list(dict.fromkeys(missed))
+        + _cluster_warnings(roles, n_clusters)
+        + _missing_warnings(selection, recipe)
+    )
     variables = Variables(selection)
     layout = variables.layout(n_clusters)
     comparison = _comparison(selection, layout)
@@ -59,7 +71,14 @@ def load_table(
         for name in roles.weights
         if name not in part.names
     ]
-    warnings += variables.warnings
+    warnings += variables.warnings + copied_columns(values, layout, selection.n_rows, processes)
+    for name in roles.weights:
+        warnings += outlying_weight(
+            name, selection.kept(name).data, processes, partial(selection.place, name)
+        )
+    matched: Counter[str] = Counter()
+    for source in sources:
+        matched.update({setting: x.passed for setting, x in source.matches.items() if x.condition})
     for message in warnings:
         warn(message, DataWarning)
     named = {name: pairs for source in sources for name, pairs in source.sheet.value_labels.items()}
@@ -76,6 +95,7 @@ def load_table(
         comparison,
         variables.fills,
         {name: pairs for name, pairs in named.items() if name in roles.categorical},
+        dict(matched),
     )
 
 
@@ -109,7 +129,7 @@ def _two_samples(
     return parts
 
 
-def _require_rows(selection: Selection) -> None:
+def _require_rows(selection: Selection, missed: list[str]) -> None:
     for part in selection.parts:
         count = selection.weights.take(part.span).count(part.size)
         if count < MIN_ROWS:
@@ -118,6 +138,7 @@ def _require_rows(selection: Selection) -> None:
                 f"Too few rows: {part.title or 'the table'} has {count:.0f} that can be used, and a fit "
                 f"needs at least {MIN_ROWS}. {losses}"
                 + ("Give more rows, or lose fewer at that step." if losses else "Give more rows.")
+                + "".join(f" {text}" for text in missed[:1])
             )
 
 

@@ -10,6 +10,7 @@ from torchnc.core.columns import Column
 from torchnc.core.errors import DataError, DataWarning, suggestion, warn
 from torchnc.core.processes import ALONE, Processes
 from torchnc.tables.cells import Cells
+from torchnc.tables.cleaning.matches import findings
 from torchnc.tables.cleaning.prepared import Source, open_source
 from torchnc.tables.encoding import checks
 from torchnc.tables.encoding.columns import encode_cells
@@ -17,6 +18,7 @@ from torchnc.tables.encoding.selection import Selection, SourceRows
 from torchnc.tables.encoding.table import Table
 from torchnc.tables.labels import Pairs, Places, rows, shown
 from torchnc.tables.names import MISSING_LEVEL, flag_name, unknown_column
+from torchnc.tables.quantities import described
 from torchnc.tables.roles import names_of
 
 
@@ -53,7 +55,7 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
         raise DataError(f"The population has no row that can be used. {selection.losses()}Give at least one.")
     clusters, n_clusters = selection.clusters()
     values = selection.matrix(table.layout.width, clusters)
-    warnings = []
+    warnings = [*source.warnings, *findings(source.matches, whole=False)]
     for column in columns:
         cells = selection.kept(origins.get(column.name, column.name))
         if column.categorical:
@@ -61,6 +63,12 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
         elif column.name in origins:
             numbers = cells.missing()
         else:
+            unit = selection.units.get(column.name, "")
+            if unit and column.unit and unit != column.unit:
+                raise DataError(
+                    f"The population's column {column.name!r} holds {described(unit)}, and the fitted one held "
+                    f"{described(column.unit)}. Put them in one unit."
+                )
             numbers = np.where(cells.missing(), np.float64(table.fills.get(column.name, 0)), cells.data)
             low, high = selection.weights.extremes(numbers)
             if low < column.low or high > column.high:
@@ -86,6 +94,7 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
         notes=tuple(selection.notes),
         warnings=tuple(warnings),
         comparison=(),
+        matched={},
     )
 
 

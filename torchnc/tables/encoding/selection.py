@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchnc.core.columns import BOTH, CLUSTER, COPIES, POSITION, SAMPLE, WEIGHT
+from torchnc.core.columns import BOTH, CLUSTER, COPIES, DATE, POSITION, SAMPLE, SECONDS, WEIGHT
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
-from torchnc.tables.cells import Cells, stack
+from torchnc.tables.cells import Cells, one_unit, stack
 from torchnc.tables.cleaning.prepared import Prepared
 from torchnc.tables.cleaning.screening import Step
-from torchnc.tables.encoding.content import check_numbers, decide
+from torchnc.tables.encoding.content import as_answers, check_numbers, decide
 from torchnc.tables.encoding.weights import Weights
 from torchnc.tables.labels import rows, shown
 from torchnc.tables.levels import cluster_codes
 from torchnc.tables.limits import MAX_COPIES
+from torchnc.tables.quantities import described
 from torchnc.tables.roles import Roles
 
 
@@ -65,6 +66,7 @@ class Selection:
         self.parts, self.roles, self.processes = parts, roles, processes
         self.levels, self._optional = set(levels), set(optional)
         self.missing: dict[str, int] = {}
+        self.units: dict[str, str] = {}
         self.notes = [note for part in parts for note in part.source.notes]
         self._parsed: dict[tuple[SourceRows, str], Cells] = {}
         for name in dict.fromkeys(name for part in parts for name in part.names):
@@ -100,11 +102,24 @@ class Selection:
         """The column's cells in the rows that were dropped for a missing value."""
         return stack([self._cells(part, name).take(part.incomplete) for part in self.holders(name)])
 
+    def place(self, name: str, row: int) -> str:
+        """Words that lead the user to a row of `kept(name)`."""
+        row += self.span(name).start
+        part = next(part for part in self.parts if row < part.span.stop)
+        row -= part.span.start
+        place = part.source.place(row if part.kept is None else int(np.flatnonzero(part.kept)[row]))
+        return f"{place} of {part.title}" if part.title and not part.source.sheet.files else place
+
     def clusters(self) -> tuple[np.ndarray | None, int]:
         name = self.roles.cluster
         if name is None or not self.holders(name):
             return None, 0
-        return cluster_codes(name, self.kept(name), self.processes)
+        spelt = [
+            x.source.sheet.recoded(name, literal=True).take(x.source.selected) for x in self.holders(name)
+        ]
+        kept = [cells.take(part.kept) for cells, part in zip(spelt, self.holders(name), strict=True)]
+        labelled = any(name in part.source.recipe.labels for part in self.holders(name))
+        return cluster_codes(name, self.kept(name) if labelled else stack(kept), self.processes)
 
     def matrix(self, width: int, clusters: np.ndarray | None) -> np.ndarray:
         """A matrix of zeros for the kept rows, with its bookkeeping columns filled."""
@@ -130,16 +145,19 @@ class Selection:
         with self.processes.together():
             columns = [self._cells(part, name) for part in holders]
         may_be_levels = not numeric
+        if name == self.roles.outcome:
+            columns = self._answers(name, columns)
         if not numeric and name not in self.levels and name in self.roles.variables:
             content = decide(name, columns, self.processes)
             numeric = content.numeric
             self.notes += [content.note] if content.note else []
             self.levels |= set() if numeric else {name}
-        missing = 0
+        missing, units = 0, set()
         with self.processes.together():
             for part, cells in zip(holders, columns, strict=True):
                 if numeric or not cells.coded:
                     numbers = check_numbers(name, cells, part.source, may_be_levels)
+                    units.add(one_unit(name, cells, part.source.place))
                     if cells.coded:
                         self._parsed[part, name] = numbers
                     cells = numbers
@@ -150,6 +168,29 @@ class Selection:
                 if name not in self._optional or name == self.roles.cluster:
                     part.incomplete |= absent
         self.missing[name] = sum(self.processes.gather(missing))
+        found = sorted({unit for share in self.processes.gather(units) for unit in share if unit is not None})
+        if numeric and len(found) > 1:
+            kinds = " and ".join(map(described, found))
+            raise DataError(f"Column {name!r} has {kinds} in different tables. Put them in one unit.")
+        if numeric and any(found):
+            self.units[name] = found[0]
+            read = {DATE: "seconds from 1970", SECONDS: "seconds"}.get(found[0], "numbers in that unit")
+            self.notes.append(f"Column {name!r} holds {described(found[0])}, which were read as {read}.")
+
+    def _answers(self, name: str, columns: list[Cells]) -> list[Cells]:
+        """An outcome of yes and no becomes 1 and 0."""
+        words: set[str] = set()
+        for place, part in enumerate(self.holders(name)):
+            if columns[place].kind == "flag" and part.source.sheet.files:
+                words.add("true")
+            elif found := as_answers(columns[place]):
+                self._parsed[part, name] = columns[place] = found[0]
+                words |= found[1]
+        if ones := sorted(set().union(*self.processes.gather(words))):
+            self.notes.append(
+                f"The outcome {name!r} was read as 1 for {' and '.join(map(repr, ones))}, or else 0."
+            )
+        return columns
 
     def _check_weights(self, name: str, weights: np.ndarray, part: SourceRows) -> None:
         faults = [(weights < 0, "Weights cannot be negative: correct it, or add it to missing_codes.")]

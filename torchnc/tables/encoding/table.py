@@ -48,6 +48,8 @@ class Table:
     """The raw value that stands in for each numeric covariate's missing cells."""
     code_labels: dict[str, tuple[tuple[Label, Label], ...]] = field(default_factory=dict)
     """The codes behind the levels that a Stata or SPSS file named."""
+    matched: dict[str, int] = field(default_factory=dict)
+    """For each condition of the filters and derived columns, the rows read that meet it."""
 
     def flow_frame(self) -> pd.DataFrame:
         """The flow, with columns step, removed and left."""

@@ -9,6 +9,7 @@ from torchnc.core.errors import DataError
 from torchnc.tables.cells import Cells, code_type
 from torchnc.tables.encoding import checks
 from torchnc.tables.encoding.columns import describe_levels, describe_numbers, encode_cells
+from torchnc.tables.encoding.outliers import outlying_value
 from torchnc.tables.encoding.selection import Selection
 from torchnc.tables.labels import rows, shown
 from torchnc.tables.levels import shared_levels
@@ -63,7 +64,9 @@ class Variables:
                 if len(column.levels) == 1 or column.scale == 0:
                     constants.append(column)
                 else:
-                    columns.append(replace(column, index=self._width))
+                    columns.append(
+                        replace(column, index=self._width, unit=self.selection.units.get(column.name, ""))
+                    )
                     self._width += 1
         if constants and not columns and role != "covariates":
             found = " and ".join(f"{x.name!r} is {shown((*x.levels, x.low)[0])}" for x in constants[:5])
@@ -95,6 +98,7 @@ class Variables:
                 "which is the limit. Group some levels, or leave out a column."
             )
         self.warnings += checks.twin_levels(column)
+        self.notes += checks.twin_codes(column)
         self._codes[name] = cells.data
         return column
 
@@ -108,8 +112,11 @@ class Variables:
         present = ~cells.missing() if absent else slice(None)
         numbers, known = cells.data[present], weights.take(present)
         column = describe_numbers(name, numbers, known)
-        self.warnings += checks.undeclared_codes(column, numbers, known)
-        if role == "covariates" and "time" not in selection.processes.gather(cells.kind):
+        rows_of = np.flatnonzero(~cells.missing()) if absent else range(len(numbers))
+        self.warnings += checks.undeclared_codes(column, numbers, known) or outlying_value(
+            column, numbers, known, lambda row: selection.place(name, int(rows_of[row]))
+        )
+        if role == "covariates" and name not in selection.units:
             checks.refuse_numbered_rows(column, numbers, known)
         if (
             any(name in part.source.sheet.value_labels for part in selection.holders(name))

@@ -1,8 +1,7 @@
-"""CSV and TSV files, parsed by pandas a block of lines at a time."""
+"""Text files, split into cells a block of lines at a time."""
 
 import csv
 import io
-import math
 from collections.abc import Collection, Iterator
 from itertools import islice
 from pathlib import Path
@@ -11,19 +10,17 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
-from torchnc.tables.cells import Cells, cells_of
-from torchnc.tables.labels import STATA_MISSING, number_in, shown, spelt_number
-from torchnc.tables.reading.dialect import number_form, sniff
-from torchnc.tables.reading.formats import Chunk, Reader
+from torchnc.tables.cells import Cells
+from torchnc.tables.labels import MISSING_TEXT
+from torchnc.tables.reading.dialect import sniff
 from torchnc.tables.reading.options import Reading
-from torchnc.tables.reading.streams import decoded
+from torchnc.tables.reading.reader import Chunk, Reader
+from torchnc.tables.reading.spelling import Spelling
+from torchnc.tables.reading.streams import decoded, needs_guess
 
 BLOCK_CHARACTERS = 2**23
 """Large enough for pandas' parser to be efficient, and small beside the memory budget."""
-MISSING_TEXT = ("", "NA", "NaN", "nan", "<NA>", "#N/A", "NULL", "\\N", *STATA_MISSING)
-"""What programs write for a missing value. Words that people use as levels, such as None, are not here."""
 
 # Before 3.1, pandas gets a number's last digit wrong unless asked not to; from 3.1, asking is deprecated.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -33,11 +30,13 @@ class Delimited(Reader):
     def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
         self.path, self.reading = path, reading
         self.dialect = sniff(path, reading, names)
-        self.header = self.dialect.header
-        if self.dialect.decimal == "," and reading.decimal is None:
+        self.header, self.guessed = self.dialect.header, needs_guess(path, reading.encoding)
+        self._spellings: dict[int, Spelling] = {}
+        if self.dialect.marks.decimal == "," and reading.decimal is None:
             self.notes = (f"Commas in the numbers of {path.name!r} were read as decimal marks.",)
 
     def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
+        self._spellings = {}
         with decoded(self.path, self.reading.encoding) as text:
             done = sum(1 for _ in islice(text, self.dialect.header_end))
             while lines := text.readlines(BLOCK_CHARACTERS):
@@ -47,12 +46,19 @@ class Delimited(Reader):
                     yield Chunk(self._parse(records, places), np.array(numbers))
 
     def cells(self, series: pd.Series, place: int, name: str) -> Cells:
-        if place in self.dialect.unsure:
-            raise self._unclear(name, self.dialect.unsure[place])
-        cells = cells_of(series, name)
-        if not cells.coded:
-            return cells
-        return cells.relabel([self._label(label, name) for label in cells.labels], "untyped")
+        marks = self.dialect.marks
+        spelling = self._spellings.setdefault(place, Spelling(name, repr(str(self.path)), marks))
+        if place in marks.unsure:
+            raise spelling.unclear(marks.unsure[place])
+        return spelling.cells(series)
+
+    def check(self, place: int, name: str, missing_codes: Collection[object]) -> None:
+        if spelling := self._spellings.get(place):
+            spelling.check(missing_codes, told=bool(self.reading.decimal or self.reading.thousands))
+            note = f"Column {name!r} of {self.path.name!r} was read with a thousands mark."
+            self.notes += (
+                (note,) if spelling.grouped and not self.reading.thousands and note not in self.notes else ()
+            )
 
     def _records(self, lines: list[str], rest: IO[str], done: int) -> tuple[list[int], list[str]]:
         """The records that are not empty, with their lines. An open quote draws more `lines` from `rest`.
@@ -96,45 +102,42 @@ class Delimited(Reader):
         return numbers, records
 
     def _parse(self, records: list[str], places: Collection[int]) -> pd.DataFrame:
-        numbered = self.dialect.delimiter.join(map(str, range(len(self.header))))
+        """Each column as text, unless an earlier block has shown that it holds measurements."""
+        numbered, marks = self.dialect.delimiter.join(map(str, range(len(self.header)))), self.dialect.marks
+        measured = {x for x, seen in self._spellings.items() if seen.measured and marks.decimal == "."}
         frame = pd.read_csv(
             io.BytesIO(f"{numbered}\n{''.join(records)}".encode()),
             sep=self.dialect.delimiter,
-            decimal=self.dialect.decimal,
             usecols=sorted(places) or [0],
+            dtype={str(place): object for place in places if place not in measured},
             index_col=False,
             skipinitialspace=True,
+            skip_blank_lines=False,
             na_values=MISSING_TEXT,
             keep_default_na=False,
             low_memory=False,
             **_EXACT,
         )
+        if len(frame) != len(records):
+            raise ValueError("its quotes leave it unclear where its rows end")
         return frame.rename(columns=int)
-
-    def _label(self, label: Label, name: str) -> Label | None:
-        """A cell of a column that pandas left as text, with the file's way of writing numbers undone."""
-        if not isinstance(label, str):
-            return label
-        if label in MISSING_TEXT:
-            return None
-        if self.dialect.decimal == "." and self.dialect.thousands is None:
-            return label
-        parts = number_form(self.dialect.decimal, self.dialect.thousands).fullmatch(label)
-        if parts is None and "." in label and not math.isnan(number_in(label)):
-            raise self._unclear(name, label)
-        if parts is None or not (parts[2] or parts[3]) or label.isdecimal():
-            return label
-        sign, whole, fraction, exponent = parts.groups("")
-        return spelt_number(f"{sign}{''.join(filter(str.isdecimal, whole))}.{fraction}{exponent}")
-
-    def _unclear(self, name: str, value: str) -> DataError:
-        return DataError(
-            f"Column {name!r} of {str(self.path)!r} has {shown(value)}, whose mark could separate decimals "
-            "or thousands. Set reading.decimal, and reading.thousands if the file groups digits."
-        )
 
     def _ragged(self, line: int, fault: str) -> DataError:
         return DataError(
             f"Line {line} of {str(self.path)!r} {fault}. Correct or remove that line, "
             "or set reading.delimiter or reading.header_line."
         )
+
+
+class FixedWidth(Delimited):
+    """Records with no delimiter, whose columns lie where `reading.columns` says."""
+
+    def _records(self, lines: list[str], rest: IO[str], done: int) -> tuple[list[int], list[str]]:
+        return [done + n for n, line in enumerate(lines, 1) if line.strip()], [x for x in lines if x.strip()]
+
+    def _parse(self, records: list[str], places: Collection[int]) -> pd.DataFrame:
+        spans = list((self.reading.columns or {}).values())
+        columns = {
+            x: [line[spans[x][0] - 1 : spans[x][1]] for line in records] for x in sorted(places) or [0]
+        }
+        return pd.DataFrame(columns, dtype=object)

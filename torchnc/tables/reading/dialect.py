@@ -1,104 +1,122 @@
 """How a text file is laid out, worked out from its first lines."""
 
 import csv
-import math
 import re
-from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 from torchnc.core.errors import DataError
-from torchnc.tables.labels import number_in
 from torchnc.tables.names import loose
+from torchnc.tables.reading.header import SAMPLE_RECORDS, Header, Record, find_header, refuse_record
 from torchnc.tables.reading.options import Reading
 from torchnc.tables.reading.streams import decoded
 
 _SAMPLE_CHARACTERS = 2**18
 """Enough of a file's start to hold hundreds of wide rows."""
-_SAMPLE_RECORDS = 500
-_MAX_TITLE_RECORDS = 100
 
 _SPACES = " \xa0\u202f\u2009"
-_EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")
+EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")
 """A number whose one mark could separate decimals or thousands."""
 
-Record = tuple[int, list[str]]
-"""The line on which a record ends, and its cells."""
+
+@dataclass(frozen=True)
+class Marks:
+    decimal: str
+    thousands: str | None
+    settled: bool
+    """Whether the user or the file's own numbers said which mark is the decimal one."""
+    unsure: dict[int, str]
+    """By column, a number such as 1.234 whose mark nothing in the file explains."""
 
 
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str
-    decimal: str
-    thousands: str | None
+    marks: Marks
     header: tuple[str, ...]
     header_end: int
     """The number of lines up to and including the header."""
-    unsure: dict[int, str]
-    """By column, a number such as 1.234 whose mark nothing in the file explains."""
 
 
 def sniff(path: Path, reading: Reading, names: Collection[str]) -> Dialect:
     """The file's dialect. `names`, the columns sought, help to tell the header from titles above it."""
-    skipped = (reading.header_line or 1) - 1
-    with decoded(path, reading.encoding) as text:
-        lines = list(islice(text, skipped, skipped + 20)) + text.readlines(_SAMPLE_CHARACTERS)
+    skipped, source = (reading.header_line or 1) - 1, repr(str(path))
+    try:
+        with decoded(path, reading.encoding) as text:
+            lines = list(islice(text, skipped, skipped + 20)) + text.readlines(_SAMPLE_CHARACTERS)
+    except UnicodeDecodeError:
+        if reading.encoding:
+            raise
+        lines = ["\0"]
     if any("\0" in line for line in lines):
         raise DataError(
-            f"{str(path)!r} is not plain text. Give a CSV, TSV, .dta, .sas7bdat, .xpt, .sav or .parquet "
-            "file, unpacked unless it is text; for UTF-16 with no byte-order mark, set reading.encoding."
+            f"{source} is not plain text that can be decoded, nor in a format that torchnc reads. "
+            "Export it as CSV or Parquet; for text that is not UTF-8 or Windows-1252, set reading.encoding."
         )
     if not any(line.strip() for line in lines):
         where = " from reading.header_line on" if skipped else ""
-        raise DataError(f"{str(path)!r} is empty{where}. Give a table with a header line and rows.")
+        raise DataError(f"{source} is empty{where}. Give a table with a header line and rows.")
+    if reading.columns:
+        marks = Marks(reading.decimal or ".", reading.thousands, bool(reading.decimal), {})
+        return Dialect("", marks, tuple(reading.columns), reading.header_line or 0)
     lines[0] = lines[0].removeprefix("\ufeff")
     sought = {loose(name) for name in names}
-    candidates = []
-    for delimiter in reading.delimiter or ",;\t|":
-        if records := _records(lines, delimiter):
-            place, score = _header(records, sought, 1 if reading.header_line else _MAX_TITLE_RECORDS)
-            candidates.append((score, delimiter, records[place:]))
-    if not candidates:
-        raise DataError(f"{str(path)!r} has no header line that can be read. Check its quotes and format.")
-    (found, *_), delimiter, ((end, header), *body) = max(candidates, key=lambda candidate: candidate[0])
-    if not found and not any(math.isnan(number_in(cell)) for cell in header):
+    headers = {
+        delimiter: find_header(records, sought, reading)
+        for delimiter in reading.delimiter or ",;\t| "
+        if (records := _records(lines, delimiter, skipped))
+    }
+    if not headers:
+        raise DataError(f"{source} has no header line that can be read. Check its quotes and format.")
+    # Names and text hold spaces, so a space is the delimiter only if no other will do.
+    delimiter = max(
+        headers, key=lambda x: (headers[x].found, headers[x].full, x != " ", len(headers[x].names))
+    )
+    if delimiter == " " and not reading.delimiter and not _even(headers[" "]) and len(headers) > 1:
+        delimiter = max(headers.keys() - " ", key=lambda x: (headers[x].found, len(headers[x].names), x))
+    header = _with_row_names(headers[delimiter], lines[-1].startswith('"'))
+    lengths = {len(line.rstrip("\n")) for line in lines if line.strip()}
+    fixed = len(lengths) == 1 and len(header.body) > 2 and any(map(str.isdecimal, lines[0]))
+    if not header.found and len(sought) != 1 and (len(header.names) == 1 or (fixed and delimiter in " ,")):
+        refuse_record(header, source, reading)
         raise DataError(
-            f"Line {skipped + end} of {str(path)!r} holds numbers where the columns' names should be. "
-            "Add a header line, or set reading.header_line."
+            f"{source} seems to have one column only, or fixed-width records. Set reading.delimiter, or give "
+            "each column's positions, as in reading.columns = {weight = [1, 4]}."
         )
-    if len(header) == 1 and len(sought) > 1 and not found:
-        raise DataError(f"{str(path)!r} seems to have one column only. Set reading.delimiter.")
-    decimal, thousands, unsure = _marks([cells for _, cells in body], delimiter, reading)
-    return Dialect(delimiter, decimal, thousands, tuple(header), skipped + end, unsure)
+    refuse_record(header, source, reading)
+    return Dialect(delimiter, _marks(header.body, delimiter, reading), tuple(header.names), header.end)
 
 
-def _records(lines: Sequence[str], delimiter: str) -> list[Record]:
+def _records(lines: Sequence[str], delimiter: str, skipped: int) -> list[Record]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     records = []
     try:
-        for cells in islice(reader, _SAMPLE_RECORDS):
-            records.append((reader.line_num, [cell.strip() for cell in cells]))
+        for cells in islice(reader, SAMPLE_RECORDS):
+            records.append((skipped + reader.line_num, [cell.strip() for cell in cells]))
     except csv.Error:
         pass  # Either the delimiter is wrong, or reading the rows will name the line.
     return [record for record in records if any(record[1])]
 
 
-def _header(records: Sequence[Record], sought: set[str], depth: int) -> tuple[int, tuple[int, bool, int]]:
-    """The likeliest header among the first `depth` records, and a score to compare delimiters by."""
-    width = Counter(len(cells) for _, cells in records[-50:][::-1]).most_common(1)[0][0]
+def _even(header: Header) -> bool:
+    """Whether most rows have a cell for each name, with perhaps a row name before them."""
+    fitting = sum(len(cells) - len(header.names) in (0, 1) for cells in header.body)
+    return len(header.names) > 1 and 2 * fitting >= len(header.body)
 
-    def fitness(place: int) -> tuple[int, bool, int]:
-        cells = records[place][1]
-        named = sum(1 for cell in cells if cell and math.isnan(number_in(cell)))
-        full = width > 1 and abs(len(cells) - width) <= 1 and named > width / 2
-        return len(sought.intersection(map(loose, cells))), full, -place
 
-    place = max(range(min(depth, len(records))), key=fitness)
-    found, full, _ = fitness(place)
-    return place, (found, full, len(records[place][1]))
+def _with_row_names(header: Header, quoted: bool) -> Header:
+    """R's write.table starts each row with its name, and gives that column none in the header."""
+    whole = header.body[:-1] or header.body  # The sample may end inside a record.
+    names = [cells[0] for cells in whole]
+    longer = all(len(cells) == len(header.names) + 1 for cells in whole) and any(cells[-1] for cells in whole)
+    counting = all(map(str.isdecimal, names)) and all((len(a), a) < (len(b), b) for a, b in pairwise(names))
+    distinct = len(set(names)) == len(names) > 1
+    return (
+        replace(header, names=["", *header.names]) if longer and distinct and (quoted or counting) else header
+    )
 
 
 @cache
@@ -109,12 +127,10 @@ def number_form(decimal: str, thousands: str | None) -> re.Pattern[str]:
     return re.compile(rf"([+\-−]?)(\d*{grouped})(?:{re.escape(decimal)}(\d+))?([eE][+-]?\d+)?")
 
 
-def _marks(
-    body: Sequence[list[str]], delimiter: str, reading: Reading
-) -> tuple[str, str | None, dict[int, str]]:
+def _marks(body: Sequence[list[str]], delimiter: str, reading: Reading) -> Marks:
     """The decimal mark and the thousands mark that explain most cells, and the cells that leave it open."""
     marked = {cell for cells in body for cell in cells if "," in cell or "." in cell}
-    telling = [cell for cell in marked if not _EITHER.fullmatch(cell)]
+    telling = [cell for cell in marked if not EITHER.fullmatch(cell)]
     explained = {
         (decimal, thousands): sum(1 for cell in telling if number_form(decimal, thousands).fullmatch(cell))
         for decimal in reading.decimal or ".,"
@@ -122,8 +138,8 @@ def _marks(
         if decimal != thousands
     }
     decimal, thousands = max(explained, key=explained.__getitem__)
-    if explained[decimal, thousands] or reading.decimal or reading.thousands or delimiter != ";":
-        return decimal, thousands, {}
+    settled = bool(explained[decimal, thousands] or reading.decimal or reading.thousands)
     # Semicolons come from places where a point groups thousands.
-    unsure = {place: x for cells in body[::-1] for place, x in enumerate(cells) if _EITHER.fullmatch(x)}
-    return decimal, thousands, unsure
+    doubtful = body[::-1] if delimiter == ";" and not settled else ()
+    unsure = {place: x for cells in doubtful for place, x in enumerate(cells) if EITHER.fullmatch(x)}
+    return Marks(decimal, thousands, settled, unsure)

@@ -1,101 +1,155 @@
-"""Readers of typed files: Stata through pandas, SAS and SPSS through pyreadstat, Parquet through pyarrow."""
+"""Readers of typed files: Stata through pandas, SAS and SPSS through pyreadstat, the rest through pyarrow."""
 
-import importlib
-from abc import ABC, abstractmethod
+import codecs
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchnc.core.errors import DataError
 from torchnc.tables.cells import Cells, cells_of
 from torchnc.tables.labels import Pairs, in_order, plain
+from torchnc.tables.reading.options import Reading
+from torchnc.tables.reading.reader import Chunk, Reader, optional
 
 CHUNK_CELLS = 2**22
 """Cells read at a time, 32 MB as numbers."""
 
 
-@dataclass(frozen=True)
-class Chunk:
-    frame: pd.DataFrame
-    """Some rows, in columns named by their places in the header."""
-    lines: np.ndarray | None = None
-    """The line on which each row of a text file starts."""
-
-
-class Reader(ABC):
-    """One file, of which only the header has been read."""
-
-    header: tuple[str, ...]
-    notes: tuple[str, ...] = ()
-
-    @abstractmethod
-    def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
-        """The columns at `places` in the header, some rows at a time."""
-
-    def cells(self, series: pd.Series, place: int, name: str) -> Cells:
-        return cells_of(series, name)
-
-    def value_labels(self, place: int) -> Pairs:
-        return ()
-
-    def _names(self, places: Collection[int]) -> dict[str, int]:
-        # One column is read even if none is wanted, to count the rows.
-        return {self.header[place]: place for place in sorted(places) or [0]}
-
-
 class Stata(Reader):
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    _PERIODS = (
+        ("%td", "D", 1),
+        ("%d", "D", 1),
+        ("%tc", "ms", 1),
+        ("%tm", "M", 1),
+        ("%tq", "M", 3),
+        ("%th", "M", 6),
+    )
+    """Stata's dates count periods from 1960. Each format's period, as a number of NumPy's units."""
+
+    def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
+        self.path, self.encoding = path, reading.encoding
         with path.open("rb") as file, pd.read_stata(file, iterator=True) as reader:
-            self.header = tuple(reader.variable_labels())
-            sets = reader.value_labels()
-            # pandas has no public way to ask which set of labels a variable uses.
+            self.header, sets = tuple(reader.variable_labels()), reader.value_labels()
+            # pandas has no public way to ask for a variable's set of labels or format, or the file's version.
             self._labels = [sets.get(name, {}) for name in reader._lbllist]
+            self._formats = [spec.replace("%-", "%").replace("%tC", "%tc") for spec in reader._fmtlist]
+            self._unicode = reader._format_version >= 118
 
     def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
         names, size = self._names(places), CHUNK_CELLS // len(self.header) + 1
-        with (
-            self.path.open("rb") as file,
-            pd.read_stata(file, columns=list(names), convert_categoricals=False, chunksize=size) as reader,
-        ):
+        options = {"columns": list(names), "convert_categoricals": False, "convert_dates": False}
+        with self.path.open("rb") as file, pd.read_stata(file, chunksize=size, **options) as reader:
             for frame in reader:
-                yield Chunk(frame.rename(columns=names))
+                yield Chunk(pd.DataFrame({x: self._dated(frame[name], x) for name, x in names.items()}))
+
+    def _dated(self, series: pd.Series, place: int) -> Any:
+        def moments(counts: pd.Series, unit: str) -> np.ndarray:
+            return np.datetime64("1960", unit) + np.floor(counts.to_numpy(float)).astype(f"m8[{unit}]")  # type: ignore[call-overload]
+
+        if self._formats[place].startswith("%tw"):
+            days = np.floor(series % 52 * 7).to_numpy(float).astype("m8[D]")
+            return pd.Series(moments(series // 52, "Y") + days, series.index)
+        for start, unit, length in self._PERIODS:
+            if self._formats[place].startswith(start):
+                return pd.Series(moments(series.astype(float) * length, unit), series.index)
+        return series
+
+    def cells(self, series: pd.Series, place: int, name: str) -> Cells:
+        if self._formats[place].startswith("%ty"):
+            return Cells(series.to_numpy(), "year")
+        if series.dtype.kind == "O" and not self._unicode:
+            series = series.map({text: self._decoded(text) for text in series.unique()})
+        return cells_of(series, name)
 
     def value_labels(self, place: int) -> Pairs:
-        return _pairs(self._labels[place])
+        return _pairs({code: self._decoded(text) for code, text in self._labels[place].items()})
+
+    def _decoded(self, text: str) -> str:
+        """Before Stata 14 a file does not name its encoding, and pandas takes it for Latin-1."""
+        if self._unicode or text.isascii():
+            return text
+        raw = text.encode("latin-1")
+        if self.encoding:
+            return raw.decode(self.encoding)
+        with suppress(UnicodeDecodeError):
+            return raw.decode()
+        self.guessed = True
+        return raw.decode("cp1252")
 
 
 class ReadStat(Reader):
-    def __init__(self, path: Path, function: str) -> None:
-        self.path, self._read = path, getattr(_optional("pyreadstat", path), function)
-        if function == "read_xport" and path.stat().st_size % 80:
-            raise EOFError("its last record is cut short")
-        _, self._metadata = self._read(str(path), metadataonly=True)
+    """pyreadstat can only skip rows by reading them, so the columns needed are read in one go."""
+
+    function: str
+    pieces = 1
+
+    def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
+        self.path, self._library = path, optional("pyreadstat", "a SAS or SPSS file")
+        self.encoding, self._guessing = reading.encoding, False
+        _, self._metadata = self._read(metadataonly=True)
         self.header = tuple(self._metadata.column_names)
 
+    def _read(self, **options: Any) -> Any:
+        # iconv, which pyreadstat calls, knows fewer spellings of an encoding than Python does.
+        name = self.encoding and codecs.lookup(self.encoding).name.replace("iso8859", "iso-8859")
+        try:
+            return getattr(self._library, self.function)(str(self.path), encoding=name, **options)
+        except (UnicodeDecodeError, self._library.ReadstatError) as error:
+            if self.encoding or not (isinstance(error, UnicodeError) or "byte sequence" in str(error)):
+                raise
+        self.encoding, self._guessing = "cp1252", True
+        return self._read(**options)
+
     def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
-        names = self._names(places)
-        size = CHUNK_CELLS // len(names) + 1
+        names, rows = self._names(places), self._metadata.number_rows or 0
+        size = max(CHUNK_CELLS // len(names), rows // self.pieces) + 1 if self.pieces > 1 else 0
         for start in count(0, size):
-            frame, _ = self._read(str(self.path), usecols=list(names), row_offset=start, row_limit=size)
+            frame, _ = self._read(usecols=list(names), row_offset=start, row_limit=size)
             if len(frame):
                 yield Chunk(frame.rename(columns=names))
-            if len(frame) < size:
+            if not 0 < size <= len(frame):
                 return
 
+    def cells(self, series: pd.Series, place: int, name: str) -> Cells:
+        cells = cells_of(series, name)
+        self._notice(cells.labels)
+        return cells
+
     def value_labels(self, place: int) -> Pairs:
-        return _pairs(self._metadata.variable_value_labels.get(self.header[place], {}))
+        named = self._metadata.variable_value_labels.get(self.header[place], {})
+        self._notice(named.values())
+        return _pairs(named)
+
+    def _notice(self, labels: Collection[object]) -> None:
+        """A guess matters only where it touches text that the study uses."""
+        self.guessed |= self._guessing and not all(str(label).isascii() for label in labels)
+
+
+class Spss(ReadStat):
+    function = "read_sav"
+
+
+class Sas(ReadStat):
+    function, pieces = "read_sas7bdat", 8
+    """These files are the largest, and skipping their rows is quick. A fixed number of pieces keeps time linear."""
+
+
+class SasTransport(ReadStat):
+    function = "read_xport"
+
+    def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
+        if path.stat().st_size % 80:
+            raise EOFError("its last record is cut short")
+        super().__init__(path, reading, names)
 
 
 class Parquet(Reader):
-    def __init__(self, path: Path) -> None:
-        self.path, self._open = path, _optional("pyarrow.parquet", path).ParquetFile
+    def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
+        self.path, self._open = path, optional("pyarrow.parquet", "a Parquet file").ParquetFile
         with path.open("rb") as file:
             self.header = tuple(self._open(file).schema_arrow.names)
 
@@ -103,33 +157,27 @@ class Parquet(Reader):
         names = self._names(places)
         with self.path.open("rb") as file:
             for batch in self._open(file).iter_batches(CHUNK_CELLS // len(names) + 1, columns=list(names)):
-                yield Chunk(pd.DataFrame({x: batch.column(name).to_pandas() for name, x in names.items()}))
+                yield Chunk(pd.DataFrame({x: arrow_series(batch.column(name)) for name, x in names.items()}))
 
 
-def typed_reader(path: Path) -> Reader | None:
-    """The reader that the file's suffix asks for, or None for a text file."""
-    match path.suffix.lower():
-        case ".dta":
-            return Stata(path)
-        case ".sas7bdat":
-            return ReadStat(path, "read_sas7bdat")
-        case ".xpt":
-            return ReadStat(path, "read_xport")
-        case ".sav" | ".zsav":
-            return ReadStat(path, "read_sav")
-        case ".parquet" | ".pq":
-            return Parquet(path)
-    return None
+class Feather(Reader):
+    def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
+        self.path, self._ipc = path, optional("pyarrow.ipc", "a Feather file")
+        with path.open("rb") as file:
+            self.header = tuple(self._ipc.open_file(file).schema.names)
+
+    def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
+        names = self._names(places)
+        with self.path.open("rb") as file:
+            source = self._ipc.open_file(
+                file, options=self._ipc.IpcReadOptions(included_fields=[*names.values()])
+            )
+            for batch in map(source.get_batch, range(source.num_record_batches)):
+                yield Chunk(pd.DataFrame({x: arrow_series(batch.column(name)) for name, x in names.items()}))
 
 
-def _optional(module: str, path: Path) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise DataError(
-            f"Reading {path.name!r} needs the package {module.partition('.')[0]}. "
-            "Install torchnc with the extra `formats`, or save the table as CSV or Stata."
-        ) from error
+def arrow_series(column: Any) -> pd.Series:
+    return column.to_pandas(date_as_object=False)
 
 
 def _pairs(labels: Mapping[Any, str]) -> Pairs:

@@ -1,0 +1,124 @@
+"""What each of the recipe's conditions and codes has matched, and the warnings for those that seem to miss."""
+
+import difflib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from torchnc.core.columns import SECONDS, Label
+from torchnc.core.errors import DataError, suggestion
+from torchnc.tables.cells import Cells
+from torchnc.tables.cleaning.conditions import Condition, among
+from torchnc.tables.cleaning.recipe import Recipe
+from torchnc.tables.cleaning.sheet import Sheet
+from torchnc.tables.labels import rows, shown, stem
+from torchnc.tables.quantities import described
+
+_OFFERED = 50
+"""A column's first levels are kept, to offer one in place of a misspelt value."""
+
+
+@dataclass
+class Matches:
+    """One condition or list of codes, over the rows so far. It is the same whatever the chunks."""
+
+    name: str
+    words: tuple[str, ...]
+    """The text among its values, which a difference in spelling can make it miss."""
+    condition: Condition | None = None
+    passed: int = 0
+    met: set[str] = field(default_factory=set)
+    near: Counter[Label] = field(default_factory=Counter)
+    """The levels that differ from one of `words` only in case or spacing."""
+    levels: set[str] = field(default_factory=set)
+    units: set[str] = field(default_factory=set)
+
+    def tally(self, cells: Cells) -> None:
+        if cells.coded and self.words:
+            stems, counts = set(map(stem, self.words)), cells.counts().tolist()
+            used = {x: n for x, n in zip(cells.labels, counts, strict=True) if n and isinstance(x, str)}
+            self.near.update({x: n for x, n in used.items() if x not in self.words and stem(x) in stems})
+            self.levels = set(sorted(self.levels | used.keys())[:_OFFERED])
+        if unmet := [word for word in self.words if word not in self.met]:
+            hits = cells.take(among(cells, unmet))
+            hits = Cells(np.unique(hits.data), hits.kind, hits.labels).compact() if hits.coded else hits
+            self.met |= {word for word in unmet if among(hits, [word]).any()}
+
+    def add(self, other: "Matches") -> None:
+        self.passed, self.near = self.passed + other.passed, self.near + other.near
+        self.met, self.units = self.met | other.met, self.units | other.units
+        self.levels = set(sorted(self.levels | other.levels)[:_OFFERED])
+
+
+def tally(found: dict[str, Matches], sheet: Sheet) -> None:
+    """Count `sheet` towards each setting whose column it has."""
+    for setting, name, condition in _conditions(sheet.recipe):
+        if sheet.has(name):
+            cells, posed = sheet.posed(name, condition)
+            matches = found.setdefault(setting, Matches(name, _words(posed.values), condition))
+            matches.passed += int(np.count_nonzero(posed.passes(cells)))
+            matches.units |= cells.units().keys() if condition.bounds else set()
+            matches.levels |= {str(label) for _, label in sheet.labels(name)}
+            matches.tally(cells)
+    codes = {
+        "missing_codes": sheet.recipe.missing_codes,
+        **{
+            k: {n: tuple(dict(x)) for n, x in getattr(sheet.recipe, k).items()} for k in ("recodes", "labels")
+        },
+    }
+    for key, by_name in codes.items():
+        for name in by_name.keys() & sheet.raw.keys():
+            if words := _words(by_name[name]):
+                cells = sheet.source(name)
+                found.setdefault(f"{key}.{name}", Matches(name, words, met=set(words))).tally(cells)
+
+
+def findings(found: dict[str, Matches], whole: bool) -> Iterator[str]:
+    """Warnings. A value that no row has is one only if the rows are the `whole` table that it was meant for."""
+    for setting, matches in sorted(found.items()):
+        name, condition = matches.name, matches.condition
+        if len(matches.units) > 1:
+            kinds = " and ".join(map(described, sorted(matches.units)))
+            raise DataError(
+                f"Column {name!r} has {kinds}, so {setting} has no meaning. Put them in one unit."
+            )
+        listed = {word for other in found.values() if other.name == name for word in other.words}
+        unmet = [word for word in matches.words if word not in matches.met]
+        misspelt = [
+            x
+            for x in unmet
+            if x.replace(" ", "").isalpha() and difflib.get_close_matches(x, matches.levels, 1, 0.8)
+        ]
+        if near := sorted(str(label) for label in matches.near.keys() - listed):
+            word = next(word for word in matches.words if stem(word) == stem(near[0]))
+            yield (
+                f"{setting} has {shown(word)}, which does not match the {shown(near[0])} in "
+                f"{rows(matches.near[near[0]])} of column {name!r}. If they are the same, list both spellings or "
+                "merge them with recodes."
+            )
+        elif whole and condition and unmet and (misspelt or len(unmet) == len(condition.values)):
+            word = (misspelt or unmet)[0]
+            remedy = suggestion(word, sorted(matches.levels)).partition("Choose")[0] or "Check its spelling."
+            yield f"{setting} has {shown(word)}, which no row of column {name!r} holds. {remedy}"
+        elif whole and condition and not matches.passed:
+            yield f"No row meets {setting}, which asks for {name!r} to be {condition}. Check its codes and units."
+        if (
+            condition
+            and SECONDS in matches.units
+            and not all(isinstance(x, str) for _, x in condition.bounds)
+        ):
+            yield f"Column {name!r} holds durations, so {setting} counts seconds. For another unit write '3 days'."
+
+
+def _conditions(recipe: Recipe) -> Iterator[tuple[str, str, Condition]]:
+    groups = {"filters": recipe.filters}
+    for column, rule in recipe.derived.items():
+        groups[f"derived.{column}.when"] = rule.when
+        groups |= {f"derived.{column}.levels.{level}": tests for level, tests in rule.levels.items()}
+    return ((f"{key}.{name}", name, test) for key, tests in groups.items() for name, test in tests.items())
+
+
+def _words(values: Sequence[Label]) -> tuple[str, ...]:
+    return tuple(value for value in values if isinstance(value, str))

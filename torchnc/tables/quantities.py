@@ -1,0 +1,103 @@
+"""How text reads as a number, a date, a duration, or a number with a unit."""
+
+import datetime
+import math
+import re
+from contextlib import suppress
+
+import pandas as pd
+
+from torchnc.core.columns import DATE, SECONDS, Label
+
+_UNITS = (
+    "g mg µg μg ug mcg ng kg lb oz l ml dl cl mm cm m km in ft mi iu mmol mol kcal kj gy mgy sv msv mmhg bpm ppm "
+    "ppb °c °f s sec second min minute h hr hour d day wk week mo month y yr year"
+)
+KNOWN_UNITS = frozenset(_UNITS.split())
+"""After a number, these are surely units. Any other word may as well be part of a level's name."""
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
+_LONGEST = 400
+"""No longer text is a quantity. The bound keeps the patterns, and Python's int, quick on any input."""
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH = {name[:length]: n for n, name in enumerate(_MONTHS.split(), 1) for length in (3, 9)} | {"sept": 9}
+_DAY, _NAME, _YEAR = r"(?P<d>\d\d?)(?:st|nd|rd|th)?", r"(?P<m>[a-z]{3,9})\.?", r"(?P<y>\d{4})"
+_DATES = [
+    re.compile(rf"{date}(?:[T :,]+(?P<h>\d\d?)(?P<rest>:\d\d.*?) ?(?P<half>[ap]m)?)?", re.IGNORECASE)
+    for date in (
+        rf"{_YEAR}(?P<mark>[-/.])(?P<m>\d\d?|[a-z]{{3,9}})(?P=mark)(?P<d>\d\d?)",
+        rf"{_DAY}[-/. ]*{_NAME}[-/, ]*{_YEAR}",
+        rf"{_NAME}[-/ ]*{_DAY}[-/, ]+{_YEAR}",
+    )
+]
+"""The spellings that leave no doubt: the year comes first, or the month has its name."""
+_DURATION = re.compile(r"-?\d+ days?,? \+?\d\d?:\d\d:\d\d(\.\d+)?")
+_CLOCK = re.compile(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_WITH_UNIT = re.compile(r"([<>]?[+\-−]?[\d.,]*\d)(\s*)((?:°|[^\W\d_])[\w/²³.]*)")
+
+
+def number_in(label: Label) -> float:
+    """The number that `label` is or spells, or else NaN."""
+    if not isinstance(label, str):
+        return float(label)
+    spelling = label.replace("−", "-")
+    return float(spelling) if len(label) < _LONGEST and _NUMBER.fullmatch(spelling) else math.nan
+
+
+def quantity_in(label: Label) -> float:
+    """The number, the date or the duration that `label` spells, or else NaN."""
+    return _certain(label)[0]
+
+
+def measure(label: Label) -> tuple[float, str]:
+    """The amount in `label`, or else NaN, and its unit. It also reads `12 mg` and `8:30`, which may be names."""
+    found = _certain(label)
+    if not (isinstance(label, str) and math.isnan(found[0]) and len(label) < _LONGEST):
+        return found
+    if clock := _CLOCK.fullmatch(label):
+        return 3600 * float(clock[1]) + 60 * float(clock[2]) + float(clock[3] or 0), SECONDS
+    if parts := _WITH_UNIT.fullmatch(label):
+        unit = parts[3].lower().rstrip(".")
+        unit = unit.removesuffix("s") if len(unit) > 2 else unit
+        # Without a space, a single letter is as likely part of a code, as in stage 1A.
+        if parts[2] or (known_unit(unit) and (len(unit) > 1 or parts[3].islower())):
+            return number_in(parts[1]), unit
+    return found
+
+
+def known_unit(unit: str) -> bool:
+    return unit.partition("/")[0] in KNOWN_UNITS
+
+
+def described(unit: str) -> str:
+    return {"": "plain numbers", DATE: "dates", SECONDS: "durations"}.get(unit, f"amounts in {unit!r}")
+
+
+def amount_in(label: Label, unit: str) -> float:
+    """`label` as a number of `unit`, or NaN if it is of another kind. A plain number is taken as it is."""
+    number, own = measure(label)
+    if unit == SECONDS and own not in ("", SECONDS, DATE):
+        with suppress(ValueError, OverflowError):
+            return pd.Timedelta(str(label)).total_seconds()
+    return number if own in ("", unit) else math.nan
+
+
+def _certain(label: Label) -> tuple[float, str]:
+    number = number_in(label)
+    if not isinstance(label, str) or not math.isnan(number) or not 7 < len(label) < _LONGEST:
+        return number, ""
+    with suppress(ValueError, KeyError, OverflowError):
+        if _DURATION.fullmatch(label):
+            return pd.Timedelta(label).total_seconds(), SECONDS
+        for parts in filter(None, (pattern.fullmatch(label) for pattern in _DATES)):
+            return _seconds(parts), DATE
+    return math.nan, ""
+
+
+def _seconds(parts: re.Match[str]) -> float:
+    """From 1970. No time zone means UTC."""
+    month = int(parts["m"]) if parts["m"].isdecimal() else _MONTH[parts["m"].lower()]
+    hour, rest = int(parts["h"] or 0), (parts["rest"] or ":00").removesuffix(" UTC")
+    hour = hour % 12 + 12 * (parts["half"].lower() == "pm") if parts["half"] else hour
+    moment = datetime.datetime.fromisoformat(f"{parts['y']}-{month:02}-{int(parts['d']):02}T{hour:02}{rest}")
+    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()

@@ -1,0 +1,138 @@
+"""From the text of one column of a file to its cells, with the file's way of writing numbers undone."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from torchnc.core.errors import DataError
+from torchnc.tables.cells import Cells, Kind, coded
+from torchnc.tables.labels import MISSING_TEXT, plain, shown, spells_number
+from torchnc.tables.quantities import number_in
+from torchnc.tables.reading.dialect import EITHER, Marks, number_form
+
+_TRUTHS = {"True": 1, "TRUE": 1, "true": 1, "False": 0, "FALSE": 0, "false": 0}
+_PLAIN_WHOLE = re.compile(r"(?:(?:0|-?[1-9]\d{0,17})\n)*+", re.ASCII)
+_NUMERALS = re.compile(r"[\d.eE+\-\n]*+", re.ASCII)
+_MEASURED = re.compile(r"\.\d{7}")
+"""No code has this many decimals, so the text of such a column need not be kept."""
+_UNGROUPED = re.compile(r"[+\-−]?\d{4}")
+
+
+@dataclass(eq=False)
+class Spelling:
+    """Reads one column a block at a time, and remembers what its blocks have shown."""
+
+    name: str
+    source: str
+    marks: Marks
+    floats: bool | None = None
+    """Whether the first block was all like 1.0, as whole numbers are when written from floats."""
+    measured: bool = False
+    grouped: str = ""
+    """A number that was read with a thousands mark."""
+    ungrouped: bool = False
+    decimals: bool = False
+    """Whether some number has a point that cannot be a thousands mark."""
+    pointed: set[str] = field(default_factory=set)
+    bare: set[str] = field(default_factory=set)
+
+    def cells(self, series: pd.Series) -> Cells:
+        if series.dtype.kind in "iuf":
+            return Cells(series.to_numpy())
+        codes, uniques = pd.factorize(series)
+        found = [str(text).strip() for text in uniques.tolist()]
+        absent = set(MISSING_TEXT)
+        if not absent.isdisjoint(found):
+            cells = Cells(codes, "untyped").relabel([None if text in absent else text for text in found])
+            codes, found = cells.data, list(map(str, cells.labels))
+        if found and all(text in _TRUTHS for text in found):
+            return _numbers(codes, np.array([_TRUTHS[text] for text in found], np.int8), "flag")
+        found = self._in_points(found)
+        joined = "\n".join([*found, ""])
+        if joined.count("\n") == len(found) and _NUMERALS.fullmatch(joined):
+            try:
+                return self._numeric(codes, found, joined)
+            except ValueError:
+                pass  # Dates and ranges such as 1-5 are made of the same characters.
+        return coded(codes, found, "untyped")
+
+    def _numeric(self, codes: np.ndarray, found: list[str], joined: str) -> Cells:
+        if _PLAIN_WHOLE.fullmatch(joined):
+            numbers = np.array(found, object).astype(np.int64)
+            # With a missing value they become floats, which cannot tell long identifiers apart.
+            if np.abs(numbers).max(initial=0) < 2**53 or codes.min(initial=0) >= 0:
+                return _numbers(codes, numbers, "digits")
+        numbers, floats = np.array(found, object).astype(float), joined.count(".0\n") == len(found)
+        self.floats = floats if self.floats is None else self.floats
+        self.measured |= bool(_MEASURED.search(joined))
+        if self.measured or (self.floats and floats):
+            return _numbers(codes, numbers, "number")
+        text = np.array([*(x.removesuffix(".0") for x in found), ""] if self.floats else [*found, ""], "S")
+        return Cells(_numbers(codes, numbers, "number").data, text=text[codes])
+
+    def _in_points(self, found: list[str]) -> list[str]:
+        """The numbers among `found` with a decimal point and no thousands mark."""
+        decimal, thousands, joined = self.marks.decimal, self.marks.thousands, "\n".join(found)
+        other = thousands or ".,".replace(decimal, "")
+        if decimal == "." and not self.decimals:
+            self._remember(found)
+        if not thousands and not self.ungrouped:
+            self.ungrouped = any(map(_UNGROUPED.match, found))
+        if decimal == "." and not thousands and not (other in joined and self.marks.settled):
+            return found
+        if decimal == "," and joined.count("\n") < len(found) and "." not in joined:
+            simple = joined.replace(",", ".")
+            if _NUMERALS.fullmatch(simple) and not re.search(r"\.[^\n]*\.|\.(?!\d)", simple):
+                return simple.split("\n")
+        # A mark that the sample did not show is accepted only in a column that uses it throughout.
+        words = any(text for text in found if not number_form(decimal, other).fullmatch(text) and "," in text)
+        return [self._one(text, thousands or (None if self.ungrouped or words else other)) for text in found]
+
+    def _one(self, text: str, thousands: str | None) -> str:
+        parts = number_form(self.marks.decimal, thousands).fullmatch(text)
+        if parts is None and "." in text and self.marks.decimal != "." and spells_number(text):
+            if EITHER.fullmatch(text):
+                raise self.unclear(text)
+            self.decimals = True
+        if parts is None or not (parts[2] or parts[3]):
+            return text
+        sign, whole, fraction, exponent = parts.groups("")
+        if whole and not whole.isdecimal():
+            self.grouped = text
+        digits = "".join(filter(str.isdecimal, whole))
+        return f"{sign.replace('−', '-')}{digits}{'.' * bool(fraction)}{fraction}{exponent}"
+
+    def _remember(self, found: list[str]) -> None:
+        for text in found:
+            if "." in text and EITHER.fullmatch(text):
+                self.pointed.add(text)
+            elif text.isdecimal() and len(text) <= 3:
+                self.bare.add(text)
+            elif "." in text and spells_number(text):
+                self.decimals = True
+                return
+
+    def check(self, missing_codes: Collection[object], told: bool) -> None:
+        """Refuse a column such as 3.418, 2.950, 986: the point is in every large number and in no small one."""
+        if self.grouped and (self.ungrouped or (self.decimals and self.marks.decimal == ",")):
+            raise self.unclear(self.grouped)
+        codes = {0, *(number_in(plain(code)) for code in missing_codes)}
+        bare = [int(text) for text in self.bare if int(text) not in codes]
+        if told or self.decimals or not (self.pointed and bare):
+            return
+        # A writer that kept the 0 of 2.950 would have written 986.000 too.
+        if any(x.endswith("0") for x in self.pointed) or min(bare) > max(map(number_in, self.pointed)):
+            raise self.unclear(min(self.pointed))
+
+    def unclear(self, value: str) -> DataError:
+        return DataError(
+            f"Column {self.name!r} of {self.source} has {shown(value)}, whose mark could separate decimals "
+            "or thousands. Set reading.decimal, and reading.thousands if the file groups digits."
+        )
+
+
+def _numbers(codes: np.ndarray, numbers: np.ndarray, kind: Kind) -> Cells:
+    return Cells((numbers if codes.min(initial=0) >= 0 else np.append(numbers, np.nan))[codes], kind)

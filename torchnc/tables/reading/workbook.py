@@ -1,0 +1,62 @@
+"""Excel and OpenDocument workbooks, through python-calamine."""
+
+from collections.abc import Collection, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchnc.core.errors import DataError, suggestion
+from torchnc.tables.labels import MISSING_TEXT, plain
+from torchnc.tables.names import loose
+from torchnc.tables.reading.header import SAMPLE_RECORDS, Header, find_header, refuse_record
+from torchnc.tables.reading.options import Reading
+from torchnc.tables.reading.reader import Chunk, Reader, optional
+
+
+class Workbook(Reader):
+    """Without `reading.sheet`, the sheet is the one with the columns sought or, if none are, the largest."""
+
+    _ROWS = 2**15
+    """Rows turned into Python objects at a time."""
+
+    def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
+        with path.open("rb") as file:
+            book = optional("python_calamine", "a workbook").CalamineWorkbook.from_filelike(file)
+        titles, wanted = book.sheet_names, reading.sheet
+        if wanted is not None and wanted not in (*titles, *range(1, len(titles) + 1)):
+            raise DataError(f"{path.name!r} has no sheet {wanted!r}. {suggestion(wanted, titles)}")
+        found: dict[str, tuple[Any, Header]] = {}
+        for title in (title for n, title in enumerate(titles, 1) if wanted in (None, n, title)):
+            sheet = book.get_sheet_by_name(title)
+            sample = islice(_rows(sheet, (reading.header_line or 1) - 1), SAMPLE_RECORDS)
+            if records := [(line, [str(plain(cell)) for cell in row]) for line, row in sample]:
+                found[title] = sheet, find_header(records, set(map(loose, names)), reading)
+        if not found:
+            raise DataError(f"{path.name!r} has no rows there. Check reading.sheet and reading.header_line.")
+        title = max(found, key=lambda x: (found[x][1].found, found[x][0].height * found[x][0].width))
+        self._sheet, header = found[title]
+        if header.found and len(rivals := [x for x in found if found[x][1].found == header.found]) > 1:
+            raise DataError(
+                f"The sheets {rivals[0]!r} and {rivals[1]!r} of {path.name!r} both have the columns. Choose one "
+                "with reading.sheet."
+            )
+        refuse_record(header, f"sheet {title!r} of {path.name!r}", reading)
+        self.header, self._end = tuple(header.names), header.end
+        if wanted is None and len(found) > 1:
+            self.sheet, self.notes = title, (f"The sheet {title!r} of {path.name!r} was read.",)
+
+    def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
+        rows = _rows(self._sheet, self._end)
+        while some := list(islice(rows, self._ROWS)):
+            columns = {x: pd.Series([row[x] for _, row in some], dtype=object) for x in sorted(places) or [0]}
+            frame = pd.DataFrame({x: cells.mask(cells.isin(MISSING_TEXT)) for x, cells in columns.items()})
+            yield Chunk(frame, np.array([line for line, _ in some]))
+
+
+def _rows(sheet: Any, skipped: int) -> Iterator[tuple[int, list[Any]]]:
+    """The rows that are not empty, with their numbers."""
+    rows = enumerate(sheet.iter_rows(), 1) if sheet.height else ()
+    return ((line, row) for line, row in rows if line > skipped and row.count("") < len(row))
