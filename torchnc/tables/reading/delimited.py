@@ -2,8 +2,8 @@
 
 import csv
 import io
-from collections.abc import Collection, Iterator
-from itertools import islice
+from collections.abc import Collection, Iterator, Sequence
+from itertools import islice, repeat
 from pathlib import Path
 from typing import IO
 
@@ -43,7 +43,7 @@ class Delimited(Reader):
                 numbers, records = self._records(lines, text, done)
                 done += len(lines)
                 if records:
-                    yield Chunk(self._parse(records, places), np.array(numbers))
+                    yield Chunk(self._parse(records, places), np.fromiter(numbers, int))
 
     def cells(self, series: pd.Series, place: int, name: str) -> Cells:
         marks = self.dialect.marks
@@ -60,7 +60,7 @@ class Delimited(Reader):
                 (note,) if spelling.grouped and not self.reading.thousands and note not in self.notes else ()
             )
 
-    def _records(self, lines: list[str], rest: IO[str], done: int) -> tuple[list[int], list[str]]:
+    def _records(self, lines: list[str], rest: IO[str], done: int) -> tuple[Sequence[int], list[str]]:
         """The records that are not empty, with their lines. An open quote draws more `lines` from `rest`.
 
         When it reads only some columns, pandas accepts a row with too many cells or too few, and the
@@ -69,6 +69,14 @@ class Delimited(Reader):
         delimiter, width = self.dialect.delimiter, len(self.header)
         named = max(place for place, name in enumerate(self.header) if name) + 1
         numbers, records, size, place, blank = [], [], len(lines), 0, f"{delimiter} \t\n"
+        block = "".join(lines)
+        plain = delimiter != " " and '"' not in block and "\0" not in block
+        if (
+            plain
+            and set(map(str.count, lines, repeat(delimiter))) == {width - 1}
+            and all(map(str.strip, lines, repeat(blank)))
+        ):
+            return range(done + 1, done + 1 + size), lines
 
         def onward(start: int) -> Iterator[str]:
             yield from map(lines.__getitem__, range(start, len(lines)))
@@ -132,7 +140,7 @@ class Delimited(Reader):
 class FixedWidth(Delimited):
     """Records with no delimiter, whose columns lie where `reading.columns` says."""
 
-    def _records(self, lines: list[str], rest: IO[str], done: int) -> tuple[list[int], list[str]]:
+    def _records(self, lines: list[str], rest: IO[str], done: int) -> tuple[Sequence[int], list[str]]:
         return [done + n for n, line in enumerate(lines, 1) if line.strip()], [x for x in lines if x.strip()]
 
     def _parse(self, records: list[str], places: Collection[int]) -> pd.DataFrame:

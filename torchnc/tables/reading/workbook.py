@@ -49,11 +49,17 @@ class Workbook(Reader):
             self.sheet, self.notes = title, (f"The sheet {title!r} of {path.name!r} was read.",)
 
     def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
-        rows = _rows(self._sheet, self._end)
-        while some := list(islice(rows, self._ROWS)):
-            columns = {x: pd.Series([row[x] for _, row in some], dtype=object) for x in sorted(places) or [0]}
-            frame = pd.DataFrame({x: cells.mask(cells.isin(MISSING_TEXT)) for x, cells in columns.items()})
-            yield Chunk(frame, np.array([line for line, _ in some]))
+        rows, wanted = _rows(self._sheet, self._end), sorted(places) or [0]
+        while True:
+            # One flat list, since a list for each row would keep the garbage collector ever busier.
+            flat = [
+                x for line, row in islice(rows, self._ROWS) for x in (line, *map(row.__getitem__, wanted))
+            ]
+            if not flat:
+                return
+            cells = np.array(flat, object).reshape(-1, 1 + len(wanted))
+            frame = pd.DataFrame(cells[:, 1:], columns=wanted, dtype=object)
+            yield Chunk(frame.mask(frame.isin(MISSING_TEXT)), cells[:, 0].astype(int))
 
 
 def _rows(sheet: Any, skipped: int) -> Iterator[tuple[int, list[Any]]]:
