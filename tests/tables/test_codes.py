@@ -168,3 +168,11 @@ def test_an_outcome_of_yes_and_no_is_a_flag(words, tmp_path):
         assert f"read as 1 for '{words[1].lower()}'" in table.notes[0].lower()
     with refused("'y' should hold numbers"):
         read(changed(frame, "y", [3], "maybe"))
+
+
+def test_a_derived_column_is_not_troubled_by_rows_that_the_filters_drop(tmp_path):
+    path = csv(tmp_path, changed(BASE.assign(state=ROW % 2, age=ROW % 50), "age", [1], "X"))
+    options = {"covariates": "old", "derived": {"old": {"when": {"age": {"above": 24}}}}}
+    assert column(read(path, **options, filters={"state": 0}), "old").counts == (156, 144)
+    with refused("'age' is compared with a number, but holds 'X'"):
+        read(path, **options)

@@ -3,6 +3,7 @@
 import difflib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -55,7 +56,10 @@ class Matches:
 def tally(found: dict[str, Matches], sheet: Sheet) -> None:
     """Count `sheet` towards each setting whose column it has."""
     for setting, name, condition in _conditions(sheet.recipe):
-        if sheet.has(name):
+        if not sheet.has(name):
+            continue
+        # A value that cannot be compared is an error where the condition is applied, if the filters leave its row.
+        with suppress(DataError):
             cells, posed = sheet.posed(name, condition)
             matches = found.setdefault(setting, Matches(name, _words(posed.values), condition))
             matches.passed += int(np.count_nonzero(posed.passes(cells)))
