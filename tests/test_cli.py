@@ -144,6 +144,8 @@ def test_init_names_the_sheet_that_it_described(tmp_path):
         "1989 PA {:04} SMITH {:3}",
         "{:04}SMITH, ANN {:03}",
         "SMITH,PA,{},{}",
+        "A{}M 05{}X SMITH",
+        "SMITH{1},ANN{1}",
         "{:06}{:03}",
     ],
 )

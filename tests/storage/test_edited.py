@@ -122,3 +122,31 @@ def test_the_schema_holds_every_field_and_names_no_class(version_2):
     written = re.findall(r'"(?:kind|name)": "(.*?)"', zipfile.ZipFile(version_2).read("study.json").decode())
     words = {*written, *re.findall(r"\w+", re.sub("#.*", "", schema))}
     assert not words & {made.__name__ for made in records.KINDS.values()}
+
+
+def renamings(value):
+    """Each way to rename one text, or to drop one item of a list, as a container and a key."""
+    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+        if isinstance(item, dict | list):
+            yield from renamings(item)
+        if isinstance(item, str) or (isinstance(item, list) and item):
+            yield value, key
+
+
+def test_no_edit_of_version_1_fails_after_load(tmp_path):
+    source, refusals = VERSION_1.with_name("linear_nystrom.torchnc"), 0
+    count = len(list(renamings(json.loads(zipfile.ZipFile(source).read("study.json")))))
+
+    def change(document):
+        holder, key = list(renamings(document))[place]
+        holder[key] = holder[key] + "!" if isinstance(holder[key], str) else holder[key][:-1]
+
+    for place in range(count):  # noqa: B007
+        try:
+            study = torchnc.load(edited(source, tmp_path, change))
+        except torchnc.DataError:
+            refusals += 1
+            continue
+        assert np.isfinite(study.dose_response([0.5], treated_at=0.0).std_error).all()
+        assert study.summary() and study.bridge.inputs
+    assert refusals > count / 2

@@ -166,7 +166,7 @@ def test_an_outcome_of_yes_and_no_is_a_flag(words, tmp_path):
         table = read(data)
         assert_same(table, read(BASE.assign(y=1 * high)))
         assert f"read as 1 for '{words[1].lower()}'" in table.notes[0].lower()
-    with refused("'y' should hold numbers"):
+    with refused("'y' should hold numbers, but has 'maybe'"):
         read(changed(frame, "y", [3], "maybe"))
 
 
@@ -176,3 +176,66 @@ def test_a_derived_column_is_not_troubled_by_rows_that_the_filters_drop(tmp_path
     assert column(read(path, **options, filters={"state": 0}), "old").counts == (156, 144)
     with refused("'age' is compared with a number, but holds 'X'"):
         read(path, **options)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"), [(("1.0", "1.5", "2.0"), ("1.0", "2.0")), (("001", "002", "003"), ("1", "2"))]
+)
+def test_spellings_that_differ_only_between_files_are_one_code(first, second, tmp_path):
+    one, two = (BASE.assign(code=cycle(*codes)) for codes in (first, second))
+    ids = [one.assign(id=[f"{row % 40:03}" for row in ROW]), two.assign(id=ROW % 40)]
+    paths = [csv(tmp_path, frame, f"{n}.csv") for n, frame in enumerate(ids)]
+    options = {"covariates": "code", "categorical": "code", "cluster": "id"}
+    for table in (
+        read(paths, **options),
+        read([paths[0], stata(tmp_path, ids[1].astype({"code": float}))], **options),
+    ):
+        assert (len(column(table, "code").levels), table.layout.clusters) == (3, 40)
+    assert len(prepare(paths, ["code"]).levels("code")) == 3
+
+
+@pytest.mark.parametrize("late", [("V30",), ("250", "250.00")])
+def test_a_late_spelling_changes_no_earlier_one(late, tmp_path, blocks):
+    codes = cycle("250.0", "401.0")[: -20 * len(late)] + [*late] * 20
+    table = read(csv(tmp_path, BASE.assign(code=codes)), covariates="code", categorical="code")
+    assert list(map(str, decoded(table, "code"))) == codes
+
+
+@pytest.mark.parametrize(("written", "code"), [("09", "9"), ("9", "09"), ("9.00", "9")])
+def test_a_quoted_missing_code_finds_the_only_spelling(written, code, tmp_path):
+    path = csv(tmp_path, BASE.assign(c=np.where(ROW < 30, written, ROW % 2)))
+    assert read(path, covariates="c", categorical="c", missing_codes={"c": code}).n_rows == 570
+
+
+def test_a_quoted_filter_in_another_spelling_is_told_and_a_label_finds_its_code(tmp_path):
+    path = csv(tmp_path, BASE.assign(c=cycle(1, 2, 10)))
+    with told("has the text '01'.* another spelling"):
+        read(path, filters={"c": ["01", "10"]})
+    assert (
+        read(path, labels={"c": {"01": "a", "02": "b", "10": "c"}}, filters={"c": ["a", "c"]}).n_rows == 400
+    )
+
+
+def test_a_number_does_not_match_a_name_that_begins_with_it():
+    frame = BASE.assign(c=np.where(ROW < 30, "9", cycle("1 child", "9 South")))
+    assert read(frame, covariates="c", missing_codes={"c": 9}).n_rows == 570
+
+
+@pytest.mark.parametrize(
+    "options", [{"filters": {"c": ["WHITE", "Black"]}}, {"missing_codes": {"c": "Black"}, "covariates": "c"}]
+)
+def test_a_miss_of_a_value_label_is_told(options, tmp_path):
+    path = stata(tmp_path, BASE.assign(c=ROW % 3), value_labels={"c": {0: "WHITE", 1: "BLACK", 2: "OTHER"}})
+    with told("'Black', which does not match the 'BLACK' in 200 rows"):
+        read(path, **options)
+
+
+def test_a_population_that_is_coded_otherwise_is_told():
+    study = fit(BASE.assign(c=cycle("Yes", "No")), covariates="f", derived={"f": {"when": {"c": "Yes"}}})
+    assert study.dose_response([8], population=BASE.assign(c="No")).supported.all()
+    with told("'Yes', which no row of column 'c' holds"):
+        study.dose_response([8], population=BASE.assign(c=cycle("Y", "N")))
+
+
+def test_a_single_precision_level_is_found_by_its_decimal():
+    assert prepare(SINGLE, ["bmi"]).where("bmi", 24.9).n_rows == 150

@@ -5,6 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from tests.tables.base import BASE, ROW, N, csv, cycle, effect, fit, read, stata, told
 from tests.tables.helpers import assert_same, changed, column, refused
@@ -61,6 +62,9 @@ def test_a_date_against_plain_numbers_is_refused():
         "%d %b %Y",
         "%d-%b-%Y",
         "%Y.%m.%d",
+        "%A, %B %d, %Y",
+        "%a %b %d %H:%M:%S %Y",
+        "%Y年%m月%d日",
         "%d%b%Y:%H:%M:%S",
         "%b %d %Y %I:%M %p",
         "%Y-%m-%dT%H:%M:%SZ",
@@ -120,6 +124,9 @@ def test_tables_must_share_their_unit(tmp_path):
     "names",
     [
         ("1A", "2A", "3A"),
+        ("20s", "30s"),
+        (*(f"{k} years" for k in range(18, 60)), "90+ years"),
+        tuple(f"{k} North" for k in range(30)),
         ("1 North", "2 North"),
         ("08:00", "20:00"),
         ("500 mg", "1 g"),
@@ -187,7 +194,53 @@ def test_three_decimals_are_decimals(tmp_path):
     for written in (
         ph.map("{:.3f}".format),
         ph.map("{:g}".format),
-        ph.map("{:.3f}".format).mask(ROW == 3, "999"),
+        ph.map("{:.3f}".format).mask(ROW == 3, "888").mask(ROW == 4, "7"),
     ):
-        table = read(csv(tmp_path, BASE.assign(x=written), sep="\t"), missing_codes={"x": 999})
+        table = read(csv(tmp_path, BASE.assign(x=written), sep="\t"), missing_codes={"x": 888})
         assert column(table, "x").high == ph.max()
+
+
+def test_years_and_dates_meet_in_either_unit(tmp_path):
+    years = pd.PeriodIndex((2000 + np.rint(BASE.d + BASE.x)).astype(int).astype(str), freq="Y")
+    as_years, as_dates = BASE.assign(t=years), BASE.assign(t=years.to_timestamp())
+    study = fit(as_years, treatment="t")
+    assert effect(study, "2008-01-01", "2012-01-01") == effect(study, 2008, 2012)
+    assert read(as_years, filters={"t": "2010-01-01"}).n_rows == (years.year == 2010).sum()
+    paths = [stata(tmp_path, as_dates[:300], convert_dates={"t": "ty"}), csv(tmp_path, as_dates[300:])]
+    assert_same(read(paths, covariates="t"), read(as_dates, covariates="t"))
+    # The last is a study of the first release, which held years as seconds and named no unit.
+    unnamed = as_dates.assign(t=(as_dates.t - pd.Timestamp(0)).dt.total_seconds())
+    for fitted, other in ((as_years, as_dates), (as_dates, as_years), (unnamed, as_years)):
+        study = fit(fitted.assign(t=fitted.t[::-1].array), covariates="t")
+        assert study.dose_response([8], population=other).estimate == pytest.approx(
+            study.dose_response([8]).estimate
+        )
+        assert torch.equal(study.bridge.encode(other)["x"], study.bridge.encode(fitted)["x"])
+
+
+def test_a_duration_is_never_taken_for_a_plain_number():
+    study, days = fit(BASE), np.array([8, 12], "m8[D]")
+    with refused("'d' holds numbers"):
+        study.dose_response(days)
+    with refused("bridge.encode"):
+        study.bridge(d=days, x=[0, 0], w=[0, 0])
+    with refused("holds amounts in 'g', and the fitted one held amounts in 'mg'"):
+        fit(BASE.assign(d=BASE.d.map("{} mg".format))).bridge.encode(BASE.assign(d="10 g"))
+
+
+def test_every_part_of_a_recipe_minds_units(tmp_path):
+    frame = BASE.assign(stay=pd.to_timedelta(ROW % 30, "D"), t=DAYS)
+    for data in (frame, csv(tmp_path, frame)):
+        assert read(data, covariates="stay", missing_codes={"stay": pd.Timedelta(days=29)}).n_rows == 580
+        assert (
+            read(
+                data, filters={"stay": ["3 days", "1 week"]}, allowed={"stay": {"at_most": "60 days"}}
+            ).n_rows
+            == 40
+        )
+        with refused("'t' holds dates, and is compared with the number"):
+            read(data, allowed={"t": {"at_least": 1990}})
+    with refused("plain numbers in row 3"):
+        read(changed(frame.assign(t=DAYS.astype(str)), "t", [3], "0"), covariates="t")
+    with refused("could separate decimals or thousands"):
+        read(csv(tmp_path, grouped(".").assign(y=lambda rows: rows.y + " g"), sep=";", decimal=","))

@@ -21,6 +21,8 @@ GROUP = np.array(cycle(*"abcab"))
     [
         (BASE.assign(w=BASE.z), "outcome 'w' is the negative-control treatment or instrument 'z' again"),
         (BASE.assign(x=BASE.y / 1000), "covariate 'x' is the outcome 'y'"),
+        (BASE.assign(x=(BASE.y / 1000).round(3)), "covariate 'x' is the outcome 'y'"),
+        (changed(BASE.assign(w=BASE.z), "w", [5], 3), "'w' is the .* 'z'"),
         (BASE.assign(z=2 * BASE.d), "instrument 'z' is the treatment 'd'"),
         (BASE.assign(w=-np.log(BASE.y).round(3)), "'w' is the outcome 'y'"),
         (BASE.assign(x=BASE.d**3), "'x' is the treatment 'd'"),
@@ -45,6 +47,8 @@ def test_close_relatives_are_not_copies():
         ("d", [17], 5000, {}),
         ("y", [17], 5000, {}),
         ("w", [17], -400, {}),
+        ("flag", [17], 5000, {"outcome": "flag"}),
+        ("steps", [17], 5000, {"treatment": "steps"}),
         ("x", [17, 30, 31], 777, {}),
         ("s", [17], 99_999, {"sampling_weights": "s"}),
         ("n", [17], 65_537, {"frequency_weights": "n"}),
@@ -52,7 +56,17 @@ def test_close_relatives_are_not_copies():
     ],
 )
 def test_a_row_that_outweighs_the_rest_is_told(name, rows, value, options, tmp_path):
-    frame = changed(changed(BASE.assign(s=0.5 + ROW % 7, n=1 + ROW % 3), "z", [2], np.nan), name, rows, value)
+    frame = changed(
+        changed(
+            BASE.assign(s=0.5 + ROW % 7, n=1 + ROW % 3, flag=BASE.y > 110, steps=4 * (BASE.d // 4)),
+            "z",
+            [2],
+            np.nan,
+        ),
+        name,
+        rows,
+        value,
+    )
     with told(f"'{name}' has a .*sway the whole fit.* {value}, in row 17\\."):
         read(frame, **options)
     with told(r"in row 18 \(line 19\)"):

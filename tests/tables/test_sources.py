@@ -18,6 +18,7 @@ import torch
 
 from tests.tables.base import BASE, ROW, N, csv, cycle, fit, read, stata, told
 from tests.tables.helpers import assert_same, changed, column, refused
+from torchnc.tables import Recipe, prepare
 
 FRAME = BASE.assign(town=cycle("Lodz", "Plock", "Torun"))
 TOWN = {"covariates": ["x", "town"]}
@@ -67,6 +68,7 @@ def test_a_workbooks_cells_keep_their_types(tmp_path):
         lambda frame: (
             {name: cells.to_numpy() for name, cells in frame.items()} | {"x": torch.tensor(frame.x)}
         ),
+        lambda frame: dict(frame) | {"x": frame.x.to_numpy(">f8")},
         lambda frame: frame.to_records(index=False),
     ],
 )
@@ -85,6 +87,7 @@ def test_any_table_in_memory_is_read(convert):
         (pl.from_pandas(BASE).lazy(), "collected, if it is lazy"),
         (BASE.to_dict("list") | {"x": [1, 2]}, "'x' has 2 values and .* has 600"),
         (BASE.to_dict("list") | {"x": np.zeros((N, 2))}, "'x' is not one value for each row"),
+        (dict(BASE) | {"y": BASE.y.sort_values()}, "differ in their index"),
         (pa.chunked_array([[1]]), "is not a table"),
     ],
 )
@@ -113,7 +116,7 @@ def test_a_packed_file_is_read_and_leaves_no_copy(suffix, packing, tmp_path, mon
     if packing == "zip":
         with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.write(plain, f"data/{plain.name}")
-            archive.writestr("README.txt", "About the data")
+            archive.writestr("codebook.csv", "About the data")
     else:
         packed.write_bytes({"gz": gzip, "bz2": bz2, "xz": lzma}[packing].compress(plain.read_bytes()))
     (scratch := tmp_path / "scratch").mkdir()
@@ -208,3 +211,28 @@ def test_an_absent_library_names_the_extra(tmp_path, monkeypatch):
         with monkeypatch.context() as patch, refused(f"{module.replace('_', '-')}.*the extra `formats`"):
             patch.setitem(sys.modules, module, None)
             read(data)
+
+
+def test_a_header_that_lacks_its_last_name_shifts_no_column(tmp_path):
+    path = csv(tmp_path, FRAME, index=True, index_label="row")
+    path.write_text(path.read_text().replace(",town", "", 1))
+    with refused("has 7 cell.s. where the header has 6"):
+        read(path)
+
+
+def test_long_codes_stay_apart_beside_a_null():
+    codes = pl.Series("c", [None, *(2**60 + row % 40 for row in range(1, N))])
+    assert (
+        len(
+            column(
+                read(pl.from_pandas(BASE).with_columns(codes), covariates="c", categorical="c"), "c"
+            ).levels
+        )
+        == 40
+    )
+
+
+def test_a_fixed_width_file_cut_inside_a_number_is_refused(tmp_path):
+    (path := tmp_path / "rows.dat").write_text("13050\n23100\n330")
+    with refused("Line 3 .* cut short"):
+        prepare(path, ["y"], Recipe.of({"reading": {"columns": {"id": 1, "y": [2, 5]}}}))

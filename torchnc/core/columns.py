@@ -25,8 +25,8 @@ MAX_LISTED_VALUES = 50
 
 Label = str | int | float | bool
 
-DATE, SECONDS = "date", "seconds"
-"""The units of dates, which are held as seconds from 1970, and of durations."""
+DATE, SECONDS, YEAR = "date", "seconds", "calendar year"
+"""The units of dates, which are held as seconds from 1970, of durations, and of years held as their numbers."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Column:
     zero_share: float = 0.0
     """The share of the weight on rows where a number is exactly 0."""
     unit: str = ""
-    """`DATE`, `SECONDS`, or the unit that the source wrote after each number. Empty for plain numbers."""
+    """`DATE`, `SECONDS`, `YEAR`, or the unit that the source wrote after each number. Empty for plain numbers."""
 
     @property
     def categorical(self) -> bool:

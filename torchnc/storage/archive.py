@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 import tokenize
 import zipfile
@@ -74,6 +75,13 @@ def read(
 
             def array(place: int) -> np.ndarray:
                 with archive.open(f"{place}.npy") as member:
+                    np.lib.format.read_magic(member)
+                    if (
+                        8 * math.prod(np.lib.format.read_array_header_1_0(member)[0])
+                        > archive.getinfo(member.name).file_size
+                    ):
+                        raise ValueError("an array claims more numbers than it holds")
+                    member.seek(0)
                     found = np.lib.format.read_array(member, allow_pickle=False)
                 if sealed and _array_digest(found) != document["arrays"][place]:
                     raise ValueError("an array does not match its checksum")

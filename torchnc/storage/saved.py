@@ -10,10 +10,13 @@ from torchnc.core.samples import Samples
 from torchnc.fitting.fitted import FittedBridge
 from torchnc.fitting.rank import Choice
 from torchnc.fitting.workspace import Workspace
+from torchnc.kernels.basis import Linear
+from torchnc.kernels.kernel import Affine, Gaussian
 from torchnc.models.regressors import METHODS
 from torchnc.solvers import Solver
 from torchnc.solvers.design import Design
 from torchnc.tables import Table
+from torchnc.tables.names import flag_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,31 @@ class SavedStudy:
         workspace.residuals(rows)
         for features in (*bridge.design.features, *Design.of(plan.stage2).features):
             features.whiten(features.basis(rows).T.double())
-        for name, stage in bridge.stages.items():
-            if [term.name for term in getattr(plan, name)] != list(stage.tuning.penalties):
-                raise ValueError("its penalties do not match its terms")
+        self._require_one_set_of_names()
         return workspace
+
+    def _require_one_set_of_names(self) -> None:
+        bridge, plan, roles = self.bridge, self.bridge.plan, self.table.roles
+        for name, stage in bridge.stages.items():
+            terms = [term.name for term in getattr(plan, name)]
+            if not terms == list(stage.tuning.penalties) == list(stage.tuning.freedom):
+                raise ValueError("its penalties do not match its terms")
+        if {f.term for f in bridge.design.features} not in (set(), set(terms)):
+            raise ValueError("its features do not match its terms")
+        flags, names = set(map(flag_name, self.table.fills)), [column.name for column in plan.layout.columns]
+        for role in ("nc_treatment", "nc_outcome", "covariates", "modifiers"):
+            if not {column.name for column in getattr(plan.layout, role)} <= {*getattr(roles, role), *flags}:
+                raise ValueError("its columns do not match their roles")
+        if names[:2] != [roles.outcome, roles.treatment] or set(plan.kernels.distances) != set(names[1:]):
+            raise ValueError("its columns do not match their roles or their distances")
+        for c in plan.layout.columns[1:]:
+            if len(c.counts) != len(c.levels or c.values) or not (
+                c.levels or c.name in plan.kernels.lengthscales
+            ):
+                raise ValueError("a column lacks a count or its lengthscale")
+        functions = [bridge.second.function, plan.outcome, *(f.basis for f in bridge.design.features)]
+        for part in (part for function in functions for part in function.modules()):
+            if isinstance(part, Linear | Affine) and list(part.columns) != part.index.tolist():
+                raise ValueError("a function does not read the columns that it lists")
+            if isinstance(part, Gaussian) and not len(part.columns) == len(part.rates) == len(part.levels):
+                raise ValueError("a kernel does not have a lengthscale for each column")

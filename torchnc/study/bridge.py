@@ -18,6 +18,7 @@ from torchnc.fitting.fitted import FittedBridge
 from torchnc.kernels.basis import Basis, Sections
 from torchnc.tables import Table, encode_value
 from torchnc.tables.cells import cells_of
+from torchnc.tables.encoding.columns import in_fitted_unit
 from torchnc.tables.names import MISSING_LEVEL, flag_name
 from torchnc.tables.reading.frames import columns_of
 
@@ -47,6 +48,8 @@ class Bridge(DataclassModule):
 
     inputs: dict[str, tuple[str, ...]]
     levels: dict[str, tuple[Label, ...]]
+    fitted: dict[str, Column]
+    """The unit of each numeric input, and its size to a power of ten."""
     sources: Tensor
     """For each column of the encoded table, the input column that it comes from."""
     centres: Tensor
@@ -82,6 +85,12 @@ class Bridge(DataclassModule):
         return cls(
             inputs=inputs,
             levels={c.name: c.levels for c in read.values() if c.categorical},
+            fitted={
+                c.name: Column(
+                    c.name, 0, high=10.0 ** round(math.log10(abs(c.centre) + c.scale)), unit=c.unit
+                )
+                for c in read.values()
+            },
             sources=tensor([names.index(flagged.get(c.name, c.name)) for c in columns], torch.long),
             centres=tensor([c.centre for c in columns]),
             scales=tensor([c.scale for c in columns]),
@@ -143,6 +152,8 @@ class Bridge(DataclassModule):
         if isinstance(values, Tensor):
             return values
         try:
+            if np.asarray(values).dtype.kind in "mM":
+                raise TypeError("dates and durations have a unit")
             return self.centres.new_tensor(np.array(values, float))
         except (TypeError, ValueError) as error:
             raise DataError(f"The bridge's {key} is not an array of numbers. Use bridge.encode.") from error
@@ -194,7 +205,8 @@ class Bridge(DataclassModule):
                 cells = cells_of(columns[name], name)
                 if (cells.as_numbers().missing() & ~cells.missing()).any() or len(cells.units()) > 1:
                     raise DataError(f"Column {name!r} holds text, or more than one unit. Clean it first.")
-                return cells.as_numbers().data.tolist()
+                column, unit = self.fitted.get(name, Column(name, 0)), next(iter(cells.units()), "")
+                return in_fitted_unit(column, cells.as_numbers().data, unit).tolist()
             column, labels = Column(name, 0, levels=self.levels[name]), _numbers(self.levels[name])
             return [
                 labels[int(encode_value(column, MISSING_LEVEL if pd.isna(v) else v))] for v in columns[name]

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from torchnc.core.columns import DATE, SECONDS, Label
+from torchnc.core.columns import DATE, SECONDS, YEAR, Label
 from torchnc.core.errors import DataError
 from torchnc.tables.labels import plain
-from torchnc.tables.quantities import described, measure
+from torchnc.tables.quantities import converted, described, measure
 
 Kind = Literal[
     "ordered", "category", "text", "untyped", "time", "duration", "number", "year", "digits", "flag"
@@ -24,7 +24,7 @@ numbers, each written in the plain way.
 
 _PRECEDENCE: tuple[Kind, ...] = get_args(Kind)
 _NUMERIC = _PRECEDENCE[4:]
-_UNITS = {"time": DATE, "duration": SECONDS}
+_UNITS = {"time": DATE, "duration": SECONDS, "year": YEAR}
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Cells:
         return Cells(self.spread([measure(label)[0] for label in self.labels], np.nan, float))
 
     def units(self) -> dict[str, int]:
-        """Each unit that the column's amounts have, with the first row that has it. A bare 0 suits any."""
+        """Each unit that the column's amounts have, with the first row that has it. A bare 0 suits any but dates."""
         if not self.coded:
             return (
                 {}
@@ -78,7 +78,8 @@ class Cells:
                 else {_UNITS.get(self.kind, ""): int(missing.argmin())}
             )
         measures = [measure(label) for label in self.labels]
-        own = [None if np.isnan(amount) or (amount, unit) == (0, "") else unit for amount, unit in measures]
+        neutral = None if any(unit == DATE for _, unit in measures) else (0, "")
+        own = [None if np.isnan(amount) or (amount, unit) == neutral else unit for amount, unit in measures]
         units = self.relabel(own)
         return {str(units.labels[u]): int((units.data == u).argmax()) for u in np.flatnonzero(units.counts())}
 
@@ -161,9 +162,12 @@ def cells_of(series: pd.Series, name: str) -> Cells:
         return Cells(series.dt.total_seconds().to_numpy(float, na_value=np.nan), "duration")
     if dtype.kind in "biuf":
         if isinstance(dtype, np.dtype):
-            data = widened(series.to_numpy()) if dtype == np.float16 else series.to_numpy()
+            data = series.to_numpy(dtype.newbyteorder("="))
+            data = widened(data) if data.dtype == np.float16 else data
         elif dtype.kind in "iu" and not series.hasnans:
             data = series.to_numpy(f"{dtype.kind}8")
+        elif dtype.kind in "iu" and (series.abs() >= 2**53).any():  # As floats, long codes would merge.
+            return _from_objects(series.astype(object), name)
         else:
             single = dtype.kind == "f" and dtype.itemsize == 4
             data = series.to_numpy(np.float32 if single else float, na_value=np.nan)
@@ -214,9 +218,13 @@ def stack(pieces: Sequence[Cells]) -> Cells:
     """The pieces end to end. If any has labels, the result has."""
     if len(pieces) == 1:
         return pieces[0]
+    if any(x.kind == "year" for x in pieces) and any(DATE in x.units() for x in pieces):
+        pieces = [
+            Cells(np.array(converted(x.data, YEAR, DATE)), "time") if x.kind == "year" else x for x in pieces
+        ]
     filled = [piece for piece in pieces if not piece.missing().all()] or pieces
     kind = common_kind([piece.kind for piece in filled])
-    if kind in _NUMERIC and len({_UNITS.get(piece.kind) for piece in filled}) == 1:
+    if kind in _NUMERIC and (kind not in ("time", "duration") or all(x.kind == kind for x in filled)):
         numbers = [piece.as_numbers().data for piece in pieces]
         single = any(piece.data.dtype == np.float32 for piece in filled)
         if single and np.result_type(*numbers) != np.float32:

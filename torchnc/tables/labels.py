@@ -112,7 +112,16 @@ class Places:
     @staticmethod
     def _sense(label: Label) -> Label:
         number = quantity_in(label)
-        return {"true": 1, "false": 0}.get(str(label).casefold(), label) if math.isnan(number) else number
+        return (
+            {"true": 1, "false": 0}.get(str(label).casefold(), label)
+            if math.isnan(number)
+            else _single(number)
+        )
+
+
+def _single(number: float) -> float:
+    """A fraction in single precision, in which a file may have stored the same level."""
+    return float(np.float32(number)) if number % 1 and abs(number) < 2**16 else number
 
 
 def shown(value: object) -> str:

@@ -1,6 +1,6 @@
 """Codes for levels and clusters, on which every process agrees."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,33 @@ from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
 from torchnc.tables.cells import Cells, code_type, common_kind
-from torchnc.tables.labels import canonical, in_order, spelt_number
+from torchnc.tables.labels import canonical, in_order, spells_number, spelt_number
 from torchnc.tables.limits import MAX_LEVELS
+
+
+def spelt_alike(cells: Cells, sources: Callable[[], np.ndarray], processes: Processes) -> Cells:
+    """`cells` with one spelling for each number, unless a single source has two for some number.
+
+    Programs write 1, 1.0 or 001 as they please, so a difference between files means nothing. Within one, it
+    shows that the column holds codes. `sources` gives each row's.
+    """
+    if not any(processes.gather(any(map(spells_number, map(canonical, cells.labels))))):
+        return cells
+    cells, own = cells.as_codes(), sources()
+    size, present = max(1, len(cells.labels)), ~cells.missing()
+    pairs = [divmod(pair, size) for pair in np.unique(own[present] * size + cells.data[present]).tolist()]
+    found = {
+        x for share in processes.gather({(s, canonical(cells.labels[c])) for s, c in pairs}) for x in share
+    }
+    if len({(source, spelt_number(label)) for source, label in found}) < len(found):
+        return cells
+    longest = {
+        spelt_number(label): label
+        for label in sorted({x for _, x in found}, key=lambda x: (len(str(x)), str(x)))
+    }
+    return cells.relabel(
+        [x if canonical(x) == (same := longest.get(spelt_number(x), x)) else same for x in cells.labels]
+    )
 
 
 def shared_levels(name: str, cells: Cells, processes: Processes, first: Sequence[Label] = ()) -> Cells:

@@ -5,9 +5,10 @@ import math
 import re
 from contextlib import suppress
 
+import numpy as np
 import pandas as pd
 
-from torchnc.core.columns import DATE, SECONDS, Label
+from torchnc.core.columns import DATE, SECONDS, YEAR, Label
 
 _UNITS = (
     "g mg µg μg ug mcg ng kg lb oz l ml dl cl mm cm m km in ft mi iu mmol mol kcal kj gy mgy sv msv mmhg bpm ppm "
@@ -16,20 +17,31 @@ _UNITS = (
 KNOWN_UNITS = frozenset(_UNITS.split())
 """After a number, these are surely units. Any other word may as well be part of a level's name."""
 
+_SPANS = {"s sec second": 1, "min minute": 60, "h hr hour": 3600, "d day": 86_400, "wk week": 604_800}
+_SECONDS_IN = {SECONDS: 1} | {unit: length for units, length in _SPANS.items() for unit in units.split()}
+
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
 _LONGEST = 400
 """No longer text is a quantity. The bound keeps the patterns, and Python's int, quick on any input."""
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = {name[:length]: n for n, name in enumerate(_MONTHS.split(), 1) for length in (3, 9)} | {"sept": 9}
 _DAY, _NAME, _YEAR = r"(?P<d>\d\d?)(?:st|nd|rd|th)?", r"(?P<m>[a-z]{3,9})\.?", r"(?P<y>\d{4})"
+_WEEKDAY = "(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _DATES = [
-    re.compile(rf"{date}(?:[T :,]+(?P<h>\d\d?)(?P<rest>:\d\d.*?) ?(?P<half>[ap]m)?)?", re.IGNORECASE)
+    re.compile(
+        rf"{_WEEKDAY}{date}(?:[T :,]+(?P<h>\d\d?)(?P<rest>:\d\d.*?) ?(?P<half>[ap]m)?)?",
+        re.IGNORECASE,
+    )
     for date in (
         rf"{_YEAR}(?P<mark>[-/.])(?P<m>\d\d?|[a-z]{{3,9}})(?P=mark)(?P<d>\d\d?)",
         rf"{_DAY}[-/. ]*{_NAME}[-/, ]*{_YEAR}",
         rf"{_NAME}[-/ ]*{_DAY}[-/, ]+{_YEAR}",
+        rf"{_YEAR}[年년] ?(?P<m>\d\d?)[月월] ?(?P<d>\d\d?)[日일]",
     )
 ]
+_DATES.append(
+    re.compile(rf"[a-z]{{3}} {_NAME} +{_DAY} (?P<h>\d\d)(?P<rest>:\S+)(?P<half>) {_YEAR}", re.IGNORECASE)
+)
 """The spellings that leave no doubt: the year comes first, or the month has its name."""
 _DURATION = re.compile(r"-?\d+ days?,? \+?\d\d?:\d\d:\d\d(\.\d+)?")
 _CLOCK = re.compile(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
@@ -59,8 +71,9 @@ def measure(label: Label) -> tuple[float, str]:
     if parts := _WITH_UNIT.fullmatch(label):
         unit = parts[3].lower().rstrip(".")
         unit = unit.removesuffix("s") if len(unit) > 2 else unit
-        # Without a space, a single letter is as likely part of a code, as in stage 1A.
-        if parts[2] or (known_unit(unit) and (len(unit) > 1 or parts[3].islower())):
+        # Stage 1A, the 1990s and ward 1 North are names.
+        sure = known_unit(unit) and (parts[2] or len(unit) > 1 or (parts[3].islower() and unit != "s"))
+        if sure or (parts[2] and parts[3].islower()):
             return number_in(parts[1]), unit
     return found
 
@@ -70,16 +83,29 @@ def known_unit(unit: str) -> bool:
 
 
 def described(unit: str) -> str:
-    return {"": "plain numbers", DATE: "dates", SECONDS: "durations"}.get(unit, f"amounts in {unit!r}")
+    return {"": "plain numbers", DATE: "dates", SECONDS: "durations", YEAR: "years"}.get(
+        unit, f"amounts in {unit!r}"
+    )
+
+
+def converted(numbers: np.ndarray, unit: str, wanted: str) -> np.ndarray | None:
+    """`numbers` of `unit` in the unit `wanted`, or None if that has no meaning. Plain numbers suit any unit."""
+    if unit in ("", wanted) or (unit, wanted) == (YEAR, ""):
+        return numbers
+    if unit in _SECONDS_IN and wanted in _SECONDS_IN:
+        return numbers * _SECONDS_IN[unit] / _SECONDS_IN[wanted]
+    if {unit, wanted} != {YEAR, DATE}:
+        return None
+    years = np.arange(10_001)
+    starts = (years - 1970).astype("datetime64[Y]").astype("datetime64[s]").astype(float)
+    return np.interp(numbers, years, starts) if unit == YEAR else np.interp(numbers, starts, years)
 
 
 def amount_in(label: Label, unit: str) -> float:
-    """`label` as a number of `unit`, or NaN if it is of another kind. A plain number is taken as it is."""
+    """`label` as a number of `unit`, or NaN if it is of another kind."""
     number, own = measure(label)
-    if unit == SECONDS and own not in ("", SECONDS, DATE):
-        with suppress(ValueError, OverflowError):
-            return pd.Timedelta(str(label)).total_seconds()
-    return number if own in ("", unit) else math.nan
+    found = converted(np.array(number), own, unit)
+    return math.nan if found is None else float(found)
 
 
 def _certain(label: Label) -> tuple[float, str]:

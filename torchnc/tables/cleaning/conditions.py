@@ -11,11 +11,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import PlainValidator, model_validator
 
-from torchnc.core.columns import Label
+from torchnc.core.columns import SECONDS, Label
 from torchnc.core.validation import Fault, checked, table, validated, wrong
 from torchnc.tables.cells import Cells
 from torchnc.tables.labels import canonical, plain, shown, spells_number
-from torchnc.tables.quantities import measure, quantity_in
+from torchnc.tables.quantities import amount_in, known_unit, measure, quantity_in
 
 _COMPARISONS = {"at_least": np.greater_equal, "above": np.greater, "at_most": np.less_equal, "below": np.less}
 
@@ -103,19 +103,33 @@ def among(cells: Cells, values: Sequence[Label], literal: bool = True) -> np.nda
     """
     exact = literal and (cells.coded or cells.kind == "digits")
     quoted = {canonical(x) for x in values if exact and spells_number(x)}
-    numbers = {quantity_in(x) for x in values if not (exact and spells_number(x))}
-    numbers = {number for number in numbers if not math.isnan(number)}
+    loose = [x for x in values if not (exact and spells_number(x))]
     if cells.coded:
-        listed = {*values, *quoted}
-        found = [
-            x in listed or (quoted and canonical(x) in quoted) or (numbers and measure(x)[0] in numbers)
-            for x in cells.labels
-        ]
-        return cells.spread(list(map(bool, found)), False, bool)
+        return cells.spread(_matching(cells, loose, quoted), False, bool)
+    unit = next(iter(cells.units()), "")
+    numbers = {
+        number for x in loose for number in (quantity_in(x), amount_in(x, unit)) if not math.isnan(number)
+    }
     numbers |= {float(x) for x in quoted if not isinstance(x, str)}
     if cells.kind == "flag":
         numbers |= {float(x == "true") for x in (str(x).casefold() for x in values) if x in ("true", "false")}
     return np.isin(cells.data, _as_stored(list(numbers), cells.data))
+
+
+def _matching(cells: Cells, values: Sequence[Label], quoted: set[Label]) -> list[bool]:
+    units = list(cells.units()) if any(not math.isnan(measure(x)[0]) for x in values) else []
+    # In a column of amounts in one unit, 12 finds "12 mg", and "3 days" finds a duration.
+    unit = units[0] if len(units) == 1 and (units[0] == SECONDS or known_unit(units[0])) else ""
+    numbers = {amount_in(x, unit) if unit else quantity_in(x) for x in values}
+    numbers, listed = {number for number in numbers if not math.isnan(number)}, set(values)
+    if quoted and all(str(x).endswith(".0") for x in cells.labels):  # Whole numbers, written from floats.
+        quoted = quoted | {canonical(f"{x}.0") for x in quoted}
+    return [
+        x in listed
+        or bool(quoted and canonical(x) in quoted)
+        or bool(numbers and (measure(x)[0] if unit else quantity_in(x)) in numbers)
+        for x in cells.labels
+    ]
 
 
 def _as_stored(numbers: float | list[float], data: np.ndarray) -> np.ndarray:

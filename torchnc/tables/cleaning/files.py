@@ -46,12 +46,7 @@ class Files:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(
-            f"{path.name!r} is not UTF-8, so its text was read as Windows-1252. If its levels look wrong, set "
-            "reading.encoding, such as 'cp1250', 'cp1251' or 'gbk'; 'cp1252' confirms the guess."
-            for path, reader in zip(self.paths, self.readers, strict=True)
-            if reader.guessed
-        )
+        return tuple(guess(x) for x, reader in zip(self.paths, self.readers, strict=True) if reader.guessed)
 
     def read(self, screening: Screening, processes: Processes) -> Sheet:
         """This process's even, contiguous share of the rows that pass the filters. All rows are screened."""
@@ -109,6 +104,13 @@ class Files:
                         "name them in labels."
                     )
         return tuple(labels.items())
+
+
+def guess(path: Path) -> str:
+    return (
+        f"{path.name!r} is not UTF-8, so its text was read as Windows-1252. If its levels look wrong, set "
+        "reading.encoding, such as 'cp1250', 'cp1251' or 'gbk'; 'cp1252' confirms the guess."
+    )
 
 
 def open_file(path: Path, reading: Reading, names: Collection[str]) -> Reader:

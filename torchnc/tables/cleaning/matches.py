@@ -14,7 +14,7 @@ from torchnc.tables.cells import Cells
 from torchnc.tables.cleaning.conditions import Condition, among
 from torchnc.tables.cleaning.recipe import Recipe
 from torchnc.tables.cleaning.sheet import Sheet
-from torchnc.tables.labels import rows, shown, stem
+from torchnc.tables.labels import Pairs, rows, shown, spells_number, stem
 from torchnc.tables.quantities import described
 
 _OFFERED = 50
@@ -33,10 +33,15 @@ class Matches:
     met: set[str] = field(default_factory=set)
     near: Counter[Label] = field(default_factory=Counter)
     """The levels that differ from one of `words` only in case or spacing."""
+    respelt: set[str] = field(default_factory=set)
+    """Its quoted digits that some row has in another spelling."""
     levels: set[str] = field(default_factory=set)
     units: set[str] = field(default_factory=set)
 
-    def tally(self, cells: Cells) -> None:
+    def tally(self, cells: Cells, labels: Pairs) -> None:
+        for code, label in labels:
+            if str(label) not in self.words and stem(str(label)) in map(stem, self.words):
+                self.near += Counter({label: int(np.count_nonzero(among(cells, [code], literal=False)))})
         if cells.coded and self.words:
             stems, counts = set(map(stem, self.words)), cells.counts().tolist()
             used = {x: n for x, n in zip(cells.labels, counts, strict=True) if n and isinstance(x, str)}
@@ -46,10 +51,16 @@ class Matches:
             hits = cells.take(among(cells, unmet))
             hits = Cells(np.unique(hits.data), hits.kind, hits.labels).compact() if hits.coded else hits
             self.met |= {word for word in unmet if among(hits, [word]).any()}
+            digits = [word for word in unmet if word not in self.met and spells_number(word)]
+            self.respelt |= {word for word in digits if among(cells, [word], literal=False).any()}
 
     def add(self, other: "Matches") -> None:
         self.passed, self.near = self.passed + other.passed, self.near + other.near
-        self.met, self.units = self.met | other.met, self.units | other.units
+        self.met, self.units, self.respelt = (
+            self.met | other.met,
+            self.units | other.units,
+            self.respelt | other.respelt,
+        )
         self.levels = set(sorted(self.levels | other.levels)[:_OFFERED])
 
 
@@ -65,7 +76,7 @@ def tally(found: dict[str, Matches], sheet: Sheet) -> None:
             matches.passed += int(np.count_nonzero(posed.passes(cells)))
             matches.units |= cells.units().keys() if condition.bounds else set()
             matches.levels |= {str(label) for _, label in sheet.labels(name)}
-            matches.tally(cells)
+            matches.tally(cells, sheet.labels(name))
     codes = {
         "missing_codes": sheet.recipe.missing_codes,
         **{
@@ -76,11 +87,13 @@ def tally(found: dict[str, Matches], sheet: Sheet) -> None:
         for name in by_name.keys() & sheet.raw.keys():
             if words := _words(by_name[name]):
                 cells = sheet.source(name)
-                found.setdefault(f"{key}.{name}", Matches(name, words, met=set(words))).tally(cells)
+                found.setdefault(f"{key}.{name}", Matches(name, words, met=set(words))).tally(
+                    cells, sheet.value_labels.get(name, ())
+                )
 
 
 def findings(found: dict[str, Matches], whole: bool) -> Iterator[str]:
-    """Warnings. A value that no row has is one only if the rows are the `whole` table that it was meant for."""
+    """Warnings. Unless the rows are the `whole` table, such as a population of men, they may lack a value."""
     for setting, matches in sorted(found.items()):
         name, condition = matches.name, matches.condition
         if len(matches.units) > 1:
@@ -93,7 +106,7 @@ def findings(found: dict[str, Matches], whole: bool) -> Iterator[str]:
         misspelt = [
             x
             for x in unmet
-            if x.replace(" ", "").isalpha() and difflib.get_close_matches(x, matches.levels, 1, 0.8)
+            if x.replace(" ", "").isalpha() and difflib.get_close_matches(x, matches.levels - listed, 1, 0.8)
         ]
         if near := sorted(str(label) for label in matches.near.keys() - listed):
             word = next(word for word in matches.words if stem(word) == stem(near[0]))
@@ -102,7 +115,17 @@ def findings(found: dict[str, Matches], whole: bool) -> Iterator[str]:
                 f"{rows(matches.near[near[0]])} of column {name!r}. If they are the same, list both spellings or "
                 "merge them with recodes."
             )
-        elif whole and condition and unmet and (misspelt or len(unmet) == len(condition.values)):
+        elif respelt := sorted(matches.respelt - matches.met):
+            yield (
+                f"{setting} has the text {shown(respelt[0])}, and column {name!r} has that number only in another "
+                "spelling, which does not match. Write it as the table does, or without quotes."
+            )
+        elif (
+            (whole or len(matches.levels) > 1)
+            and condition
+            and unmet
+            and (misspelt or len(unmet) == len(condition.values))
+        ):
             word = (misspelt or unmet)[0]
             remedy = suggestion(word, sorted(matches.levels)).partition("Choose")[0] or "Check its spelling."
             yield f"{setting} has {shown(word)}, which no row of column {name!r} holds. {remedy}"

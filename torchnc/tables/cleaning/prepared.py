@@ -16,9 +16,9 @@ from torchnc.tables.cleaning.files import Files
 from torchnc.tables.cleaning.matches import Matches
 from torchnc.tables.cleaning.recipe import NO_RECIPE, Recipe
 from torchnc.tables.cleaning.screening import Screening, Step, flow_of, matches_of
-from torchnc.tables.cleaning.sheet import Sheet
+from torchnc.tables.cleaning.sheet import ROWS_PER_FILE, Sheet
 from torchnc.tables.labels import Places, plain, shown
-from torchnc.tables.levels import shared_levels
+from torchnc.tables.levels import shared_levels, spelt_alike
 from torchnc.tables.names import locate, loose, unknown_column
 from torchnc.tables.reading.frames import columns_of, in_memory
 from torchnc.tables.roles import names_of
@@ -50,6 +50,15 @@ class Prepared:
 
     def cells(self, name: str, as_levels: bool = False) -> Cells:
         return self.sheet.cells(name, as_levels).take(self.selected)
+
+    def sources(self) -> np.ndarray:
+        """The file that each row came from."""
+        files = (
+            self.sheet.index.to_numpy() // ROWS_PER_FILE
+            if self.sheet.files
+            else np.zeros(len(self.sheet), int)
+        )
+        return files if self.selected is None else files[self.selected]
 
     def place(self, row: int) -> str:
         return self.sheet.place(row if self.selected is None else int(np.flatnonzero(self.selected)[row]))
@@ -87,6 +96,7 @@ class Prepared:
         self.require([column])
         with self.processes.together():
             cells = self.cells(column, as_levels=True)
+        cells = spelt_alike(cells, self.sources, self.processes)
         return shared_levels(column, cells, self.processes, [new for _, new in self.sheet.labels(column)])
 
 

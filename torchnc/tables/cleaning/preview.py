@@ -7,10 +7,10 @@ from os import PathLike
 import numpy as np
 import pandas as pd
 
-from torchnc.core.errors import DataError
+from torchnc.core.errors import DataError, DataWarning, warn
 from torchnc.core.progress import progress
 from torchnc.tables.cells import Cells, cells_of
-from torchnc.tables.cleaning.files import explained, open_file
+from torchnc.tables.cleaning.files import explained, guess, open_file
 from torchnc.tables.cleaning.recipe import NO_RECIPE, Recipe
 from torchnc.tables.labels import canonical
 from torchnc.tables.reading.delimited import Delimited
@@ -74,4 +74,6 @@ def profile(path: str | PathLike[str]) -> tuple[list[Profile], str | None]:
                     column.add(reader.cells(chunk.frame[place], place, column.name))
                 except DataError:  # A fit says what is wrong with it, if it is given a role.
                     column.add(cells_of(chunk.frame[place].map(str, na_action="ignore"), column.name))
+    if reader.guessed:
+        warn(guess(found), DataWarning)
     return list(columns.values()), reader.sheet

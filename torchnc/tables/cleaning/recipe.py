@@ -14,6 +14,7 @@ from torchnc.tables.reading.options import Reading
 
 
 def _pairs(given: Any) -> Pairs:
+    given = {} if given is None else given
     entries(given)
     return tuple((value_of(old), value_of(new)) for old, new in given.items())
 

@@ -1,8 +1,9 @@
 """Raw columns seen through a recipe. Each is cleaned when asked for, so the table is never copied."""
 
 import math
+import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,11 +14,13 @@ from torchnc.core.errors import DataError
 from torchnc.tables.cells import Cells, Kind, cells_of, code_type, one_unit, widened
 from torchnc.tables.cleaning.conditions import Condition, among
 from torchnc.tables.cleaning.recipe import Derived, Recipe
-from torchnc.tables.labels import Pairs, canonical, marks_no_number, shown, spells_number
+from torchnc.tables.labels import Pairs, canonical, marks_no_number, shown, spells_number, spelt_number
 from torchnc.tables.quantities import amount_in, described, measure, number_in, quantity_in
 
 ROWS_PER_FILE = 2**40
 """A row read from a file is indexed by its file's place times this, plus its number in that file."""
+_WHOLE = re.compile(r"-?(0|[1-9]\d*)(\.0)?")
+"""A whole number, as programs write it from an integer or from a float."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,11 @@ class Sheet:
         """The cells that `condition` is about, and the condition in their own terms: codes, and their unit."""
         pairs = self.labels(name)
         one_of, none_of = (
-            tuple(code for x in values for code in [canonical(old) for old, new in pairs if new == x] or [x])
+            tuple(
+                code
+                for x in values
+                for code in [self._code(name, old) for old, new in pairs if new == x] or [x]
+            )
             for values in (condition.one_of, condition.none_of)
         )
         condition = replace(condition, one_of=one_of, none_of=none_of)
@@ -84,9 +91,17 @@ class Sheet:
                     f"{shown(cells.labels[cells.data[row]])} in {self.place(row)}. "
                     "Correct it, add it to missing_codes, or compare with quoted text."
                 )
+        return cells, self._in_units(name, cells, condition)
+
+    def _code(self, name: str, key: Label) -> Label:
+        """A label's key, as a value that matches the same cells. It is a number where the column has no spellings."""
+        cells = self.recoded(name, literal=True) if spells_number(canonical(key)) else None
+        return canonical(key) if cells is None or cells.coded else spelt_number(key)
+
+    def _in_units(self, name: str, cells: Cells, condition: Condition) -> Condition:
         unit = one_unit(name, cells, self.place)
         if unit is None:
-            return cells, condition
+            return condition
         plain = [
             x
             for x in (*condition.values, *dict(condition.bounds).values())
@@ -97,13 +112,14 @@ class Sheet:
                 f"Column {name!r} holds dates, and is compared with the number {shown(plain[0])}. "
                 "Give a date, such as 1990-01-31."
             )
-        bounds = tuple((key, _bound(name, x, unit, cells.kind == "year")) for key, x in condition.bounds)
-        return cells, replace(condition, bounds=bounds)
+        bounds = tuple((key, _bound(name, x, unit)) for key, x in condition.bounds)
+        return replace(condition, bounds=bounds)
 
     def disallowed(self, name: str) -> Counter[Label]:
         """How often each value outside the column's allowed codes occurs."""
         allowed = self.recipe.allowed[name]
         cells = self.present(name, literal=any(map(spells_number, allowed.values)))
+        allowed = self._in_units(name, cells, allowed) if allowed.bounds else allowed
         strays = cells.take(~(allowed.passes(cells) | cells.missing())).as_codes()
         found = zip(strays.labels, strays.counts().tolist(), strict=True)
         return Counter({label: count for label, count in found if count and not marks_no_number(label)})
@@ -122,7 +138,7 @@ class Sheet:
         if not codes:
             return cells
         named = tuple(old for old, new in self.value_labels.get(name, ()) if new in codes)
-        absent = among(cells, codes + named, literal)
+        absent = among(cells, _loosened(cells, codes + named) if literal else codes + named, literal)
         if cells.kind == "text" and any(math.isnan(number_in(code)) for code in codes):
             cells = replace(cells, kind="untyped")  # The code may be all that made the column text.
         return replace(cells, data=np.where(absent, -1 if cells.coded else np.nan, cells.data))
@@ -160,11 +176,8 @@ class Sheet:
         return Cells(codes, "ordered").relabel(labels)
 
 
-def _bound(name: str, bound: Label, unit: str, years: bool) -> float:
+def _bound(name: str, bound: Label, unit: str) -> float:
     """The bound as a number in the column's unit."""
-    if years and measure(bound)[1] == DATE:
-        moment = pd.Timestamp(measure(bound)[0], unit="s")
-        return moment.year + (moment.day_of_year - 1) / 366
     if math.isnan(amount := amount_in(bound, unit)):
         raise DataError(
             f"Column {name!r} holds {described(unit)}, and is compared with {shown(bound)}. Give a bound of "
@@ -177,19 +190,29 @@ def _as_codes(cells: Cells) -> Cells:
     return (replace(cells, data=widened(cells.data)) if cells.data.dtype == np.float32 else cells).as_codes()
 
 
+def _loosened(cells: Cells, codes: Sequence[Label]) -> list[Label]:
+    """Quoted digits become their number where the spelling tells nothing apart.
+
+    That is so when the column lacks that spelling, and either it or the column's own is the plain one; and for
+    2 beside 2.0 in a column of whole numbers.
+    """
+    if not any(map(spells_number, codes)):
+        return list(codes)
+    spelt = set(map(canonical, cells.labels))
+    odd = [str(x) for x in spelt if spells_number(x) or isinstance(x, float)]
+    floats = all(_WHOLE.fullmatch(x) for x in odd)
+    return [
+        spelt_number(x) if floats or (canonical(x) not in spelt and not spells_number(canonical(x))) else x
+        for x in codes
+    ]
+
+
 def _renamed(cells: Cells, pairs: Pairs, literal: bool) -> list[Label]:
     """TOML's keys are text. So "2" also finds 2.0 and 02, unless the codes tell such spellings apart."""
-    exact = {canonical(old): new for old, new in pairs}
-    spelt = {canonical(x) for x in cells.labels} if literal and cells.labels else set()
-    typed = not any(isinstance(x, str) for x in cells.labels)
-    loose = [
-        (quantity_in(old), new)
-        for old, new in pairs
-        if typed
-        or not (literal and spells_number(old))
-        or not (spells_number(canonical(old)) or canonical(old) in spelt)
-    ]
-    by_number = {number: new for number, new in loose if not math.isnan(number)}
+    exact, olds = {canonical(old): new for old, new in pairs}, [old for old, _ in pairs]
+    keys = zip(_loosened(cells, olds) if literal else map(spelt_number, olds), pairs, strict=True)
+    by_number = {quantity_in(old): new for old, (_, new) in keys if not spells_number(old)}
+    by_number = {number: new for number, new in by_number.items() if not math.isnan(number)}
     return [
         exact.get(
             str(x).casefold() if isinstance(x, bool) else canonical(x), by_number.get(quantity_in(x), x)
@@ -201,4 +224,6 @@ def _renamed(cells: Cells, pairs: Pairs, literal: bool) -> list[Label]:
 def _labelled(cells: Cells, pairs: Pairs) -> Cells:
     """A code that `pairs` does not name is its own label."""
     cells = _as_codes(cells)
+    if cells.kind == "untyped" and all(_WHOLE.fullmatch(str(label)) for label in cells.labels):
+        cells = cells.relabel([spelt_number(label) for label in cells.labels])
     return cells.relabel(_renamed(cells, pairs, literal=True), "category")

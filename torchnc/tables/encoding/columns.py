@@ -5,12 +5,12 @@ import math
 import numpy as np
 import pandas as pd
 
-from torchnc.core.columns import MAX_LISTED_VALUES, Column
+from torchnc.core.columns import DATE, MAX_LISTED_VALUES, YEAR, Column
 from torchnc.core.errors import DataError, suggestion
 from torchnc.tables.cells import Cells
 from torchnc.tables.encoding.weights import Weights
 from torchnc.tables.labels import Places, plain, shown
-from torchnc.tables.quantities import amount_in, described, quantity_in
+from torchnc.tables.quantities import amount_in, converted, described, measure
 
 
 def describe_levels(name: str, cells: Cells, weights: Weights) -> Column:
@@ -71,6 +71,20 @@ def encode_cells(column: Column, data: np.ndarray) -> np.ndarray:
     return encoded
 
 
+def in_fitted_unit(column: Column, numbers: np.ndarray, unit: str) -> np.ndarray:
+    """Another table's `numbers`, which are of `unit`, as the fitted column held them."""
+    wanted = column.unit
+    if not wanted:
+        # Its own unit was not written down. The first release held a year as seconds.
+        wanted = DATE if unit == YEAR and max(-column.low, column.high) > 1e5 else unit
+    if (found := converted(numbers, unit, wanted)) is None:
+        raise DataError(
+            f"Column {column.name!r} holds {described(unit)}, and the fitted one held {described(wanted)}. "
+            "Put them in one unit."
+        )
+    return found
+
+
 def encode_value(column: Column, value: object) -> float:
     """A dose, a level or a modifier's value, exactly as the table stores it."""
     if (
@@ -87,8 +101,8 @@ def encode_value(column: Column, value: object) -> float:
                 f"Column {column.name!r} has no level {shown(label)}. {suggestion(label, column.levels)}"
             )
         return float(place)
-    # A study from before columns had units does not say which of them hold dates or durations.
-    number = amount_in(label, column.unit) if column.unit else quantity_in(label)
+    # A column of plain numbers may hold seconds from 1970, as dates do in a study of the first release.
+    number = amount_in(label, DATE if not column.unit and measure(label)[1] == DATE else column.unit)
     if not math.isfinite(number):
         held = described(column.unit) if column.unit else "numbers"
         raise DataError(

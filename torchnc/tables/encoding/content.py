@@ -24,9 +24,11 @@ _LOCAL_DATE = re.compile(
     r"|\d\d?(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))\d{2,4}([ T:]\d\d?:\d\d.*)?"
 )
 _CODE = re.compile(r"0\d+")
-_ANSWERS = {"yes": 1, "y": 1, "true": 1, "t": 1, "1": 1, "no": 0, "n": 0, "false": 0, "f": 0, "0": 0}
+_ANSWERS = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
 _MANY_AMOUNTS = 20
 """More values than this, each a number and the same word, are not the names of levels."""
+_MOST_LEVELS = 100
+"""With other text or units among them, they may still be levels up to this many, as ages with "90+" are."""
 
 
 @dataclass(frozen=True)
@@ -94,25 +96,21 @@ def _are_amounts(labels: Sequence[Label]) -> bool:
     """Whether the labels are meant as numbers with a unit. `check_numbers` then holds each of them to that."""
     measures = [measure(label) for label in labels if number_in(label) != 0]
     units = Counter(unit for _, unit in measures if unit)
-    known = all(map(known_unit, units))
-    if units.total() > max(_MANY_AMOUNTS, len(measures) / 2):
-        return known or len(units) == 1
-    return (
-        known
-        and len(units) == 1
-        and units.total() == len(measures)
-        and not any(math.isnan(x) for x, _ in measures)
-    )
+    known, readable = all(map(known_unit, units)), not any(math.isnan(amount) for amount, _ in measures)
+    if len(units) == 1 and units.total() == len(measures) and readable:
+        return known or len(measures) > _MANY_AMOUNTS
+    return units.total() > max(_MOST_LEVELS, len(measures) / 2) and (known or len(units) == 1)
 
 
 def as_answers(cells: Cells) -> tuple[Cells, set[str]] | None:
-    """A column of yes and no, or of true and false, as a flag, with the words that became 1."""
-    answers = [None if marks_no_number(x) else _ANSWERS.get(str(x).casefold(), -1) for x in cells.labels]
-    used = np.flatnonzero(cells.counts() if cells.coded else [])
-    if not len(used) or any(answers[place] == -1 for place in used):
+    """A column with its yes and no, or true and false, as 1 and 0, and the words that became 1."""
+    used = [cells.labels[place] for place in np.flatnonzero(cells.counts() if cells.coded else [])]
+    answers = {x: _ANSWERS[str(x).casefold()] for x in used if str(x).casefold() in _ANSWERS}
+    if not answers or any(number_in(x) not in (0, 1) and not math.isnan(number_in(x)) for x in used):
         return None
-    flags = cells.spread([np.nan if answer is None else answer for answer in answers], np.nan, float)
-    return Cells(flags, "flag"), {str(cells.labels[x]) for x in used if answers[x] == 1} - {"1"}
+    return cells.relabel([answers.get(x, x) for x in cells.labels], "untyped"), {
+        str(x) for x in answers if answers[x]
+    }
 
 
 def check_numbers(name: str, cells: Cells, source: Prepared, may_be_levels: bool) -> Cells:

@@ -12,6 +12,8 @@ _SAMPLED = 2000
 """Rows whose ranks are compared. Two measurements of different things do not agree on this many."""
 _AGREEMENT = 0.9995
 """A rank correlation that a copy passes after a change of units, a logarithm or rounding to three digits."""
+_CLOSE = 0.98
+"""One that it passes after coarse rounding, or with a slip. Such a pair is checked row by row."""
 _FEWEST_OFF_MODE = 20
 """Columns that are nearly constant in the sample can agree by chance."""
 
@@ -47,8 +49,23 @@ def _ranked_alike(sample: np.ndarray, columns: list[Column]) -> list[tuple[Colum
     varied = (ranks != np.median(ranks, axis=0)).sum(0) >= _FEWEST_OFF_MODE
     ranks = ranks - ranks.mean(0)
     ranks = np.where(varied, ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1), 0)
-    alike = np.triu(np.abs(np.einsum("ij,ik->jk", ranks, ranks, optimize=True)) >= _AGREEMENT, 1)
-    return [(numbers[i], numbers[j]) for i, j in np.argwhere(alike)]
+    correlations = np.triu(ranks.T @ ranks, 1)
+    return [
+        (numbers[i], numbers[j])
+        for i, j in np.argwhere(np.abs(correlations) >= _CLOSE)
+        if abs(correlations[i, j]) >= _AGREEMENT
+        or _monotone(ranks[:, i], np.sign(correlations[i, j]) * ranks[:, j])
+    ]
+
+
+def _monotone(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether the coarser of two columns rises with the finer, but for a slip in one row of 200.
+
+    One with under ten values is a grouping of the other, as smoking is of cigarettes, and no copy.
+    """
+    coarse, fine = sorted((a, b), key=lambda column: len(np.unique(column)))
+    falls = np.count_nonzero(np.diff(coarse[np.argsort(fine, kind="stable")]) < 0)
+    return bool(len(a) >= 200 and falls <= len(a) / 200 and len(np.unique(coarse)) >= 10)
 
 
 def _counted_alike(columns: list[Column], n_rows: int) -> list[tuple[Column, Column]]:

@@ -36,6 +36,7 @@ def outlying_value(
         return []
     distances = numbers - np.float64(weights.take(rest).mean(numbers[rest]))
     sizes = np.concatenate([_apart(side * distances, weights.processes) for side in (1, -1)])
+    sizes = sizes if len(sizes) else _beyond_the_values(column)
     if not len(sizes) or np.square(sizes / column.scale).sum() < _OF_VARIANCE * total:
         return []
     return [
@@ -74,6 +75,17 @@ def _apart(sizes: np.ndarray, processes: Processes) -> np.ndarray:
         if logs[count - 1] - logs[count] > _SURPRISE * hill:
             return top[:count]
     return top[:0]
+
+
+def _beyond_the_values(column: Column) -> np.ndarray:
+    """A column that repeats a few values has no tail to judge by. There a few rows stand apart by their distance."""
+    values, counts = np.array(column.values), np.array(column.counts)
+    common = values[counts > _FEW]
+    if len(common) < max(2, len(values) / 2):
+        return values[:0]
+    beyond = np.maximum(common.min() - values, values - common.max())
+    far = beyond > _SURPRISE * np.ptp(common)
+    return np.repeat(beyond[far], np.ceil(counts[far]).astype(int))
 
 
 def _worst(sizes: np.ndarray, values: np.ndarray, processes: Processes, place: Callable[[int], str]) -> str:

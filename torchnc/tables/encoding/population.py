@@ -13,12 +13,11 @@ from torchnc.tables.cells import Cells
 from torchnc.tables.cleaning.matches import findings
 from torchnc.tables.cleaning.prepared import Source, open_source
 from torchnc.tables.encoding import checks
-from torchnc.tables.encoding.columns import encode_cells
+from torchnc.tables.encoding.columns import encode_cells, in_fitted_unit
 from torchnc.tables.encoding.selection import Selection, SourceRows
 from torchnc.tables.encoding.table import Table
 from torchnc.tables.labels import Pairs, Places, rows, shown
 from torchnc.tables.names import MISSING_LEVEL, flag_name, unknown_column
-from torchnc.tables.quantities import described
 from torchnc.tables.roles import names_of
 
 
@@ -63,12 +62,7 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
         elif column.name in origins:
             numbers = cells.missing()
         else:
-            unit = selection.units.get(column.name, "")
-            if unit and column.unit and unit != column.unit:
-                raise DataError(
-                    f"The population's column {column.name!r} holds {described(unit)}, and the fitted one held "
-                    f"{described(column.unit)}. Put them in one unit."
-                )
+            cells = Cells(in_fitted_unit(column, cells.data, selection.units.get(column.name, "")))
             numbers = np.where(cells.missing(), np.float64(table.fills.get(column.name, 0)), cells.data)
             low, high = selection.weights.extremes(numbers)
             if low < column.low or high > column.high:

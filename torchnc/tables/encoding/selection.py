@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchnc.core.columns import BOTH, CLUSTER, COPIES, DATE, POSITION, SAMPLE, SECONDS, WEIGHT
+from torchnc.core.columns import BOTH, CLUSTER, COPIES, DATE, POSITION, SAMPLE, SECONDS, WEIGHT, YEAR
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
 from torchnc.tables.cells import Cells, one_unit, stack
@@ -15,7 +15,7 @@ from torchnc.tables.cleaning.screening import Step
 from torchnc.tables.encoding.content import as_answers, check_numbers, decide
 from torchnc.tables.encoding.weights import Weights
 from torchnc.tables.labels import rows, shown
-from torchnc.tables.levels import cluster_codes
+from torchnc.tables.levels import cluster_codes, spelt_alike
 from torchnc.tables.limits import MAX_COPIES
 from torchnc.tables.quantities import described
 from torchnc.tables.roles import Roles
@@ -98,6 +98,18 @@ class Selection:
     def kept(self, name: str) -> Cells:
         return stack([self._cells(part, name).take(part.kept) for part in self.holders(name)])
 
+    def codes(self, name: str, cells: Cells | None = None) -> Cells:
+        """The kept `cells` of a column of levels or clusters, spelt alike in every source."""
+
+        def sources() -> np.ndarray:
+            own = [
+                Cells(part.source.sources() * len(self.parts) + i).take(part.kept)
+                for i, part in enumerate(self.holders(name))
+            ]
+            return stack(own).data
+
+        return spelt_alike(cells or self.kept(name), sources, self.processes)
+
     def dropped(self, name: str) -> Cells:
         """The column's cells in the rows that were dropped for a missing value."""
         return stack([self._cells(part, name).take(part.incomplete) for part in self.holders(name)])
@@ -119,7 +131,7 @@ class Selection:
         ]
         kept = [cells.take(part.kept) for cells, part in zip(spelt, self.holders(name), strict=True)]
         labelled = any(name in part.source.recipe.labels for part in self.holders(name))
-        return cluster_codes(name, self.kept(name) if labelled else stack(kept), self.processes)
+        return cluster_codes(name, self.codes(name, None if labelled else stack(kept)), self.processes)
 
     def matrix(self, width: int, clusters: np.ndarray | None) -> np.ndarray:
         """A matrix of zeros for the kept rows, with its bookkeeping columns filled."""
@@ -169,12 +181,13 @@ class Selection:
                     part.incomplete |= absent
         self.missing[name] = sum(self.processes.gather(missing))
         found = sorted({unit for share in self.processes.gather(units) for unit in share if unit is not None})
+        found = [YEAR] if found == ["", YEAR] else found
         if numeric and len(found) > 1:
             kinds = " and ".join(map(described, found))
             raise DataError(f"Column {name!r} has {kinds} in different tables. Put them in one unit.")
         if numeric and any(found):
             self.units[name] = found[0]
-            read = {DATE: "seconds from 1970", SECONDS: "seconds"}.get(found[0], "numbers in that unit")
+            read = {DATE: "seconds from 1970", SECONDS: "seconds"}.get(found[0], "numbers, and not as levels")
             self.notes.append(f"Column {name!r} holds {described(found[0])}, which were read as {read}.")
 
     def _answers(self, name: str, columns: list[Cells]) -> list[Cells]:
@@ -184,7 +197,7 @@ class Selection:
             if columns[place].kind == "flag" and part.source.sheet.files:
                 words.add("true")
             elif found := as_answers(columns[place]):
-                self._parsed[part, name] = columns[place] = found[0]
+                columns[place] = found[0]
                 words |= found[1]
         if ones := sorted(set().union(*self.processes.gather(words))):
             self.notes.append(

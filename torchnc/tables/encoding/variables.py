@@ -81,7 +81,7 @@ class Variables:
 
     def _describe_levels(self, name: str) -> Column:
         selection = self.selection
-        cells, weights = selection.kept(name), selection.weights.take(selection.span(name))
+        cells, weights = selection.codes(name), selection.weights.take(selection.span(name))
         first = [new for part in selection.holders(name) for _, new in part.source.sheet.labels(name)]
         cells = shared_levels(name, cells, selection.processes, first)
         if selection.missing[name] and (absent := self._count_missing(cells)):

@@ -34,6 +34,10 @@ class Delimited(Reader):
         self._spellings: dict[int, Spelling] = {}
         if self.dialect.marks.decimal == "," and reading.decimal is None:
             self.notes = (f"Commas in the numbers of {path.name!r} were read as decimal marks.",)
+        if self.dialect.row_names:
+            self.notes += (
+                f"{path.name!r} has one cell more than names, so each row's first was skipped, as in R.",
+            )
 
     def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
         self._spellings = {}
@@ -141,6 +145,13 @@ class FixedWidth(Delimited):
     """Records with no delimiter, whose columns lie where `reading.columns` says."""
 
     def _records(self, lines: list[str], rest: IO[str], done: int) -> tuple[Sequence[int], list[str]]:
+        last, spans = lines[-1], (self.reading.columns or {}).values()
+        if (
+            not last.endswith("\n")
+            and any(first <= len(last) < end for first, end in spans)
+            and last[-1].isdecimal()
+        ):
+            raise self._ragged(done + len(lines), "ends inside a number, as if the file were cut short")
         return [done + n for n, line in enumerate(lines, 1) if line.strip()], [x for x in lines if x.strip()]
 
     def _parse(self, records: list[str], places: Collection[int]) -> pd.DataFrame:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import islice, pairwise
+from itertools import islice
 from pathlib import Path
 
 from torchnc.core.errors import DataError
@@ -39,6 +39,7 @@ class Dialect:
     header: tuple[str, ...]
     header_end: int
     """The number of lines up to and including the header."""
+    row_names: bool = False
 
 
 def sniff(path: Path, reading: Reading, names: Collection[str]) -> Dialect:
@@ -77,7 +78,7 @@ def sniff(path: Path, reading: Reading, names: Collection[str]) -> Dialect:
     )
     if delimiter == " " and not reading.delimiter and not _even(headers[" "]) and len(headers) > 1:
         delimiter = max(headers.keys() - " ", key=lambda x: (headers[x].found, len(headers[x].names), x))
-    header = _with_row_names(headers[delimiter], lines[-1].startswith('"'))
+    header = _with_row_names(headers[delimiter], lines[-1].startswith('"'), delimiter)
     lengths = {len(line.rstrip("\n")) for line in lines if line.strip()}
     fixed = len(lengths) == 1 and len(header.body) > 2 and any(map(str.isdecimal, lines[0]))
     if not header.found and len(sought) != 1 and (len(header.names) == 1 or (fixed and delimiter in " ,")):
@@ -87,7 +88,13 @@ def sniff(path: Path, reading: Reading, names: Collection[str]) -> Dialect:
             "each column's positions, as in reading.columns = {weight = [1, 4]}."
         )
     refuse_record(header, source, reading)
-    return Dialect(delimiter, _marks(header.body, delimiter, reading), tuple(header.names), header.end)
+    return Dialect(
+        delimiter,
+        _marks(header.body, delimiter, reading),
+        tuple(header.names),
+        header.end,
+        header is not headers[delimiter],
+    )
 
 
 def _records(lines: Sequence[str], delimiter: str, skipped: int) -> list[Record]:
@@ -107,16 +114,16 @@ def _even(header: Header) -> bool:
     return len(header.names) > 1 and 2 * fitting >= len(header.body)
 
 
-def _with_row_names(header: Header, quoted: bool) -> Header:
-    """R's write.table starts each row with its name, and gives that column none in the header."""
+def _with_row_names(header: Header, quoted: bool, delimiter: str) -> Header:
+    """R's write.table starts each row with its name, and gives that column none in the header.
+
+    A header that lacks its last name looks the same, so R's own quotes or delimiter must vouch for this.
+    """
     whole = header.body[:-1] or header.body  # The sample may end inside a record.
-    names = [cells[0] for cells in whole]
     longer = all(len(cells) == len(header.names) + 1 for cells in whole) and any(cells[-1] for cells in whole)
-    counting = all(map(str.isdecimal, names)) and all((len(a), a) < (len(b), b) for a, b in pairwise(names))
-    distinct = len(set(names)) == len(names) > 1
-    return (
-        replace(header, names=["", *header.names]) if longer and distinct and (quoted or counting) else header
-    )
+    distinct = len({cells[0] for cells in whole}) == len(whole) > 1
+    likely = (quoted or delimiter in " \t") and not re.search(r"(^|_)id$", loose(header.names[0]))
+    return replace(header, names=["", *header.names]) if longer and distinct and likely else header
 
 
 @cache

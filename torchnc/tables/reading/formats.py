@@ -89,19 +89,23 @@ class ReadStat(Reader):
 
     def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
         self.path, self._library = path, optional("pyreadstat", "a SAS or SPSS file")
-        self.encoding, self._guessing = reading.encoding, False
+        self._given, self._encoding = reading.encoding, ""
         _, self._metadata = self._read(metadataonly=True)
         self.header = tuple(self._metadata.column_names)
 
     def _read(self, **options: Any) -> Any:
-        # iconv, which pyreadstat calls, knows fewer spellings of an encoding than Python does.
-        name = self.encoding and codecs.lookup(self.encoding).name.replace("iso8859", "iso-8859")
+        """In the encoding that the file names, or UTF-8. Failing that, in the user's, or Windows-1252."""
         try:
-            return getattr(self._library, self.function)(str(self.path), encoding=name, **options)
+            return getattr(self._library, self.function)(
+                str(self.path), encoding=self._encoding or None, **options
+            )
         except (UnicodeDecodeError, self._library.ReadstatError) as error:
-            if self.encoding or not (isinstance(error, UnicodeError) or "byte sequence" in str(error)):
+            if not (isinstance(error, UnicodeError) or "byte sequence" in str(error)):
                 raise
-        self.encoding, self._guessing = "cp1252", True
+            if self._encoding:
+                raise UnicodeError(self._encoding) from error
+        # iconv, which pyreadstat calls, knows fewer spellings of an encoding than Python does.
+        self._encoding = codecs.lookup(self._given or "cp1252").name.replace("iso8859", "iso-8859")
         return self._read(**options)
 
     def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
@@ -126,7 +130,9 @@ class ReadStat(Reader):
 
     def _notice(self, labels: Collection[object]) -> None:
         """A guess matters only where it touches text that the study uses."""
-        self.guessed |= self._guessing and not all(str(label).isascii() for label in labels)
+        self.guessed |= bool(self._encoding and not self._given) and not all(
+            str(label).isascii() for label in labels
+        )
 
 
 class Spss(ReadStat):
@@ -177,7 +183,8 @@ class Feather(Reader):
 
 
 def arrow_series(column: Any) -> pd.Series:
-    return column.to_pandas(date_as_object=False)
+    whole = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()} if column.null_count else {}
+    return column.to_pandas(date_as_object=False, types_mapper=lambda kind: whole.get(str(kind)))
 
 
 def _pairs(labels: Mapping[Any, str]) -> Pairs:

@@ -36,11 +36,17 @@ def columns_of(
     if len(lengths) > 1:
         (short, one), *_, (long, other) = sorted(lengths.items())
         raise DataError(f"Column {one!r} has {short:,} values and {other!r} has {long:,}. Make them equal.")
+    labelled = [found[x] for x in found if isinstance(data, Mapping) and isinstance(data[keys[x]], pd.Series)]
+    if not all(series.index.equals(labelled[0].index) for series in labelled):
+        raise DataError(
+            "The dict's Series differ in their index. Align their rows with pandas.DataFrame(data)."
+        )
     return header, found, pd.RangeIndex(max(lengths, default=0)) if index is None else index
 
 
 def _series(name: object, values: Any) -> pd.Series:
-    values = values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else values
+    if isinstance(values, torch.Tensor):
+        values = (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
     if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
         values = values[:, 0]
     if (

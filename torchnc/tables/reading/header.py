@@ -1,6 +1,7 @@
 """Which of a file's first rows holds the columns' names."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -56,9 +57,20 @@ def refuse_record(header: Header, source: str, reading: Reading) -> None:
     above_numbers = [
         _numeric(name) for name, cells in columns if name and cells and all(map(_numeric, cells))
     ]
+    coded = any(
+        re.search(r"\d{3}", name) and not _numeric(name) and _shape(name) in map(_shape, cells)
+        for name, cells in columns
+    )
+    unique = (
+        not above_numbers
+        and len(header.body) > 2
+        and all(len(set(cells)) == len(cells) for _, cells in columns)
+    )
     repeated = sum(name in cells and not _numeric(name) for name, cells in columns)
     if (
-        (above_numbers and all(above_numbers))
+        coded
+        or (unique and len(columns) > 1)
+        or (above_numbers and all(above_numbers))
         or all(map(_numeric, header.names))
         or 3 * repeated > len(columns)
     ):
@@ -66,6 +78,10 @@ def refuse_record(header: Header, source: str, reading: Reading) -> None:
             f"Line {header.end} of {source} holds numbers where the columns' names should be, or is a row like "
             "the others. Add a header line or set reading.header_line; for fixed-width records, reading.columns."
         )
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"\d", "0", re.sub(r"[^\W\d]+", "a", cell))
 
 
 def _numeric(cell: str) -> bool:

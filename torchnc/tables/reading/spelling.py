@@ -10,10 +10,10 @@ import pandas as pd
 from torchnc.core.errors import DataError
 from torchnc.tables.cells import Cells, Kind, coded
 from torchnc.tables.labels import MISSING_TEXT, plain, shown, spells_number
-from torchnc.tables.quantities import number_in
+from torchnc.tables.quantities import known_unit, measure, number_in
 from torchnc.tables.reading.dialect import EITHER, Marks, number_form
 
-_TRUTHS = {"True": 1, "TRUE": 1, "true": 1, "False": 0, "FALSE": 0, "false": 0}
+_TRUTHS = {"true": 1, "false": 0}
 _PLAIN_WHOLE = re.compile(r"(?:(?:0|-?[1-9]\d{0,17})\n)*+", re.ASCII)
 _NUMERALS = re.compile(r"[\d.eE+\-\n]*+", re.ASCII)
 _MEASURED = re.compile(r"\.\d{7}")
@@ -28,8 +28,6 @@ class Spelling:
     name: str
     source: str
     marks: Marks
-    floats: bool | None = None
-    """Whether the first block was all like 1.0, as whole numbers are when written from floats."""
     measured: bool = False
     grouped: str = ""
     """A number that was read with a thousands mark."""
@@ -48,8 +46,8 @@ class Spelling:
         if not absent.isdisjoint(found):
             cells = Cells(codes, "untyped").relabel([None if text in absent else text for text in found])
             codes, found = cells.data, list(map(str, cells.labels))
-        if found and all(text in _TRUTHS for text in found):
-            return _numbers(codes, np.array([_TRUTHS[text] for text in found], np.int8), "flag")
+        if found and all(text.lower() in _TRUTHS for text in found):
+            return _numbers(codes, np.array([_TRUTHS[text.lower()] for text in found], np.int8), "flag")
         found = self._in_points(found)
         joined = "\n".join([*found, ""])
         if joined.count("\n") == len(found) and _NUMERALS.fullmatch(joined):
@@ -65,13 +63,9 @@ class Spelling:
             # With a missing value they become floats, which cannot tell long identifiers apart.
             if np.abs(numbers).max(initial=0) < 2**53 or codes.min(initial=0) >= 0:
                 return _numbers(codes, numbers, "digits")
-        numbers, floats = np.array(found, object).astype(float), joined.count(".0\n") == len(found)
-        self.floats = floats if self.floats is None else self.floats
+        cells = _numbers(codes, np.array(found, object).astype(float), "number")
         self.measured |= bool(_MEASURED.search(joined))
-        if self.measured or (self.floats and floats):
-            return _numbers(codes, numbers, "number")
-        text = np.array([*(x.removesuffix(".0") for x in found), ""] if self.floats else [*found, ""], "S")
-        return Cells(_numbers(codes, numbers, "number").data, text=text[codes])
+        return cells if self.measured else Cells(cells.data, text=np.array([*found, ""], "S")[codes])
 
     def _in_points(self, found: list[str]) -> list[str]:
         """The numbers among `found` with a decimal point and no thousands mark."""
@@ -93,8 +87,8 @@ class Spelling:
 
     def _one(self, text: str, thousands: str | None) -> str:
         parts = number_form(self.marks.decimal, thousands).fullmatch(text)
-        if parts is None and "." in text and self.marks.decimal != "." and spells_number(text):
-            if EITHER.fullmatch(text):
+        if parts is None and "." in text and self.marks.decimal != "." and spells_number(_amount(text)):
+            if EITHER.fullmatch(_amount(text)):
                 raise self.unclear(text)
             self.decimals = True
         if parts is None or not (parts[2] or parts[3]):
@@ -106,7 +100,7 @@ class Spelling:
         return f"{sign.replace('−', '-')}{digits}{'.' * bool(fraction)}{fraction}{exponent}"
 
     def _remember(self, found: list[str]) -> None:
-        for text in found:
+        for text in map(_amount, found):
             if "." in text and EITHER.fullmatch(text):
                 self.pointed.add(text)
             elif text.isdecimal() and len(text) <= 3:
@@ -119,8 +113,8 @@ class Spelling:
         """Refuse a column such as 3.418, 2.950, 986: the point is in every large number and in no small one."""
         if self.grouped and (self.ungrouped or (self.decimals and self.marks.decimal == ",")):
             raise self.unclear(self.grouped)
-        codes = {0, *(number_in(plain(code)) for code in missing_codes)}
-        bare = [int(text) for text in self.bare if int(text) not in codes]
+        codes = {999, *(number_in(plain(code)) for code in missing_codes)}
+        bare = [int(text) for text in self.bare if int(text) >= 100 and int(text) not in codes]
         if told or self.decimals or not (self.pointed and bare):
             return
         # A writer that kept the 0 of 2.950 would have written 986.000 too.
@@ -132,6 +126,15 @@ class Spelling:
             f"Column {self.name!r} of {self.source} has {shown(value)}, whose mark could separate decimals "
             "or thousands. Set reading.decimal, and reading.thousands if the file groups digits."
         )
+
+
+def _amount(text: str) -> str:
+    """`text` without its unit, if it has one."""
+    return (
+        re.sub(r"(?<=\d)\s*[^\d.,]+$", "", text)
+        if not text[-1:].isdecimal() and known_unit(measure(text)[1])
+        else text
+    )
 
 
 def _numbers(codes: np.ndarray, numbers: np.ndarray, kind: Kind) -> Cells:

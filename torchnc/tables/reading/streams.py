@@ -87,6 +87,9 @@ def unpacked(path: Path) -> Iterator[tuple[IO[bytes], str]]:
 
 def _only_table(archive: zipfile.ZipFile, path: Path) -> str:
     names = [x for x in archive.namelist() if not x.endswith("/") and not Path(x).name.startswith(".")]
+    names = [
+        x for x in names if not re.search("(?i)readme|codebook|dictionary|licen[cs]e", Path(x).name)
+    ] or names
     found = ([name for name in names if re.search(pattern, name.lower())] for pattern in _TABLES)
     if len(tables := next(filter(None, found), [])) != 1:
         raise DataError(
