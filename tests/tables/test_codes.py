@@ -207,10 +207,19 @@ def test_a_quoted_missing_code_finds_the_only_spelling(written, code, tmp_path):
     assert read(path, covariates="c", categorical="c", missing_codes={"c": code}).n_rows == 570
 
 
-def test_a_quoted_filter_in_another_spelling_is_told_and_a_label_finds_its_code(tmp_path):
+@pytest.mark.parametrize(("written", "wanted"), [("1", "01"), ("01", "1"), ("1.00", "1"), ("2.5", "2.50")])
+def test_a_quoted_condition_finds_the_only_spelling(written, wanted, tmp_path, blocks):
+    frame = BASE.assign(c=cycle(written, "7", "10"))
+    for data in (frame, csv(tmp_path, frame)):
+        assert read(data, filters={"c": [wanted, "10"]}).n_rows == 400
+        flag = read(data, covariates="f", derived={"f": {"when": {"c": wanted}}})
+        assert column(flag, "f").counts == (400, 200)
+
+
+def test_a_quoted_filter_never_takes_another_code_and_a_label_finds_its_own(tmp_path):
+    with told("has the text '042'.* another spelling"):
+        assert read(BASE.assign(c=cycle("0042", "7", "10")), filters={"c": ["042", "10"]}).n_rows == 200
     path = csv(tmp_path, BASE.assign(c=cycle(1, 2, 10)))
-    with told("has the text '01'.* another spelling"):
-        read(path, filters={"c": ["01", "10"]})
     assert (
         read(path, labels={"c": {"01": "a", "02": "b", "10": "c"}}, filters={"c": ["a", "c"]}).n_rows == 400
     )

@@ -244,3 +244,9 @@ def test_every_part_of_a_recipe_minds_units(tmp_path):
         read(changed(frame.assign(t=DAYS.astype(str)), "t", [3], "0"), covariates="t")
     with refused("could separate decimals or thousands"):
         read(csv(tmp_path, grouped(".").assign(y=lambda rows: rows.y + " g"), sep=";", decimal=","))
+
+
+def test_seconds_from_1970_still_compare_with_dates():
+    seconds = (DAYS - pd.Timestamp(0)).dt.total_seconds()
+    for column_, bound in ((DAYS, seconds[335]), (seconds, "2016-01-01")):
+        assert read(BASE.assign(t=column_), filters={"t": {"at_least": bound}}).n_rows == N - 335

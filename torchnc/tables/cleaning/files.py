@@ -31,6 +31,7 @@ class Files:
         self, data: object, required: Sequence[str], optional: Sequence[str], recipe: Recipe
     ) -> None:
         self.paths, self.recipe = paths_of(data), recipe
+        self.loose: frozenset[tuple[str, Label]] = frozenset()
         sought = [*required, *(x for name in required for x in (recipe.reading.aliases or {}).get(name, ()))]
         self.readers = [open_file(path, recipe.reading, sought) for path in self.paths]
         self.headers = [with_aliases(reader.header, recipe.reading.aliases) for reader in self.readers]
@@ -85,7 +86,9 @@ class Files:
                     reader.check(place, name, self.recipe.missing_codes.get(name, ()))
 
     def _sheet(self, raw: dict[str, Cells], index: pd.Index, lines: np.ndarray | None) -> Sheet:
-        return Sheet(raw, index, self.recipe, tuple(map(str, self.paths)), lines, self.value_labels)
+        return Sheet(
+            raw, index, self.recipe, tuple(map(str, self.paths)), lines, self.value_labels, self.loose
+        )
 
     def _locate(self, required: Sequence[str], optional: Sequence[str]) -> list[dict[str, int]]:
         return [

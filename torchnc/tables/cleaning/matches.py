@@ -14,7 +14,7 @@ from torchnc.tables.cells import Cells
 from torchnc.tables.cleaning.conditions import Condition, among
 from torchnc.tables.cleaning.recipe import Recipe
 from torchnc.tables.cleaning.sheet import Sheet
-from torchnc.tables.labels import Pairs, rows, shown, spells_number, stem
+from torchnc.tables.labels import Pairs, canonical, rows, shown, spells_number, stem
 from torchnc.tables.quantities import described
 
 _OFFERED = 50
@@ -33,8 +33,8 @@ class Matches:
     met: set[str] = field(default_factory=set)
     near: Counter[Label] = field(default_factory=Counter)
     """The levels that differ from one of `words` only in case or spacing."""
-    respelt: set[str] = field(default_factory=set)
-    """Its quoted digits that some row has in another spelling."""
+    respelt: set[tuple[str, str]] = field(default_factory=set)
+    """Its quoted digits with each other spelling of them that some row has."""
     levels: set[str] = field(default_factory=set)
     units: set[str] = field(default_factory=set)
 
@@ -52,7 +52,9 @@ class Matches:
             hits = Cells(np.unique(hits.data), hits.kind, hits.labels).compact() if hits.coded else hits
             self.met |= {word for word in unmet if among(hits, [word]).any()}
             digits = [word for word in unmet if word not in self.met and spells_number(word)]
-            self.respelt |= {word for word in digits if among(cells, [word], literal=False).any()}
+            for word in digits:
+                others = cells.take(among(cells, [word], literal=False)).as_codes().compact().labels
+                self.respelt |= {(word, str(other)) for other in others}
 
     def add(self, other: "Matches") -> None:
         self.passed, self.near = self.passed + other.passed, self.near + other.near
@@ -92,6 +94,18 @@ def tally(found: dict[str, Matches], sheet: Sheet) -> None:
                 )
 
 
+def respellings(found: dict[str, Matches]) -> frozenset[tuple[str, Label]]:
+    """The quoted digits that can only mean the one spelling that their column has, since one of the two is plain."""
+    meant = set()
+    for matches in found.values():
+        others = Counter(word for word, _ in matches.respelt)
+        for word, other in matches.respelt:
+            plain = not (spells_number(canonical(word)) and spells_number(canonical(other)))
+            if word not in matches.met and others[word] == 1 and plain:
+                meant.add((matches.name, word))
+    return frozenset(meant)
+
+
 def findings(found: dict[str, Matches], whole: bool) -> Iterator[str]:
     """Warnings. Unless the rows are the `whole` table, such as a population of men, they may lack a value."""
     for setting, matches in sorted(found.items()):
@@ -115,7 +129,7 @@ def findings(found: dict[str, Matches], whole: bool) -> Iterator[str]:
                 f"{rows(matches.near[near[0]])} of column {name!r}. If they are the same, list both spellings or "
                 "merge them with recodes."
             )
-        elif respelt := sorted(matches.respelt - matches.met):
+        elif respelt := sorted({word for word, _ in matches.respelt} - matches.met):
             yield (
                 f"{setting} has the text {shown(respelt[0])}, and column {name!r} has that number only in another "
                 "spelling, which does not match. Write it as the table does, or without quotes."

@@ -13,7 +13,7 @@ from torchnc.core.errors import DataError, suggestion
 from torchnc.core.processes import ALONE, Processes
 from torchnc.tables.cells import Cells, cells_of, holds_numbers
 from torchnc.tables.cleaning.files import Files
-from torchnc.tables.cleaning.matches import Matches
+from torchnc.tables.cleaning.matches import Matches, respellings
 from torchnc.tables.cleaning.recipe import NO_RECIPE, Recipe
 from torchnc.tables.cleaning.screening import Screening, Step, flow_of, matches_of
 from torchnc.tables.cleaning.sheet import ROWS_PER_FILE, Sheet
@@ -153,27 +153,34 @@ def open_source(
         return data
     needed = recipe.sources([*required, *recipe.filters])
     wanted = recipe.sources([*optional, *recipe.allowed])
-    screening, selected = Screening(recipe), None
-    notes, warnings = tuple[str, ...](), tuple[str, ...]()
     with processes.together():
         if in_memory(data):
             header, found, index = columns_of(data, {*needed, *wanted}, recipe.reading.aliases)
             series = {
                 name: found[x] for name, x in locate(header, needed, wanted, source, exact=True).items()
             }
-            sheet = Sheet(
-                {name: x if holds_numbers(x) else cells_of(x, name) for name, x in series.items()},
-                index,
-                recipe,
-            )
-            selected = screening.screen(sheet)
+            raw = {name: x if holds_numbers(x) else cells_of(x, name) for name, x in series.items()}
+            files, sheet = None, Sheet(raw, index, recipe)
         else:
             files = Files(data, needed, wanted, recipe)
-            sheet, header = files.read(screening, processes), files.header
-            notes, warnings = files.notes, files.warnings
-    # Every process screens all of a file, but only its own share of a DataFrame.
-    screenings = [screening] if sheet.files else processes.gather(screening)
-    flow, matches = flow_of(screenings), matches_of(screenings)
+            header = files.header
+    loose: frozenset[tuple[str, Label]] = frozenset()
+    while True:
+        screening, selected = Screening(recipe), None
+        with processes.together():
+            if files is None:
+                sheet = replace(sheet, loose=loose)
+                selected = screening.screen(sheet)
+            else:
+                files.loose = loose
+                sheet = files.read(screening, processes)
+        # Every process screens all of a file, but only its own share of a DataFrame.
+        screenings = [screening] if files else processes.gather(screening)
+        flow, matches = flow_of(screenings), matches_of(screenings)
+        # Only a whole column shows that "01" means its 1. Then the rows are screened once more.
+        if loose or not (loose := respellings(matches)):
+            break
+    notes, warnings = (files.notes, files.warnings) if files else ((), ())
     shares = processes.gather((set(sheet.raw), header))
     if any(names != shares[0][0] for names, _ in shares):
         raise DataError("The processes' shares have different columns. Give every share the same ones.")

@@ -19,6 +19,8 @@ from torchnc.tables.quantities import amount_in, described, measure, number_in, 
 
 ROWS_PER_FILE = 2**40
 """A row read from a file is indexed by its file's place times this, plus its number in that file."""
+_LEAST_TIMESTAMP = 1e8
+"""A number this large is no year and no yyyymmdd, so beside a date it can only count seconds from 1970."""
 _WHOLE = re.compile(r"-?(0|[1-9]\d*)(\.0)?")
 """A whole number, as programs write it from an integer or from a float."""
 
@@ -35,6 +37,8 @@ class Sheet:
     """Each row's line in its text file, or 0."""
     value_labels: dict[str, Pairs] = field(default_factory=dict)
     """The names that a Stata or SPSS file gives to codes."""
+    loose: frozenset[tuple[str, Label]] = frozenset()
+    """Columns, each with quoted digits that a condition should take for their number."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -77,6 +81,9 @@ class Sheet:
             )
             for values in (condition.one_of, condition.none_of)
         )
+        one_of, none_of = (
+            tuple(spelt_number(x) if (name, x) in self.loose else x for x in xs) for xs in (one_of, none_of)
+        )
         condition = replace(condition, one_of=one_of, none_of=none_of)
         cells = self.recoded(name, literal=any(map(spells_number, condition.values)))
         if not (condition.bounds or (condition.numeric and cells.kind not in ("category", "ordered"))):
@@ -107,11 +114,13 @@ class Sheet:
             for x in (*condition.values, *dict(condition.bounds).values())
             if measure(x) == (number_in(x), "")
         ]
-        if unit == DATE and plain:
+        if unit == DATE and (plain := [x for x in plain if abs(number_in(x)) < _LEAST_TIMESTAMP]):
             raise DataError(
                 f"Column {name!r} holds dates, and is compared with the number {shown(plain[0])}. "
                 "Give a date, such as 1990-01-31."
             )
+        if not unit and not cells.coded and np.nanmax(np.abs(cells.data)) >= _LEAST_TIMESTAMP:
+            unit = DATE if all(measure(x)[1] == DATE for _, x in condition.bounds) else unit
         bounds = tuple((key, _bound(name, x, unit)) for key, x in condition.bounds)
         return replace(condition, bounds=bounds)
 
@@ -201,10 +210,13 @@ def _loosened(cells: Cells, codes: Sequence[Label]) -> list[Label]:
     spelt = set(map(canonical, cells.labels))
     odd = [str(x) for x in spelt if spells_number(x) or isinstance(x, float)]
     floats = all(_WHOLE.fullmatch(x) for x in odd)
-    return [
-        spelt_number(x) if floats or (canonical(x) not in spelt and not spells_number(canonical(x))) else x
-        for x in codes
-    ]
+
+    def loosened(code: Label) -> Label:
+        if floats or (canonical(code) not in spelt and not spells_number(canonical(code))):
+            return spelt_number(code)
+        return code if canonical(code) in spelt or not spells_number(code) else str(spelt_number(code))
+
+    return list(map(loosened, codes))
 
 
 def _renamed(cells: Cells, pairs: Pairs, literal: bool) -> list[Label]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchnc.core.columns import Label
+from torchnc.core.columns import SECONDS, Label
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
 from torchnc.tables.cells import Cells, Kind, common_kind
@@ -28,7 +28,7 @@ _ANSWERS = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f
 _MANY_AMOUNTS = 20
 """More values than this, each a number and the same word, are not the names of levels."""
 _MOST_LEVELS = 100
-"""With other text or units among them, they may still be levels up to this many, as ages with "90+" are."""
+"""Up to this many, times of day may be levels, and so may amounts with other text, such as ages with "90+"."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def _are_amounts(labels: Sequence[Label]) -> bool:
     units = Counter(unit for _, unit in measures if unit)
     known, readable = all(map(known_unit, units)), not any(math.isnan(amount) for amount, _ in measures)
     if len(units) == 1 and units.total() == len(measures) and readable:
-        return known or len(measures) > _MANY_AMOUNTS
+        return known or len(measures) > (_MOST_LEVELS if SECONDS in units else _MANY_AMOUNTS)
     return units.total() > max(_MOST_LEVELS, len(measures) / 2) and (known or len(units) == 1)
 
 

@@ -35,11 +35,11 @@ _FORMATS: list[tuple[bytes, str, Callable[[Path, Reading, Collection[str]], Read
     (rb"SQLite format 3\0", "sqlite3?", f"an SQLite database. {_EXPORT}"),
     (rb"\0\x01\0\0Standard (Jet|ACE)", "mdb|accdb", f"an Access database. {_EXPORT}"),
     (rb"\x89HDF", "h5|hdf5?", f"an HDF5 file. {_EXPORT}"),
-    (rb"MATLAB \d\.\d MAT", "mat", f"a MATLAB file. {_EXPORT}"),
+    (rb"MATLAB \d\.\d MAT", "matlab", f"a MATLAB file. {_EXPORT}"),
     (rb"\x93NUMPY", "npy", "a NumPy array. Load it, and give a dict of its columns."),
     (rb"\x80[\x02-\x05]", "pkl|pickle", "a Python pickle. Load it yourself, and give the DataFrame."),
     (rb"FEA1\0", "fst|dbf", f"a Feather 1, fst or dBase file. {_EXPORT}"),
-    (rb"\s*\[?\s*\{\s*\"[^\"\n]*\"\s*:", "jsonl?|ndjson", f"a JSON file. {_EXPORT}"),
+    (rb"\s*\[\s*\{\s*\"", "jsonl?|ndjson", f"a JSON file. {_EXPORT}"),
     (rb"%PDF-", "pdf", f"a PDF document. {_EXPORT}"),
     (
         rb"(?s)7z\xbc\xaf|Rar!\x1a|\(\xb5/\xfd|.{257}ustar {0,2}\0",
