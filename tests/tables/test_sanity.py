@@ -88,6 +88,7 @@ def test_skewed_costs_and_weights_are_quiet(sigma, n):
         random = np.random.default_rng(seed)
         frame = pd.DataFrame(np.exp(sigma * random.standard_normal((n, 6))), columns=[*"ydzwxs"])
         frame["d"] *= random.random(n) < 0.6
+        frame["x"] = np.ceil(frame["x"])
         assert read(frame, sampling_weights="s").warnings == ()
 
 

@@ -84,7 +84,7 @@ def _beyond_the_values(column: Column) -> np.ndarray:
     if len(common) < max(2, len(values) / 2):
         return values[:0]
     beyond = np.maximum(common.min() - values, values - common.max())
-    far = beyond > _SURPRISE * np.ptp(common)
+    far = beyond > _SURPRISE * np.ptp(values[beyond <= _SURPRISE * np.ptp(common)])
     return np.repeat(beyond[far], np.ceil(counts[far]).astype(int))
 
 
