@@ -1,28 +1,25 @@
 """Raw columns seen through a recipe. Each is cleaned when asked for, so the table is never copied."""
 
 import math
-import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from torchnc.core.columns import DATE, Label
+from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
-from torchnc.tables.cells import Cells, Kind, cells_of, code_type, one_unit, widened
+from torchnc.tables.cells import Cells, Kind, cells_of, code_type, widened
+from torchnc.tables.cleaning.bounds import in_units
 from torchnc.tables.cleaning.conditions import Condition, among
 from torchnc.tables.cleaning.recipe import Derived, Recipe
+from torchnc.tables.cleaning.renaming import as_decimal_codes, labelled, loosened_codes, renamed
 from torchnc.tables.labels import Pairs, canonical, marks_no_number, shown, spells_number, spelt_number
-from torchnc.tables.quantities import amount_in, described, measure, number_in, quantity_in
+from torchnc.tables.quantities import measure, number_in
 
 ROWS_PER_FILE = 2**40
 """A row read from a file is indexed by its file's place times this, plus its number in that file."""
-_LEAST_TIMESTAMP = 1e8
-"""A number this large is no year and no yyyymmdd, so beside a date it can only count seconds from 1970."""
-_WHOLE = re.compile(r"-?(0|[1-9]\d*)(\.0)?")
-"""A whole number, as programs write it from an integer or from a float."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +60,7 @@ class Sheet:
         """The cleaned column. With `as_levels`, codes keep their spelling, or take the names that a file gives."""
         pairs = self.labels(name) if as_levels else self.recipe.labels.get(name)
         cells = self.recoded(name, literal=as_levels or bool(pairs))
-        return _labelled(cells, pairs) if pairs else cells
+        return labelled(cells, pairs) if pairs else cells
 
     def test(self, name: str, condition: Condition) -> tuple[np.ndarray, np.ndarray]:
         """Which rows pass `condition`, and which lack a value."""
@@ -98,37 +95,18 @@ class Sheet:
                     f"{shown(cells.labels[cells.data[row]])} in {self.place(row)}. "
                     "Correct it, add it to missing_codes, or compare with quoted text."
                 )
-        return cells, self._in_units(name, cells, condition)
+        return cells, in_units(name, cells, condition, self.place)
 
     def _code(self, name: str, key: Label) -> Label:
         """A label's key, as a value that matches the same cells. It is a number where the column has no spellings."""
         cells = self.recoded(name, literal=True) if spells_number(canonical(key)) else None
         return canonical(key) if cells is None or cells.coded else spelt_number(key)
 
-    def _in_units(self, name: str, cells: Cells, condition: Condition) -> Condition:
-        unit = one_unit(name, cells, self.place)
-        if unit is None:
-            return condition
-        plain = [
-            x
-            for x in (*condition.values, *dict(condition.bounds).values())
-            if measure(x) == (number_in(x), "")
-        ]
-        if unit == DATE and (plain := [x for x in plain if abs(number_in(x)) < _LEAST_TIMESTAMP]):
-            raise DataError(
-                f"Column {name!r} holds dates, and is compared with the number {shown(plain[0])}. "
-                "Give a date, such as 1990-01-31."
-            )
-        if not unit and not cells.coded and np.nanmax(np.abs(cells.data)) >= _LEAST_TIMESTAMP:
-            unit = DATE if all(measure(x)[1] == DATE for _, x in condition.bounds) else unit
-        bounds = tuple((key, _bound(name, x, unit)) for key, x in condition.bounds)
-        return replace(condition, bounds=bounds)
-
     def disallowed(self, name: str) -> Counter[Label]:
         """How often each value outside the column's allowed codes occurs."""
         allowed = self.recipe.allowed[name]
         cells = self.present(name, literal=any(map(spells_number, allowed.values)))
-        allowed = self._in_units(name, cells, allowed) if allowed.bounds else allowed
+        allowed = in_units(name, cells, allowed, self.place) if allowed.bounds else allowed
         strays = cells.take(~(allowed.passes(cells) | cells.missing())).as_codes()
         found = zip(strays.labels, strays.counts().tolist(), strict=True)
         return Counter({label: count for label, count in found if count and not marks_no_number(label)})
@@ -147,7 +125,7 @@ class Sheet:
         if not codes:
             return cells
         named = tuple(old for old, new in self.value_labels.get(name, ()) if new in codes)
-        absent = among(cells, _loosened(cells, codes + named) if literal else codes + named, literal)
+        absent = among(cells, loosened_codes(cells, codes + named) if literal else codes + named, literal)
         if cells.kind == "text" and any(math.isnan(number_in(code)) for code in codes):
             cells = replace(cells, kind="untyped")  # The code may be all that made the column text.
         return replace(cells, data=np.where(absent, -1 if cells.coded else np.nan, cells.data))
@@ -159,9 +137,9 @@ class Sheet:
         if not pairs:
             return cells
         if to_text or cells.coded:
-            cells = _as_codes(cells)
+            cells = as_decimal_codes(cells)
             kind: Kind = "ordered" if cells.kind == "ordered" else "category"
-            return cells.relabel(_renamed(cells, pairs, literal or to_text), kind if to_text else "untyped")
+            return cells.relabel(renamed(cells, pairs, literal or to_text), kind if to_text else "untyped")
         numbers = widened(cells.data)
         for old, new in pairs:
             numbers[among(cells, [old], literal=False)] = new
@@ -183,59 +161,3 @@ class Sheet:
         if rule.otherwise is not None:
             codes[undecided] = len(labels) - 1
         return Cells(codes, "ordered").relabel(labels)
-
-
-def _bound(name: str, bound: Label, unit: str) -> float:
-    """The bound as a number in the column's unit."""
-    if math.isnan(amount := amount_in(bound, unit)):
-        raise DataError(
-            f"Column {name!r} holds {described(unit)}, and is compared with {shown(bound)}. Give a bound of "
-            "the same kind."
-        )
-    return amount
-
-
-def _as_codes(cells: Cells) -> Cells:
-    return (replace(cells, data=widened(cells.data)) if cells.data.dtype == np.float32 else cells).as_codes()
-
-
-def _loosened(cells: Cells, codes: Sequence[Label]) -> list[Label]:
-    """Quoted digits become their number where the spelling tells nothing apart.
-
-    That is so when the column lacks that spelling, and either it or the column's own is the plain one; and for
-    2 beside 2.0 in a column of whole numbers.
-    """
-    if not any(map(spells_number, codes)):
-        return list(codes)
-    spelt = set(map(canonical, cells.labels))
-    odd = [str(x) for x in spelt if spells_number(x) or isinstance(x, float)]
-    floats = all(_WHOLE.fullmatch(x) for x in odd)
-
-    def loosened(code: Label) -> Label:
-        if floats or (canonical(code) not in spelt and not spells_number(canonical(code))):
-            return spelt_number(code)
-        return code if canonical(code) in spelt or not spells_number(code) else str(spelt_number(code))
-
-    return list(map(loosened, codes))
-
-
-def _renamed(cells: Cells, pairs: Pairs, literal: bool) -> list[Label]:
-    """TOML's keys are text. So "2" also finds 2.0 and 02, unless the codes tell such spellings apart."""
-    exact, olds = {canonical(old): new for old, new in pairs}, [old for old, _ in pairs]
-    keys = zip(_loosened(cells, olds) if literal else map(spelt_number, olds), pairs, strict=True)
-    by_number = {quantity_in(old): new for old, (_, new) in keys if not spells_number(old)}
-    by_number = {number: new for number, new in by_number.items() if not math.isnan(number)}
-    return [
-        exact.get(
-            str(x).casefold() if isinstance(x, bool) else canonical(x), by_number.get(quantity_in(x), x)
-        )
-        for x in cells.labels
-    ]
-
-
-def _labelled(cells: Cells, pairs: Pairs) -> Cells:
-    """A code that `pairs` does not name is its own label."""
-    cells = _as_codes(cells)
-    if cells.kind == "untyped" and all(_WHOLE.fullmatch(str(label)) for label in cells.labels):
-        cells = cells.relabel([spelt_number(label) for label in cells.labels])
-    return cells.relabel(_renamed(cells, pairs, literal=True), "category")
