@@ -4,22 +4,31 @@ from torchnc.simulate.births import registry
 from torchnc.simulate.checks import additive, binary, instrumented
 from torchnc.simulate.design import Simulation
 from torchnc.simulate.field import TREATED_AT, att, cate, cosine, demand
+from torchnc.simulate.generator import random_design
+from torchnc.simulate.health import clinic, drinking
+from torchnc.simulate.nonlinear import bend, bowl, costs, skewed, threshold, visits
 from torchnc.simulate.singh import high_dimensional, paper
-from torchnc.simulate.skewed import clinic, drinking
 
 __all__ = [
     "TREATED_AT",
     "Simulation",
     "additive",
     "att",
+    "bend",
     "binary",
+    "bowl",
     "cate",
     "clinic",
     "cosine",
+    "costs",
     "demand",
     "drinking",
     "high_dimensional",
     "instrumented",
     "paper",
+    "random_design",
     "registry",
+    "skewed",
+    "threshold",
+    "visits",
 ]

@@ -1,7 +1,7 @@
 """What every simulated design returns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,16 @@ class Simulation:
         """The true curve. A design that knows another effect takes `treated_at=` or `given=`."""
         grid = np.atleast_1d(np.asarray(self.doses if doses is None else doses))
         return self.curve(grid if isinstance(self.doses[0], str) else grid.astype(float), **effect)
+
+    def with_noise(self, count: int, seed: int = 0) -> "Simulation":
+        """The same rows with `count` more covariates that affect nothing: coin flips and normals in turn."""
+        random, n = np.random.default_rng([seed, count]), len(self.data)
+        noise = {
+            f"noise{place + 1}": random.standard_normal(n) if place % 2 else 1.0 * (random.random(n) < 0.5)
+            for place in range(count)
+        }
+        roles = self.roles | {"covariates": [*self.roles.get("covariates", ()), *noise]}
+        return replace(self, data=self.data.assign(**noise), roles=roles) if count else self
 
 
 def logistic(values: np.ndarray) -> np.ndarray:

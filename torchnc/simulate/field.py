@@ -57,8 +57,11 @@ def att(n: int = 2000, seed: int = 0) -> Simulation:
     return cosine(n, seed)
 
 
-def demand(n: int = 2000, seed: int = 0) -> Simulation:
-    """Ticket sales against price, confounded by demand. Only 4% of prices lie below 15."""
+def demand(n: int = 2000, seed: int = 0, noise_covariates: int = 0) -> Simulation:
+    """Ticket sales against price, confounded by demand. Only 4% of prices lie below 15.
+
+    The first of the `noise_covariates`, which affect nothing, is a coin flip.
+    """
 
     def g(u: np.ndarray) -> np.ndarray:
         return (u - 5) ** 4 / 300 + 2 * np.exp(-4 * (u - 5) ** 2) + u / 5 - 4
@@ -77,7 +80,7 @@ def demand(n: int = 2000, seed: int = 0) -> Simulation:
         return np.array([(sales(dose, 45 + 7 * level + noise, level) @ chance).mean() for dose in doses])
 
     columns = {"y": random.normal(sales(d, w, g(u)), 1), "d": d, "z1": z1, "z2": z2, "w": w}
-    return _simulation(columns, np.linspace(10, 30, 10), curve)
+    return _simulation(columns, np.linspace(10, 30, 10), curve).with_noise(noise_covariates, seed)
 
 
 def cate(n: int = 2000, seed: int = 0) -> Simulation:
