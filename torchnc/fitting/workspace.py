@@ -27,7 +27,7 @@ class Workspace:
         spec, first = plan.spec, None
         if plan.proxy_features is not None:
             system = solver.prepare(plan.stage1, samples.first, plan.proxy_features, spec.seed)
-            first = Stage.of(system, system.tune(spec.model.rule, plan.tuned_columns))
+            first = Stage.of(system, spec.model.tune_first(system, spec, plan.tuned_columns))
             del system
         system = solver.prepare(plan.stage2, _predicted_rows(first, samples), plan.outcome, spec.seed)
         second = Stage.of(system, spec.model.tune(system, spec))

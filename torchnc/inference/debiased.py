@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import CLUSTER, COPIES, WEIGHT, Column
+from torchnc.core.columns import CLUSTER, COPIES, Column
 from torchnc.core.errors import DataError
 from torchnc.core.random import keyed_uniform
 from torchnc.core.rows import BlockFunction, Rows
@@ -36,8 +36,7 @@ def debiased(workspace: Workspace, estimand: SetDoses, folds: int) -> Estimate:
         _require_doses(outside, plan.layout.treatment, estimand)
         trained = Workspace.fit(plan, Samples.of(outside, divided=False), workspace.bridge.solver)
         scores, inside = _scores(trained, estimand), plan.observed(kept)
-        total = inside.sum(lambda block: block[:, WEIGHT] @ scores(block), 512)
-        return total, sandwich_covariance(inside, scores, plan.layout.clusters, size + 1, 512)
+        return sandwich_covariance(inside, scores, plan.layout.clusters, size + 1, 512)
 
     totals, squares = (torch.stack(parts).sum(0) for parts in zip(*map(held_out, range(folds)), strict=True))
     means, scale = totals[:size] / rows.weight, plan.layout.outcome.scale

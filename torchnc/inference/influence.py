@@ -60,35 +60,44 @@ def _covariance(workspace: Workspace, target: Target, effect: Functional) -> Ten
     rows, size = plan.observed(samples.whole), len(centre)
     sandwich = partial(sandwich_covariance, size=size, width=max(bridge.footprint, integrand.footprint, size))
     if target.population is None:
-        covariance = sandwich(rows, lambda b: through_bridge(b) + through_average(b), plan.layout.clusters)
+        # The second part adds up to nothing, so the total is that of the first.
+        total, covariance = sandwich(
+            rows, lambda b: through_bridge(b) + through_average(b), plan.layout.clusters
+        )
     else:
-        covariance = sandwich(rows, through_bridge, plan.layout.clusters)
-        covariance += sandwich(effect.rows, through_average, target.population_clusters)
+        total, covariance = sandwich(rows, through_bridge, plan.layout.clusters)
+        covariance += sandwich(effect.rows, through_average, target.population_clusters)[1]
     smoothing = Smoothing(
-        workspace.system, second.tuning, effect, representer, workspace.rows, workspace.residuals
+        workspace.system, second.tuning, effect, representer, workspace.rows, workspace.residuals, total
     )
     return covariance + plan.spec.model.squared_bias(smoothing)
 
 
-def sandwich_covariance(rows: Rows, influence: BlockFunction, clusters: int, size: int, width: int) -> Tensor:
-    """Σ ψψᵀ over independent units, (size, size), where `influence` gives ψ for each unit of a row's weight."""
+def sandwich_covariance(
+    rows: Rows, influence: BlockFunction, clusters: int, size: int, width: int
+) -> tuple[Tensor, Tensor]:
+    """Σψ and Σψψᵀ over independent units, where `influence` gives ψ, (b, size), for each unit of a row's weight."""
     if not clusters:
 
         def squares(block: Tensor) -> Tensor:
-            scaled = influence(block) * (block[:, WEIGHT] / block[:, COPIES].sqrt())[:, None]
-            return scaled.T @ scaled
+            weighted = influence(block) * block[:, WEIGHT, None]
+            return torch.cat(
+                [weighted.sum(0, keepdim=True), weighted.T @ (weighted / block[:, COPIES, None])]
+            )
 
-        return rows.sum(squares, width)
+        both = rows.sum(squares, width)
+        return both[0], both[1:]
     step = max(1, min(_CLUSTER_ENTRIES, rows.machine.budget // 64) // size)
     covariance = torch.zeros(size, size, dtype=torch.float64, device=rows.machine.device)
+    total = covariance.new_zeros(size)
     for start in range(0, clusters, step):
         some = rows.where(partial(_in_clusters, start, start + step)) if clusters > step else rows
         sums = covariance.new_zeros(min(step, clusters - start), size)
         for block in some.blocks(width, "Standard errors"):
             sums.index_add_(0, block[:, CLUSTER].long() - start, influence(block) * block[:, WEIGHT, None])
         sums = rows.total(sums)
-        covariance += sums.T @ sums
-    return covariance
+        total, covariance = total + sums.sum(0), covariance + sums.T @ sums
+    return total, covariance
 
 
 def _in_clusters(start: int, stop: int, block: Tensor) -> Tensor:

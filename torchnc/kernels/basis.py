@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchnc.core.columns import POSITION, Column
 from torchnc.core.module import DataclassModule
-from torchnc.kernels.kernel import Columns, Kernel, flags_last, pick
+from torchnc.kernels.kernel import Columns, Kernel, columns_of, flags_last, pick
 
 Pairs = list[tuple["Basis", "Basis"]]
 
@@ -204,6 +204,70 @@ class Interaction(Basis):
             for left in self.left.split(columns)
             for right in self.right.split(columns)
         ]
+
+
+class Products(Basis):
+    """Chosen products of a feature on the left with one on the right, each times a scale."""
+
+    left: Basis
+    right: Basis
+    left_index: Tensor
+    right_index: Tensor
+    scales: Tensor
+
+    @property
+    def width(self) -> int:
+        return self.scales.shape[0]
+
+    @property
+    def reads(self) -> Columns:
+        return self.left.reads | self.right.reads
+
+    @property
+    def footprint(self) -> int:
+        return max(self.width, self.left.footprint, self.right.footprint)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        left = self.left(rows)
+        right = left if self.right is self.left else self.right(rows)
+        return columns_of(left, self.left_index) * columns_of(right, self.right_index) * self.scales
+
+    def split(self, columns: Columns) -> Pairs:
+        if self.reads <= columns or not self.reads & columns:
+            return super().split(columns)
+        chosen = self.left_index, self.right_index
+        return [
+            (
+                Products(left[0], right[0], *chosen, self.scales),
+                Products(left[1], right[1], *chosen, torch.ones_like(self.scales)),
+            )
+            for left in self.left.split(columns)
+            for right in self.right.split(columns)
+        ]
+
+
+class Predicted(Basis):
+    """Appended columns that hold `definition`, or stage 1's prediction of it.
+
+    An effect averages over rows that hold the former, so it may factorise the definition in their place.
+    """
+
+    stored: Basis
+    definition: Basis
+
+    @property
+    def width(self) -> int:
+        return self.stored.width
+
+    @property
+    def reads(self) -> Columns:
+        return self.stored.reads | self.definition.reads
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.stored(rows)
+
+    def split(self, columns: Columns) -> Pairs:
+        return self.definition.split(columns)
 
 
 class Hadamard(Basis):

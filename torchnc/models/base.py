@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -44,6 +44,8 @@ class Smoothing:
     rows: Rows
     """Stage 2's, with stage 1's predictions appended."""
     residuals: BlockFunction
+    correction: Tensor
+    """What the estimate would gain from a fit to the bridge's residuals at the observed W, (points,)."""
 
 
 @dataclass(frozen=True)
@@ -76,10 +78,25 @@ class Model(ABC):
         """
         return (self.proxy_stretch if projected else 1.0) * math.sqrt(len(role))
 
+    def lengthscales(self, regressors: Regressors, distances: Mapping[str, float]) -> dict[str, float]:
+        """The default for each column that has one, from its median distance."""
+        layout = regressors.layout
+        w = layout.nc_outcome if regressors.method == "negative_control" else ()
+        return {
+            column.name: stretch * distances[column.name]
+            for role in ((layout.treatment,), layout.covariates, regressors.instruments, w)
+            for column in role
+            if (stretch := self.stretch(column, role, role is w))
+        }
+
     def proxy_features(self, pilot: Pilot) -> ProxyFeatures:
         columns = pilot.regressors.projected
         smooth, leftover = pilot.features(columns, self.proxy_rank, self.proxy_tolerance)
         return ProxyFeatures((smooth,), (Linear.of(columns, pilot.machine.device),), leftover)
+
+    def tune_first(self, system: System, regressors: Regressors, columns: int) -> Tuning:
+        """Stage 1's penalties, judged by its first `columns` targets."""
+        return system.tune(self.rule, columns)
 
     def tune(self, system: System, regressors: Regressors) -> Tuning:
         """Stage 2's penalties."""

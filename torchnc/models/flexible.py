@@ -1,75 +1,180 @@
-"""The paper's kernel, with explicit terms beside it."""
+"""The default model: a term for each low-order piece of the bridge, and the paper's kernel for the rest."""
 
+import math
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torchnc.core.columns import Column
-from torchnc.kernels.basis import Basis, Interaction, Linear
+from torchnc.kernels.basis import Interaction
 from torchnc.kernels.kernel import Kernel
-from torchnc.models.base import INTERCEPT, Model
+from torchnc.models.base import INTERCEPT, Model, ProxyFeatures, Smoothing
+from torchnc.models.families import NOTHING, Family
 from torchnc.models.features import few_levels, jumps_at_zero, many_levels, unexposed
 from torchnc.models.pilot import Pilot, Proxy
 from torchnc.models.regressors import Regressors
+from torchnc.models.shapes import Learner, Projected, Shapes
 from torchnc.solvers.base import System, Term, Tuning
+
+# Tuning alone would often switch a weak term off, and the intervals would then claim that it is exactly zero.
+# So in stage 2 each term's prior keeps at least this variance, as a share of the noise's. The nearer a term
+# is to the curve itself, the more it keeps.
+_LEAST_PRIORS = {
+    "proxy": 1 / 3,
+    **dict.fromkeys(("dose", "exposed", "proxy_curves", "dose_by_modifiers", "linear"), 1 / 30),
+    **dict.fromkeys(("covariate_curves", "dose_by_proxy", "covariates_by_proxy"), 1 / 300),
+    "dose_detail": 1 / 500,
+    "slope_by_proxy": 1 / 100,
+}
+# This term never fades, so at an extreme dose it extrapolates to values of W that no row has there. It may
+# nudge the bridge, and a strong interaction must go to the term that fades.
+_MOST_PRIORS = {"slope_by_proxy": 1 / 100}
+# The most products in a term. Z gets more than W, since stage 1 is an ordinary regression and is not inverted.
+_W_PAIRS, _Z_PAIRS, _W_PRODUCTS, _Z_PRODUCTS, _COVARIATE_PRODUCTS, _FEW_PRODUCTS = 6, 12, 32, 48, 24, 12
+# The dose's line times each line of another role is kept up to this many. Tuning costs the cube of the width.
+_MOST_LINES = 512
+# Products of three columns, and of two covariates, get this share of their term's variance.
+_HIGHER_ORDER = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class _Roles:
+    """The shapes that both stages share."""
+
+    learner: Learner
+    dose: Shapes
+    covariates: Shapes
+    projected: Projected | None
 
 
 class FlexibleModel(Model):
-    """An intercept, the product kernel, a smooth dose and linear terms, each with its own penalty."""
+    """Smooth main effects and low-rank interactions beside the product kernel, each with its own penalty."""
 
     name = "flexible"
-    dose_rank, dose_tolerance = 128, 1e-9
-    """The dose's kernel has one column, so a few features hold it almost exactly."""
-    widest_interaction = 1000
-    """Tuning costs the cube of the explicit features, and takes seconds beyond this many."""
+    revision = 2
+
+    def proxy_features(self, pilot: Pilot) -> ProxyFeatures:
+        projected = self._roles(pilot).projected
+        assert projected is not None
+        return ProxyFeatures((projected.features,))
 
     def terms(self, pilot: Pilot, proxy: Proxy) -> Sequence[Term]:
-        exposures, layout, device = pilot.regressors.exposures, pilot.regressors.layout, pilot.machine.device
-        treatment, x, modifiers = layout.treatment, layout.covariates, layout.modifiers
-        dose, proxies = Linear.of(exposures, device), proxy.linear(device)
-        slope = dose if exposures else proxies[0]
-        others = Linear.of(few_levels([column for column in x if column not in modifiers]), device)
-        # Shrinking these terms biases the curve itself. Those of the covariates only predict.
-        causal = partial(Term, undersmoothed=bool(proxy.smooth) or pilot.regressors.method == "adjusted")
-        if not exposures:
-            curve = causal("dose", (Linear.of(proxy.smooth, device),))
-        elif treatment.discrete:
-            curve = Term("treatment", (dose,), 0.0)
+        roles, regressors = self._roles(pilot), pilot.regressors
+        dose = roles.dose if regressors.exposures else Shapes(NOTHING)
+        if roles.projected is None or not proxy.smooth:
+            shapes, products = roles.learner.proxy(few_levels(proxy.columns), _Z_PAIRS), _Z_PRODUCTS
+        elif regressors.exposures:
+            shapes, products = roles.projected.shapes, _W_PRODUCTS
         else:
-            curve = causal("dose", pilot.features(exposures, self.dose_rank, self.dose_tolerance)[:1])
-        return (
-            INTERCEPT,
-            Term("kernel", pilot.product_kernel(proxy)),
-            curve,
-            causal("exposed", tuple(unexposed(d, device) for d in exposures if jumps_at_zero(d))),
-            Term("linear", (Linear.of(few_levels(x if treatment.discrete else (*exposures, *x)), device),)),
-            Term("levels", many_levels(x)),
-            causal("proxy", proxies),
-            Term("dose_by_covariates", self._interaction(slope, others)),
-            causal("dose_by_modifiers", self._interaction(slope, Linear.of(modifiers, device))),
-            causal("dose_by_proxy", self._interaction(dose, proxies[0])),
-        )
-
-    def _interaction(self, left: Basis, right: Basis) -> tuple[Basis, ...]:
-        fits = left.width <= 2 or left.width * right.width <= self.widest_interaction
-        return (Interaction(left, right),) if fits else ()
+            dose, shapes, products = roles.projected.shapes, Shapes(NOTHING), 0
+        families = _families(roles, dose, shapes, products)
+        if not regressors.exposures and proxy.smooth:
+            # An instrumented dose is in W's place, and a weak instrument must show as width.
+            families["proxy"], families["treatment"] = families["treatment"], ()
+        terms = [INTERCEPT, Term("kernel", pilot.product_kernel(proxy))]
+        for name, parts in families.items():
+            term = Term(name, tuple(part.basis for part in parts), 0.0 if name == "treatment" else None)
+            variance = sum(float(part.variances.sum()) for part in parts)
+            if name in _LEAST_PRIORS and variance and (proxy.smooth or roles.projected is None):
+                limits = variance / _MOST_PRIORS.get(name, math.inf), variance / _LEAST_PRIORS[name]
+                term = replace(term, limits=limits)
+            if name == "proxy":
+                term = replace(term, parts=(*(part.basis for part in parts), *many_levels(proxy.columns)))
+            terms.append(term)
+        return *terms, Term("levels", many_levels(regressors.layout.covariates))
 
     def tune(self, system: System, regressors: Regressors) -> Tuning:
-        """Switch off the linear terms in W if the data show that the bridge is not linear in W.
+        return self.tune_first(system, regressors, 1)
 
-        Near an extreme dose only some values of W occur, and the average over all of them extrapolates. Linear
-        terms do that well if they are right, and overshoot badly if they are not. With no covariates the kernel
-        is their direct rival, so the evidence can decide. With covariates it also serves those, and cannot.
-        """
-        if regressors.method == "negative_control" and not regressors.layout.covariates:
-            curved = system.tune(self.rule, off=("proxy", "dose_by_proxy"))
-            if curved.loss < system.tune(self.rule, off=("kernel",)).loss:
-                return curved
-        return system.tune(self.rule)
+    def tune_first(self, system: System, regressors: Regressors, columns: int) -> Tuning:
+        effects = system.design_effects(columns, clustered=regressors.layout.clusters > 0)
+        return system.tune(self.rule, columns, effects=effects)
+
+    def squared_bias(self, smoothing: Smoothing) -> Tensor:
+        """What the prior expects of stage 2's shrinkage, and what the bridge's residuals show of both stages'."""
+        expected = smoothing.system.shrinkage(smoothing.effect, smoothing.tuning)
+        return expected + smoothing.correction.outer(smoothing.correction)
 
     def weighting_terms(
         self, columns: Sequence[Column], kernel: Kernel, treatment: Column, device: torch.device
     ) -> Sequence[Term]:
         jumps = tuple(unexposed(c, device) for c in columns if c == treatment and jumps_at_zero(c))
         return INTERCEPT, Term("kernel", kernel), Term("exposed", jumps)
+
+    def _roles(self, pilot: Pilot) -> _Roles:
+        def learn() -> _Roles:
+            regressors, layout, kernels = pilot.regressors, pilot.regressors.layout, pilot.kernels
+            defaults = self.lengthscales(regressors, kernels.distances)
+            learner = Learner(pilot, {name: kernels.lengthscales[name] / defaults[name] for name in defaults})
+            dose, projected = learner.dose(), None
+            if regressors.projected:
+                shapes = learner.proxy(regressors.projected, _W_PAIRS) if regressors.exposures else dose
+                projected = Projected.of(shapes, pilot)
+            return _Roles(
+                learner, dose, learner.covariates(few_levels(layout.covariates), _FEW_PRODUCTS), projected
+            )
+
+        return pilot.once(_Roles, learn)
+
+
+def _families(roles: _Roles, dose: Shapes, proxy: Shapes, products: int) -> dict[str, tuple[Family, ...]]:
+    """Each explicit term's features."""
+    learner, x = roles.learner, roles.covariates
+    machine, layout = learner.pilot.machine, learner.pilot.regressors.layout
+    modifiers = [column.index for column in layout.modifiers]
+    others, modifier_curves = (
+        replace(family, weights=family.weights * (np.isin(family.sources, modifiers) == wanted))
+        for family, wanted in ((x.line, False), (x.curve, True))
+    )
+
+    def lines(term: str, family: Family) -> int:
+        count = dose.line.width * int((family.weights > 0).sum())
+        if count > _MOST_LINES:
+            learner.pilot.notes[term] = (
+                f"The term {term} has room for {_MOST_LINES} of its {count:,} products, and keeps those of the "
+                "commonest levels and the most relevant columns. The kernel term still holds the others."
+            )
+        return min(count, _MOST_LINES)
+
+    by_covariates = dose.single.times(others, lines("dose_by_covariates", others) + _FEW_PRODUCTS, machine)
+    by_proxy = proxy.single.times(x.line, _COVARIATE_PRODUCTS, machine)
+    for name, family, wanted in (
+        ("dose_by_covariates", by_covariates, others),
+        ("covariates_by_proxy", by_proxy, x.line),
+    ):
+        missing = set(wanted.sources[wanted.weights > 0]) - set(family.sources) if family.width else set()
+        learner.note(name, [column for column in layout.covariates if column.index in missing])
+    # A subgroup's effect is asked for by name, so each modifier's line is kept however wide that is.
+    subgroups = Family.linear(layout.modifiers, machine.device)
+    slopes = np.outer(dose.line.variances, subgroups.variances).ravel()
+    by_modifiers = Family.of(Interaction(dose.line.basis, subgroups.basis), slopes)
+    bends = (
+        dose.curve.times(subgroups, _FEW_PRODUCTS, machine, _HIGHER_ORDER * slopes.sum()),
+        dose.single.times(modifier_curves, _FEW_PRODUCTS, machine, _HIGHER_ORDER * slopes.sum()),
+    )
+    three_way = dose.line.times(
+        proxy.line.times(x.line, _FEW_PRODUCTS, machine), _FEW_PRODUCTS, machine, _HIGHER_ORDER
+    )
+    fading = dose.local if dose.local.width else dose.line
+    return {
+        "treatment": (dose.line,),
+        "dose": (dose.curve,),
+        "dose_detail": (dose.detail,),
+        "exposed": (dose.jump,),
+        "linear": (x.line,),
+        "covariate_curves": (x.curve, x.pairs),
+        "proxy": (proxy.line,),
+        "proxy_curves": (proxy.curve, proxy.pairs),
+        "dose_by_covariates": (by_covariates,),
+        "dose_by_modifiers": (by_modifiers, *bends),
+        "dose_by_proxy": (
+            fading.times(proxy.whole, max(products, lines("dose_by_proxy", proxy.line)), machine),
+        ),
+        "slope_by_proxy": (
+            dose.line.times(proxy.single, _FEW_PRODUCTS, machine) if dose.local.width else NOTHING,
+        ),
+        "covariates_by_proxy": (by_proxy, three_way),
+    }

@@ -6,7 +6,7 @@ import torch
 
 from torchnc.core.columns import Column
 from torchnc.core.errors import DataError
-from torchnc.kernels.basis import Expansion, Interaction, Linear
+from torchnc.kernels.basis import Basis, Expansion, Interaction, Linear, Predicted
 from torchnc.kernels.kernel import Kernel
 from torchnc.models.base import INTERCEPT, Model, ProxyFeatures
 from torchnc.models.features import degrees, linear
@@ -18,12 +18,16 @@ class LinearModel(Model):
     """Unpenalised, and linear in every column, with the treatment times each modifier added."""
 
     name = "linear"
+    revision = 2
     parametric = True
 
     def terms(self, pilot: Pilot, proxy: Proxy) -> Sequence[Term]:
         exposures, layout, device = pilot.regressors.exposures, pilot.regressors.layout, pilot.machine.device
         dose, proxies = Linear.of(exposures, device), proxy.linear(device)
-        modified = Interaction(dose if exposures else proxies[0], Linear.of(layout.modifiers, device))
+        modified: Basis = Interaction(dose if exposures else proxies[0], Linear.of(layout.modifiers, device))
+        if proxy.numbers and (product := self._instrumented_product(pilot)):
+            own, rest = proxy.numbers[: -product.width], proxy.numbers[-product.width :]
+            proxies, modified = (Linear.of(own, device),), Predicted(Linear.of(rest, device), product)
         return (
             INTERCEPT,
             Term("linear", (dose, *linear(layout.covariates, device)), 0.0),
@@ -35,7 +39,8 @@ class LinearModel(Model):
         regressors, directions = pilot.regressors, pilot.loadings.shape[1]
         numbers = Linear.of(regressors.projected, pilot.machine.device)
         if directions >= degrees(regressors.projected):
-            return ProxyFeatures(numbers=(numbers,))
+            product = self._instrumented_product(pilot)
+            return ProxyFeatures(numbers=(numbers, product) if product else (numbers,))
         if directions == 0 or regressors.method == "instrumental":
             z, w = (
                 ", ".join(repr(c.name) for c in cs) for cs in (regressors.instruments, regressors.projected)
@@ -52,7 +57,27 @@ class LinearModel(Model):
         )
         return ProxyFeatures(numbers=(Expansion.of((numbers, pilot.loadings[:, :kept])),), notes=(note,))
 
+    def _instrumented_product(self, pilot: Pilot) -> Basis | None:
+        """An instrumented treatment times each modifier. Stage 1 must predict the product itself."""
+        layout, device = pilot.regressors.layout, pilot.machine.device
+        if pilot.regressors.exposures or not layout.modifiers:
+            return None
+        return Interaction(Linear.of([layout.treatment], device), Linear.of(layout.modifiers, device))
+
     def weighting_terms(
         self, columns: Sequence[Column], kernel: Kernel, treatment: Column, device: torch.device
     ) -> Sequence[Term]:
         return INTERCEPT, Term("linear", (Linear.of(columns, device),), 0.0)
+
+
+class LinearRevision1(LinearModel):
+    """The first release's, for the studies that it saved. It multiplied the predicted treatment by a modifier."""
+
+    revision = 1
+
+    def _instrumented_product(self, pilot: Pilot) -> None:
+        if not pilot.regressors.exposures and pilot.regressors.layout.modifiers:
+            pilot.notes["dose_by_covariates"] = (
+                "This study was saved by a release whose linear instrumental fit can be biased when there are "
+                "modifiers. Fit it again from the data."
+            )

@@ -1,7 +1,9 @@
 """What a model may look at to choose its features."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +17,8 @@ from torchnc.models.features import linear
 from torchnc.models.regressors import Regressors
 from torchnc.models.role_kernels import RoleKernels
 from torchnc.models.strength import Strength
+
+Learnt = TypeVar("Learnt")
 
 PILOT_ROWS = 8192
 """Lengthscales and features come from a seeded sample of this many rows, which fixes a median to about 1%."""
@@ -46,7 +50,15 @@ class Pilot:
     strength: Strength | None
     loadings: Tensor
     """W's canonical directions, strongest first, as (W's linear features, k)."""
-    _found: dict[Any, tuple[Expansion, float]] = field(default_factory=dict)
+    notes: dict[str, str] = field(default_factory=dict)
+    """What the user should know about each term. A model adds to them."""
+    _found: dict[Hashable, Any] = field(default_factory=dict)
+
+    def once(self, key: Hashable, learn: Callable[[], Learnt]) -> Learnt:
+        """`learn()`, kept under `key` so that both stages get the same object."""
+        if key not in self._found:
+            self._found[key] = learn()
+        return self._found[key]
 
     def product_kernel(self, proxy: Proxy) -> Kernel:
         """The paper's kernel: a product over the treatment, the covariates and the proxy."""
@@ -58,7 +70,6 @@ class Pilot:
 
     def features(self, columns: tuple[Column, ...], limit: int, tolerance: float) -> tuple[Expansion, float]:
         """The principal features of the kernel on `columns`, and the share of it that they leave out."""
-        if (key := (columns, limit, tolerance)) not in self._found:
-            kernel = self.kernels.on(columns, self.machine.device)
-            self._found[key] = principal_features(kernel, self.sample, limit, tolerance, self.machine)
-        return self._found[key]
+        kernel = self.kernels.on(columns, self.machine.device)
+        learn = partial(principal_features, kernel, self.sample, limit, tolerance, self.machine)
+        return self.once((columns, limit, tolerance), learn)

@@ -31,6 +31,8 @@ class Specification(Regressors):
     kernels: dict[str, Kernel]
     """The user's kernel on the numeric columns of a role."""
     seed: int
+    least_squares: Model | None = None
+    """The linear model that the study is compared with. The first release's studies name none, and get its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,20 +95,16 @@ class Plan:
             stage2=with_penalties(second, spec.penalties.get("stage2"), "stage2"),
             outcome=outcome_kind(layout.outcome).target(origin, rows.machine),
             origin=origin,
-            notes=features.notes,
+            notes=(*features.notes, *pilot.notes.values()),
         )
 
 
 def _role_kernels(spec: Specification, sample: Tensor) -> RoleKernels:
-    layout, lengthscales = spec.layout, {}
+    layout = spec.layout
     distances = median_distances(sample, layout.columns[1:])
-    w = layout.nc_outcome if spec.method == "negative_control" else ()
-    for role in ((layout.treatment,), layout.covariates, spec.instruments, w):
-        for column in role:
-            if column.name in spec.lengthscales:
-                lengthscales[column.name] = spec.lengthscales[column.name]
-            elif stretch := spec.model.stretch(column, role, role is w):
-                lengthscales[column.name] = stretch * distances[column.name]
+    chosen = spec.model.lengthscales(spec, distances) | spec.lengthscales
+    columns = (layout.treatment, *layout.covariates, *layout.nc_treatment, *layout.nc_outcome)
+    lengthscales = {column.name: chosen[column.name] for column in columns if column.name in chosen}
     kernels = RoleKernels(spec.kernels, distances, lengthscales)
     if not spec.model.parametric:
         kernels.require_precision(layout)
@@ -114,12 +112,15 @@ def _role_kernels(spec: Specification, sample: Tensor) -> RoleKernels:
 
 
 def with_penalties(terms: Sequence[Term], given: StagePenalties | None, stage: str) -> tuple[Term, ...]:
-    """The terms that have features, with the user's penalties fixed. One number stands for all of them."""
+    """The terms that have features, with the user's penalties fixed. One number stands for all of them.
+
+    A term without features may be named too, so that penalties can pass between studies and releases.
+    """
     terms = [
         t if isinstance(t.parts, Kernel) else replace(t, parts=tuple(b for b in t.parts if b.width))
         for t in terms
     ]
-    names = [term.name for term in terms if term.penalty != 0 and term.parts != ()]
+    names = [term.name for term in terms if term.penalty != 0]
     chosen = given if isinstance(given, dict) else {} if given is None else dict.fromkeys(names, given)
     for name in chosen:
         if name not in names:

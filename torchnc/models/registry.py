@@ -3,7 +3,8 @@
 from torchnc.core.errors import require_choice
 from torchnc.models.base import Model
 from torchnc.models.flexible import FlexibleModel
-from torchnc.models.linear import LinearModel
+from torchnc.models.flexible_revision1 import FlexibleRevision1
+from torchnc.models.linear import LinearModel, LinearRevision1
 from torchnc.models.paper import PaperModel
 
 MODELS: dict[str, dict[int, type[Model]]] = {}
@@ -24,4 +25,4 @@ def model_of(given: str | Model) -> Model:
     return MODELS[given][max(MODELS[given])]()
 
 
-register(FlexibleModel, PaperModel, LinearModel)
+register(FlexibleModel, PaperModel, LinearModel, FlexibleRevision1, LinearRevision1)

@@ -5,9 +5,11 @@ wᵢ is a row's weight, n their total and λ_c the term's penalty.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal
+
+from torch import Tensor
 
 from torchnc.core.rows import Rows
 from torchnc.kernels.basis import Basis, Expansion
@@ -26,6 +28,8 @@ class Tuning:
     """Each term's degrees of freedom."""
     loss: float
     """What the rule minimised: the mean leave-one-out loss, or minus the log evidence for each row."""
+    noise: dict[str, float] = field(default_factory=dict)
+    """The noise's variance times each term's design effect, where tuning was given those."""
 
 
 @dataclass(frozen=True)
@@ -55,11 +59,26 @@ class System(ABC):
     """The costly part of a regression, reused for other penalties and for representers."""
 
     @abstractmethod
-    def tune(self, rule: Rule, columns: int | None = None, off: Collection[str] = ()) -> Tuning:
+    def tune(
+        self,
+        rule: Rule,
+        columns: int | None = None,
+        off: Collection[str] = (),
+        effects: Mapping[str, float] | None = None,
+    ) -> Tuning:
         """Choose the penalties that the terms leave open, judging by the first `columns` targets.
 
-        Open terms named in `off` get a penalty so large that they play no part.
+        Open terms named in `off` get a penalty so large that they play no part. The marginal likelihood
+        takes each term's noise to be its entry in `effects` times the residuals' variance.
         """
+
+    @abstractmethod
+    def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
+        """How far clusters, weights and unequal noise inflate the variance of each term's sums."""
+
+    @abstractmethod
+    def shrinkage(self, functional: Functional, tuning: Tuning) -> Tensor:
+        """The squared bias that the penalties' prior expects of the functional, (g, g)."""
 
     @abstractmethod
     def solve(self, penalties: Penalties) -> Fit: ...

@@ -30,6 +30,8 @@ class Term:
     """None is tuned, and 0 is unpenalised."""
     undersmoothed: bool = False
     """Whether marginal-likelihood tuning ends by relaxing the penalty, trading a little variance for bias."""
+    limits: tuple[float, float] | None = None
+    """The least and the most that marginal-likelihood tuning may make the penalty, times the total weight."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ of targets t satisfy r = R(t − E r). The exact fit is the regression of t − 
 """
 
 from abc import abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -37,8 +37,20 @@ class DualSystem(System):
     ) -> Solution | None:
         """The r that solves r = start + R(targets − E r), with E r; None if E is 0. All are (rows, k)."""
 
-    def tune(self, rule: Rule, columns: int | None = None, off: Collection[str] = ()) -> Tuning:
-        return self.primal.tune(rule, columns, off)
+    def tune(
+        self,
+        rule: Rule,
+        columns: int | None = None,
+        off: Collection[str] = (),
+        effects: Mapping[str, float] | None = None,
+    ) -> Tuning:
+        return self.primal.tune(rule, columns, off, effects)
+
+    def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
+        return self.primal.design_effects(columns, clustered)
+
+    def shrinkage(self, functional: Functional, tuning: Tuning) -> Tensor:
+        return self.primal.shrinkage(functional, tuning)
 
     def saved_design(self) -> Design:
         return self.primal.design

@@ -1,6 +1,6 @@
 """Ridge regression on explicit features, from one pass of sums over the rows."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torchnc.core.columns import COPIES, WEIGHT
 from torchnc.core.rows import Rows
-from torchnc.kernels.basis import Basis, Levels, Ones
+from torchnc.kernels.basis import Basis, Expansion, Levels, Ones
 from torchnc.kernels.kernel import Kernel
 from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, Solver, System, Term, Tuning
 from torchnc.solvers.design import Design
+from torchnc.solvers.design_effects import design_effects
 from torchnc.solvers.functional import Functional
 from torchnc.solvers.ridge import Factor, Ridge
-from torchnc.solvers.tuning import Sums, leave_one_out, marginal_likelihood
+from torchnc.solvers.tuning import Sums, leave_one_out, marginal_likelihood, rough_penalties
 
 # The leave-one-out loss of the whole fit is averaged over at most this many of its rows.
 _LEFT_OUT_ROWS = 8192
@@ -70,13 +71,37 @@ class PrimalSystem(System):
         missed = accuracy.leftover * trace / rows.weight if projects else float("inf")
         return cls(design, rows, targets, sums, accuracy, missed, seed)
 
-    def tune(self, rule: Rule, columns: int | None = None, off: Collection[str] = ()) -> Tuning:
+    def tune(
+        self,
+        rule: Rule,
+        columns: int | None = None,
+        off: Collection[str] = (),
+        effects: Mapping[str, float] | None = None,
+    ) -> Tuning:
         if rule == "marginal_likelihood":
-            return marginal_likelihood(self.sums, columns, off)
+            return marginal_likelihood(self.sums, columns, off, effects)
         sample = self.rows.sample(_LEFT_OUT_ROWS, self.seed)
         features = self.design.whiten([f.basis(sample).T.double() for f in self.design.features]).T
         targets = self.targets(sample)[:, :columns]
         return leave_one_out(self.sums, features, targets, sample[:, WEIGHT], sample[:, COPIES])
+
+    def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
+        """The residuals are those of a rough fit without the kernel, which could memorise a cluster."""
+        factor = self.sums.ridge.factor(rough_penalties(self.sums)[self.sums.owner])
+        parts = self.design.parts(factor.solve(self.sums.moments[:, :columns]))
+        rough = Expansion.of(*((f.basis, part) for f, part in parts if f.kernel is None))
+
+        def residuals(block: Tensor) -> Tensor:
+            return self.targets(block)[:, :columns] - rough(block)
+
+        return design_effects(self.design, self.rows, residuals, clustered, self.seed)
+
+    def shrinkage(self, functional: Functional, tuning: Tuning) -> Tensor:
+        """The bias is −rᵀPβ with r = (S + P)⁻¹ L(F), and the prior gives β the variance noise / P."""
+        factor = self.factor(tuning.penalties)
+        weights = factor.solve(self.means(functional))
+        noise = weights.new_tensor([tuning.noise[term.name] for term in self.sums.terms])[self.sums.owner]
+        return (weights.T * (noise * factor.penalties)) @ weights
 
     def saved_design(self) -> Design:
         return self.design

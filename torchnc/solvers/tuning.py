@@ -1,13 +1,14 @@
 """Choosing penalties: by marginal likelihood, or by leave-one-out loss."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
+from torchnc.kernels.kernel import Kernel
 from torchnc.solvers.base import Term, Tuning
 from torchnc.solvers.ridge import Ridge
 
@@ -19,6 +20,10 @@ _UNDERSMOOTHING, _TIGHTEST_PRIOR = 10.0, 30.0
 # Tuning stops when a round would raise the log evidence by less than `settled`. With hundreds of columns
 # outside the diagonalised term a round takes a large part of a second, and the last ones change little.
 _ROUNDS_AND_SETTLED, _COSTLY_ROUNDS_AND_SETTLED, _COSTLY_WIDTH = (100, 0.01), (25, 0.25), 750
+# A rough fit's penalty, as a share of the sum of squares of its term's average feature.
+_ROUGH = 0.1
+# Design effects are estimates, so they may take at most this share of the residual degrees of freedom.
+_MOST_DISCOUNT = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +43,23 @@ class Sums:
     """Each term's trace, centred if there is an intercept."""
 
 
-def marginal_likelihood(sums: Sums, columns: int | None, off: Collection[str]) -> Tuning:
-    """MacKay's fixed point: p_c ← γ_c / ‖β_c‖² · RSS / (n − Σγ), with γ_c the term's degrees of freedom."""
+def rough_penalties(sums: Sums) -> Tensor:
+    """For each term, on the scale of sums: light ones that need no tuning, and that switch the kernels off."""
+    shares = [
+        _OFF if isinstance(t.parts, Kernel) else _ROUGH * (t.penalty != 0) / sum(b.width for b in t.parts)
+        for t in sums.terms
+    ]
+    return sums.traces.new_tensor(shares) * sums.traces.clamp_min(1e-12 * sums.weight)
+
+
+def marginal_likelihood(
+    sums: Sums, columns: int | None, off: Collection[str], effects: Mapping[str, float] | None
+) -> Tuning:
+    """MacKay's fixed point: p_c ← e_c γ_c / ‖β_c‖² · RSS / (n − Σeγ), within each term's limits.
+
+    γ_c is the term's degrees of freedom, and e_c its design effect. If each row is repeated e times, these are
+    the penalties of the rows taken once.
+    """
     ridge, n = sums.ridge, sums.weight
     rhs, squares = ridge.rotate(sums.moments[:, :columns]), sums.squares[:columns].sum()
     moments = torch.cat(rhs)
@@ -48,7 +68,10 @@ def marginal_likelihood(sums: Sums, columns: int | None, off: Collection[str]) -
     given = sums.traces.new_tensor([math.nan if t.penalty is None else n * t.penalty for t in sums.terms])
     tuned, traces = given.isnan(), sums.traces.clamp_min(1e-12 * n)
     silent = tuned & tuned.new_tensor([term.name in off for term in sums.terms])
-    penalties = torch.where(tuned, torch.where(silent, _OFF * traces, _START * traces), given)
+    inflation = traces.new_tensor([effects[term.name] if effects else 1.0 for term in sums.terms])
+    least, most = traces.new_tensor([term.limits or (0.0, math.inf) for term in sums.terms]).T
+    start = (_START * traces).clamp(least, most)
+    penalties = torch.where(tuned, torch.where(silent, _OFF * traces, start), given)
     tuned &= ~silent
     rounds, settled = _COSTLY_ROUNDS_AND_SETTLED if len(ridge.narrow) > _COSTLY_WIDTH else _ROUNDS_AND_SETTLED
     for rounds_left in reversed(range(rounds)):
@@ -57,10 +80,11 @@ def marginal_likelihood(sums: Sums, columns: int | None, off: Collection[str]) -
         freedom = (members @ torch.cat(factor.freedom())).clamp_min(0)
         norms = members @ coefficients.square().sum(1)
         misfit = (squares - (coefficients * moments).sum()).clamp_min(1e-14 * squares)
-        noise = (misfit - penalties @ norms).clamp_min(1e-14 * squares) / (n - freedom.sum()).clamp_min(1e-3)
+        spare = (n - inflation @ freedom).maximum((1 - _MOST_DISCOUNT) * (n - freedom.sum())).clamp_min(1e-3)
+        noise = inflation * (misfit - penalties @ norms).clamp_min(1e-14 * squares) / spare
         proposed = (freedom * noise / norms).nan_to_num(math.inf)
         proposed = torch.where(freedom > 0, proposed, math.inf).clamp(_LOWEST * traces, _HIGHEST * traces)
-        proposed = torch.where(tuned, proposed, penalties)
+        proposed = torch.where(tuned, proposed.clamp(least, most), penalties)
         gain = torch.where(tuned, (freedom - penalties * norms / noise) * (proposed / penalties).log(), 0.0)
         # A term that is nearly off but still growing gains little in one round, and much in many.
         waking = tuned & (proposed < 0.8 * penalties)
@@ -80,6 +104,7 @@ def marginal_likelihood(sums: Sums, columns: int | None, off: Collection[str]) -
         {term.name: value if term.penalty is None else term.penalty for term, value in chosen},
         {term.name: value for term, value in zip(sums.terms, freedom.tolist(), strict=True)},
         float(loss),
+        {term.name: value for term, value in zip(sums.terms, noise.tolist(), strict=True) if effects},
     )
 
 

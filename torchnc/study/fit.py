@@ -14,6 +14,7 @@ from torchnc.core.validation import Whole, checked
 from torchnc.fitting.rank import solve
 from torchnc.fitting.sampling import samples_of
 from torchnc.models.base import Model
+from torchnc.models.linear import LinearModel
 from torchnc.models.plan import Plan, Specification
 from torchnc.models.registry import model_of
 from torchnc.solvers import Solver
@@ -154,7 +155,8 @@ def fit(
             lengthscales, [*roles.variables[1:], *(c.name for c in layout.columns[1:])]
         )
         custom = settings.kernels_of(kernels, layout, family, machine.device)
-        plan = Plan.of(Specification(method, layout, family, fixed, scales, custom, seed), samples.first)
+        spec = Specification(method, layout, family, fixed, scales, custom, seed, LinearModel())
+        plan = Plan.of(spec, samples.first)
         if plan.strength is not None and proxy_finding(plan).warning:
             warn(proxy_finding(plan).sentence, WeakProxyWarning)
         return Study(table, *solve(plan, samples, chosen), chosen)

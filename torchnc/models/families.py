@@ -1,0 +1,77 @@
+"""Features with a prior variance each, and the likeliest of their products."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from torchnc.core.columns import Column
+from torchnc.core.machine import Machine
+from torchnc.kernels.basis import Basis, Linear, Products, Stack
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Some features of a role's columns. The arrays are on the host, with an entry for each feature."""
+
+    basis: Basis
+    variances: np.ndarray
+    """Over the rows."""
+    weights: np.ndarray
+    """The variance that a product gives the feature: the smoother and the more relevant it is, the more."""
+    sources: np.ndarray
+    """The column that it reads, or −1 if it reads several."""
+
+    @classmethod
+    def of(cls, basis: Basis, variances: np.ndarray, source: int | np.ndarray = -1) -> "Family":
+        return cls(basis, variances, variances, np.broadcast_to(source, variances.shape))
+
+    @classmethod
+    def linear(cls, columns: Sequence[Column], device: torch.device) -> "Family":
+        """Standardised numbers, and a flag for each level."""
+        basis = Linear.of(columns, device)
+        shares = np.array([count / sum(c.counts) for c in columns if c.categorical for count in c.counts])
+        variances = np.r_[np.ones(basis.width - len(shares)), shares * (1 - shares)]
+        return cls.of(basis, variances, np.array(basis.columns, dtype=int))
+
+    @classmethod
+    def joined(cls, *families: "Family") -> "Family":
+        present = [family for family in families if family.width]
+        if len(present) == 1:
+            return present[0]
+        arrays = (
+            np.concatenate([np.zeros(0, int), *(getattr(family, name) for family in present)])
+            for name in ("variances", "weights", "sources")
+        )
+        return cls(Stack([family.basis for family in present]), *arrays)
+
+    @property
+    def width(self) -> int:
+        return len(self.variances)
+
+    def weighing(self, total: float) -> "Family":
+        """With its weights scaled to add up to `total`."""
+        return replace(self, weights=self.weights * (total / self.weights.sum())) if self.width else self
+
+    def times(self, other: "Family", limit: int, machine: Machine, total: float = 1.0) -> "Family":
+        """The `limit` products of greatest weight, scaled so that their variances add up to about `total`.
+
+        Of a family with itself, these are products of features of two different columns.
+        """
+        weights = np.outer(self.weights * (self.variances > 0), other.weights * (other.variances > 0))
+        if other is self:
+            weights = weights * (self.sources[:, None] < self.sources)
+        # Single precision makes equal weights tie, whatever their rounding.
+        order = np.argsort(-weights.astype(np.float32), axis=None, kind="stable")[:limit]
+        left, right = np.unravel_index(order[weights.flat[order] > 0], weights.shape)
+        if not len(left):
+            return NOTHING
+        kept = weights[left, right] * (total / weights[left, right].sum())
+        scales = machine.tensor(np.sqrt(kept / self.variances[left] / other.variances[right]))
+        parts = (machine.tensor(left, torch.long), machine.tensor(right, torch.long), scales)
+        basis = Products(self.basis, other.basis, *map(machine.processes.agreed, parts))
+        return Family.of(basis, kept, -1 if other is self else other.sources[right])
+
+
+NOTHING = Family.joined()

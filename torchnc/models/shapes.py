@@ -1,0 +1,222 @@
+"""The shapes that the flexible model allows each role's columns, learnt from the pilot sample."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import WEIGHT, Column
+from torchnc.kernels.basis import Expansion, Linear, Ones, Stack
+from torchnc.kernels.splines import Quantiles
+from torchnc.models.families import NOTHING, Family
+from torchnc.models.features import few_levels, jumps_at_zero, unexposed
+from torchnc.models.pilot import Pilot
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """A role's features, from the plainest to the roughest."""
+
+    line: Family
+    curve: Family = NOTHING
+    pairs: Family = NOTHING
+    """Products of two of the role's columns."""
+    detail: Family = NOTHING
+    jump: Family = NOTHING
+    local: Family = NOTHING
+    """Of a dose: features that fade away from where the rows are, as an interaction should."""
+
+    CURVED_SHARE = 0.3
+    """In an interaction, curves and pairs each weigh this much beside the line's 0.7."""
+
+    @cached_property
+    def single(self) -> Family:
+        """The line and the curve, as a factor of interactions."""
+        return Family.joined(
+            self.line.weighing(1 - self.CURVED_SHARE), self.curve.weighing(self.CURVED_SHARE)
+        )
+
+    @cached_property
+    def whole(self) -> Family:
+        return Family.joined(self.single, self.pairs.weighing(self.CURVED_SHARE))
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    """Lengthscales here are in standard deviations of a column's own scale, before the user's `stretches`."""
+
+    pilot: Pilot
+    stretches: Mapping[str, float]
+    """Each column's lengthscale over its default."""
+
+    PROXY = 2.0, 6, 36
+    """A proxy's lengthscale, and the most curved features of one column and of a role. Stage 2 inverts stage 1,
+    which amplifies the noise in any finer ones."""
+    COVARIATE = 1.5, 4, 96
+    """The same for covariates, which need only as much shape as can confound."""
+    DOSE, LOCAL, DETAIL = (1.2, 8), (1.0, 7), (1.0, 24)
+    """The lengthscales and widths of the dose's features. The detail resolves a twenty-fourth of the rows."""
+    RAW_DOSE = 9.0
+    """A line in the dose's own units is a likely curve, so on an unskewed scale it gets this much variance."""
+    CUSTOM_RANK, CUSTOM_TOLERANCE = 64, 1e-6
+    """For the features of a kernel that the user gave."""
+    FLATTENING = 0.7
+    """A Gaussian kernel's variances fall too fast for a bridge with a bend, so interactions take this power."""
+    LEAST_RELEVANCE = 0.05
+    """Added to each covariate's correlation, since one that is uncorrelated may still be related."""
+
+    def dose(self) -> Shapes:
+        column, machine = self.pilot.regressors.layout.treatment, self.pilot.machine
+        line, jump = Family.linear([column], machine.device), NOTHING
+        if jumps_at_zero(column):
+            variance = column.zero_share * (1 - column.zero_share)
+            jump = Family.of(unexposed(column, machine.device), np.array([variance]))
+        if (custom := self._custom([column])).width:
+            return Shapes(line, custom, jump=jump, local=custom)
+        if (quantiles := self._quantiles(column)) is None:
+            return Shapes(line, jump=jump)
+        scale = quantiles.unskewed()
+        even = quantiles.standard(scale + quantiles.standard(quantiles.ranks))
+        rough = np.exp(-np.abs(even[:, None] - even) / (self.DETAIL[0] * self.stretches[column.name]))
+        curve = quantiles.principal(
+            self._gaussian(column, scale, self.DOSE[0]), self.DOSE[1], scale, self.RAW_DOSE
+        )
+        local = quantiles.principal(self._gaussian(column, scale, self.LOCAL[0]), self.LOCAL[1], None)
+        return Shapes(
+            line=self._family(quantiles, scale[:, None]),
+            curve=self._family(quantiles, curve),
+            detail=self._family(quantiles, quantiles.principal(rough, self.DETAIL[1], scale)),
+            jump=jump,
+            local=self._family(quantiles, local),
+        )
+
+    def proxy(self, columns: Sequence[Column], pairs: int) -> Shapes:
+        """On normal scores, so that a skewed proxy and its logarithm give nearly one model."""
+        lengthscale, each, most = self.PROXY
+        found = {column: quantiles for column in columns if (quantiles := self._quantiles(column))}
+        lines, curves = [], [self._custom(columns)]
+        for column, quantiles in found.items():
+            scores, count = quantiles.normal_scores(), min(each, max(1, most // len(found)))
+            table = quantiles.principal(self._gaussian(column, scores, lengthscale), count, scores, raw=1.0)
+            lines.append(self._family(quantiles, scores[:, None]))
+            curves.append(self._family(quantiles, table))
+        plain = Family.linear(
+            [column for column in columns if column not in found], self.pilot.machine.device
+        )
+        curve = Family.joined(*(replace(c, weights=c.weights**self.FLATTENING).weighing(1) for c in curves))
+        shapes = Shapes(Family.joined(*lines, plain), curve)
+        return replace(shapes, pairs=shapes.single.times(shapes.single, pairs, self.pilot.machine))
+
+    def covariates(self, columns: Sequence[Column], pairs: int) -> Shapes:
+        """Only a covariate that is related to the treatment or the proxies can confound, so those weigh most."""
+        lengthscale, each, most = self.COVARIATE
+        line, modifiers = (
+            Family.linear(columns, self.pilot.machine.device),
+            self.pilot.regressors.layout.modifiers,
+        )
+        relevance = self._correlations(line) + self.LEAST_RELEVANCE
+        line = replace(line, weights=line.variances * relevance)
+        by_column = dict(zip(line.sources.tolist(), relevance.tolist(), strict=True))
+        numbers = [column for column in columns if not column.discrete]
+        numbers.sort(key=lambda column: (column not in modifiers, -np.float32(by_column[column.index])))
+        count = min(each, max(2, most // max(len(numbers), 1)))
+        curves = [self._custom([column]) for column in numbers if column in modifiers]
+        for column in numbers[: most // count]:
+            if quantiles := self._quantiles(column):
+                scale = quantiles.unskewed()
+                table = quantiles.principal(self._gaussian(column, scale, lengthscale), count - 1, scale)
+                # The linear term is in raw units, so a line on the unskewed scale counts as a curve.
+                own = quantiles.standard(quantiles.knots)
+                bend = scale - own * (quantiles.shares @ (scale * own))
+                curves.append(self._family(quantiles, np.c_[table, bend] if bend.std() > 1e-6 else table))
+        self.note("covariate_curves", numbers[most // count :])
+        return Shapes(line, Family.joined(*curves), line.times(line, pairs, self.pilot.machine))
+
+    def note(self, term: str, left_out: Sequence[Column]) -> None:
+        if left_out:
+            names = ", ".join(repr(column.name) for column in left_out[:3])
+            more = f" and {len(left_out) - 3:,} more" if len(left_out) > 3 else ""
+            self.pilot.notes[term] = (
+                f"The term {term} has no room for {names}{more}, which are the least related to the treatment "
+                "and the proxies. The kernel term still holds them."
+            )
+
+    def _correlations(self, line: Family) -> np.ndarray:
+        """Each feature's largest correlation with the treatment or a proxy."""
+        layout, sample = self.pilot.regressors.layout, self.pilot.sample
+        causes = Linear.of(
+            [layout.treatment, *few_levels(layout.nc_treatment + layout.nc_outcome)], sample.device
+        )
+        shares = sample[:, WEIGHT] / sample[:, WEIGHT].sum()
+
+        def standard(values: Tensor) -> Tensor:
+            centred = values - shares @ values
+            return centred / (shares @ centred.square() + 1e-12).sqrt()
+
+        return (
+            ((standard(line.basis(sample)).T * shares) @ standard(causes(sample))).abs().amax(1).cpu().numpy()
+        )
+
+    def _quantiles(self, column: Column) -> Quantiles | None:
+        """None for a column that takes no spline: it has levels, under three values, or the user's kernel."""
+        if column.discrete or any(
+            column.index in kernel.reads for kernel in self.pilot.kernels.custom.values()
+        ):
+            return None
+        quantiles = Quantiles.of(self.pilot.sample, column.index)
+        return quantiles if len(quantiles.knots) > 2 else None
+
+    def _custom(self, columns: Sequence[Column]) -> Family:
+        """The centred principal features of each of the user's kernels on `columns`."""
+        sample, families = self.pilot.sample, []
+        shares = sample[:, WEIGHT] / sample[:, WEIGHT].sum()
+        for kernel in self.pilot.kernels.custom.values():
+            covered = tuple(column for column in columns if column.index in kernel.reads)
+            if len(covered) == len(kernel.reads):
+                features = self.pilot.features(covered, self.CUSTOM_RANK, self.CUSTOM_TOLERANCE)[0]
+                means = self.pilot.machine.processes.agreed(shares @ features(sample))
+                variances = shares @ (features(sample) - means).square()
+                centred = Expansion.of(*features.pairs, (Ones(), -means[None]))
+                families.append(Family.of(centred, variances.cpu().numpy(), covered[0].index))
+        return Family.joined(*families)
+
+    def _gaussian(self, column: Column, scale: np.ndarray, lengthscale: float) -> np.ndarray:
+        return np.exp(-0.5 * ((scale[:, None] - scale) / (lengthscale * self.stretches[column.name])) ** 2)
+
+    def _family(self, quantiles: Quantiles, table: np.ndarray) -> Family:
+        if not table.shape[1]:
+            return NOTHING
+        return Family.of(
+            quantiles.spline(table, self.pilot.machine), quantiles.shares @ table**2, quantiles.column
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Projected:
+    """The shapes of the columns that stage 1 predicts, as its targets and as stage 2 reads them."""
+
+    features: Expansion
+    """A constant, then each family."""
+    shapes: Shapes
+
+    VARIANCES = {"line": 1 / 4, "curve": 1 / 16, "pairs": 1 / 16, "detail": 1 / 400, "jump": 1 / 16}  # noqa: RUF012
+    """Beside the constant's 1. They are each family's say in stage 1's tuning, and its share of the kernel."""
+
+    @classmethod
+    def of(cls, shapes: Shapes, pilot: Pilot) -> "Projected":
+        device, start = pilot.machine.device, pilot.regressors.layout.width + 1
+        families: dict[str, Family] = {name: getattr(shapes, name) for name in cls.VARIANCES}
+        scales, stored = [1.0], {}
+        for name, family in families.items():
+            if family.width:
+                factor = cls.VARIANCES[name] / max(family.variances.sum(), 1e-300)
+                places = range(start, start := start + family.width)
+                stored[name] = replace(
+                    family, basis=Linear.of(places, device), variances=factor * family.variances
+                )
+                scales += [factor**0.5] * family.width
+        stack = Stack([Ones(), *(family.basis for family in families.values() if family.width)])
+        return cls(Expansion.of((stack, torch.diag(pilot.machine.tensor(scales)))), Shapes(**stored))
