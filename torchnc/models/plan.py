@@ -1,7 +1,7 @@
 """All of a fit that does not depend on the solver: lengthscales, W's features, and each stage's terms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
@@ -12,6 +12,7 @@ from torchnc.kernels.basis import Basis, Expansion, Stack
 from torchnc.kernels.kernel import Kernel
 from torchnc.kernels.lengthscales import median_distances
 from torchnc.models.base import Model, ProxyFeatures, StagePenalties
+from torchnc.models.linear import LinearRevision1
 from torchnc.models.outcomes import outcome_kind
 from torchnc.models.pilot import PILOT_ROWS, Pilot, Proxy
 from torchnc.models.regressors import Regressors
@@ -31,7 +32,7 @@ class Specification(Regressors):
     kernels: dict[str, Kernel]
     """The user's kernel on the numeric columns of a role."""
     seed: int
-    least_squares: Model | None = None
+    comparator: Model = field(default_factory=LinearRevision1)
     """The linear model that the study is compared with. The first release's studies name none, and get its own."""
 
 

@@ -14,7 +14,6 @@ from torchnc.results.curves import Curves
 from torchnc.results.drawing import spelt
 from torchnc.study.query import modifier
 from torchnc.study.study import Study
-from torchnc.study.variants import TWO_STAGE_LEAST_SQUARES
 from torchnc.tables import encode_value
 
 _KINDS = {
@@ -68,7 +67,7 @@ class Answers:
     def comparison(self) -> Exhibit:
         curves, cells = dict(self.study.compare(doses=list(self.levels.doses))), self.options.cells
         events = self.levels.nearby_events
-        if self.study.workspace.plan.spec.model == TWO_STAGE_LEAST_SQUARES:
+        if self.study.workspace.plan.spec.model == self.study.workspace.plan.spec.comparator:
             curves.pop("linear", None)
         # A crude estimate is a cell's own mean, from which the counts behind it follow.
         counts = np.array([]) if events is None else np.append(events, self.levels.nearby_rows - events)

@@ -13,7 +13,6 @@ from torchnc.core.values import listed
 from torchnc.fitting.rank import Choice, solve
 from torchnc.fitting.workspace import Workspace
 from torchnc.kernels.basis import Expansion, Linear
-from torchnc.models.linear import LinearRevision1
 from torchnc.models.plan import Plan, Specification
 from torchnc.solvers import Solver
 from torchnc.tables import encode_value
@@ -78,7 +77,7 @@ def comparators(workspace: Workspace, named: Collection[str] = ()) -> Variants:
         if not (layout.nc_treatment and layout.nc_outcome):
             return changed
     for name, wanted in (
-        ("linear", replace(spec, model=spec.least_squares or LinearRevision1(), kernels={})),
+        ("linear", replace(spec, model=spec.comparator, kernels={})),
         (spec.method, spec),
     ):
         changed[name] = Variant(None if (wanted.model, wanted.method) == (own.model, own.method) else wanted)
