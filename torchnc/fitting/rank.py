@@ -17,8 +17,6 @@ from torchnc.solvers import Cholesky, Functional, Nystrom, Solver
 
 DENSE_ROWS = 1000
 """Up to here the exact solver is about as fast as a search for the rank."""
-FIRST_RANK = 256
-"""A lower rank saves little, since the explicit terms then dominate a pass."""
 SETTLED_STANDARD_ERRORS = 0.3
 """The curve has settled when doubling the rank moves it by less than this at every dose. What is left to the
 exact curve is typically under half of that move."""
@@ -65,7 +63,7 @@ def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Workspace, Cho
     def agreed(decision: bool) -> bool:
         return samples.whole.machine.processes.gather(decision)[0]
 
-    ranks, change, scale = [min(FIRST_RANK, solver.max_rank)], 0.0, plan.layout.outcome.scale
+    ranks, change, scale = [min(plan.spec.model.first_rank, solver.max_rank)], 0.0, plan.layout.outcome.scale
     workspace = Workspace.fit(plan, samples, replace(solver, rank=ranks[0]))
     if agreed(workspace.bridge.exact):
         return stopped()

@@ -60,6 +60,8 @@ class Model(ABC):
     """Whether it is plain least squares, with no kernel, lengthscale or penalty."""
     centred: ClassVar[bool] = True
     """Whether the outcome's mean is taken out before the fit."""
+    first_rank: ClassVar[int] = 256
+    """Where the search for the kernel's rank starts. Two much lower ones could agree by both missing it."""
     proxy_stretch: ClassVar[float] = 3.0
     """Stage 2 inverts stage 1, which amplifies noise in W's finer features, so its lengthscales are longer."""
     proxy_rank: ClassVar[int] = 128

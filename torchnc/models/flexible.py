@@ -55,6 +55,8 @@ class FlexibleModel(Model):
 
     name = "flexible"
     revision = 2
+    first_rank = 64
+    """The kernel holds only what the other terms leave."""
 
     def proxy_features(self, pilot: Pilot) -> ProxyFeatures:
         projected = self._roles(pilot).projected
@@ -139,14 +141,13 @@ def _families(roles: _Roles, dose: Shapes, proxy: Shapes, products: int) -> dict
             )
         return min(count, _MOST_LINES)
 
-    by_covariates = dose.single.times(others, lines("dose_by_covariates", others) + _FEW_PRODUCTS, machine)
+    by_covariates = (
+        dose.line.times(others, lines("dose_by_covariates", others), machine),
+        dose.curve.times(others, _FEW_PRODUCTS, machine, _HIGHER_ORDER),
+    )
     by_proxy = proxy.single.times(x.line, _COVARIATE_PRODUCTS, machine)
-    for name, family, wanted in (
-        ("dose_by_covariates", by_covariates, others),
-        ("covariates_by_proxy", by_proxy, x.line),
-    ):
-        missing = set(wanted.sources[wanted.weights > 0]) - set(family.sources) if family.width else set()
-        learner.note(name, [column for column in layout.covariates if column.index in missing])
+    missing = set(x.line.sources) - set(by_proxy.sources) if by_proxy.width else set()
+    learner.note("covariates_by_proxy", [column for column in layout.covariates if column.index in missing])
     # A subgroup's effect is asked for by name, so each modifier's line is kept however wide that is.
     subgroups = Family.linear(layout.modifiers, machine.device)
     slopes = np.outer(dose.line.variances, subgroups.variances).ravel()
@@ -168,7 +169,7 @@ def _families(roles: _Roles, dose: Shapes, proxy: Shapes, products: int) -> dict
         "covariate_curves": (x.curve, x.pairs),
         "proxy": (proxy.line,),
         "proxy_curves": (proxy.curve, proxy.pairs),
-        "dose_by_covariates": (by_covariates,),
+        "dose_by_covariates": by_covariates,
         "dose_by_modifiers": (by_modifiers, *bends),
         "dose_by_proxy": (
             fading.times(proxy.whole, max(products, lines("dose_by_proxy", proxy.line)), machine),

@@ -140,7 +140,7 @@ class Learner:
             names = ", ".join(repr(column.name) for column in left_out[:3])
             more = f" and {len(left_out) - 3:,} more" if len(left_out) > 3 else ""
             self.pilot.notes[term] = (
-                f"The term {term} has no room for {names}{more}, which are the least related to the treatment "
+                f"The term {term} has no room for {names}{more}: the covariates least related to the treatment "
                 "and the proxies. The kernel term still holds them."
             )
 
