@@ -20,8 +20,8 @@ DENSE_ROWS = 1000
 SETTLED_STANDARD_ERRORS = 0.3
 """The curve has settled when doubling the rank moves it by less than this at every dose. What is left to the
 exact curve is typically under half of that move."""
-SETTLED_OUTCOME_SDS, _CHEAP = 0.005, 4e9
-"""While rows × rank² is small, a refit is cheap, and the move must also be this small beside the outcome."""
+_CHEAP = 4e9
+"""While rows × rank² is below this, a refit is cheap, and the move must also be small beside the outcome."""
 _MOST_LEFTOVER = 0.5
 """The curve may also stand still because both ranks miss most of the kernel, so they must not."""
 
@@ -80,7 +80,7 @@ def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Workspace, Cho
         bridge, current = workspace.bridge, effect(workspace.bridge.second.function)
         moves, previous = scale * (current - previous).abs(), current
         change, still = float(moves.max()), bool((moves <= allowed).all())
-        close = change <= SETTLED_OUTCOME_SDS * scale or samples.whole.count * rank**2 > _CHEAP
+        close = change <= plan.spec.model.settled_move * scale or samples.whole.count * rank**2 > _CHEAP
         if agreed(bridge.exact or (close and still and bridge.leftover < _MOST_LEFTOVER)):
             return stopped()
     return stopped("that is its max_rank")

@@ -62,6 +62,8 @@ class Model(ABC):
     """Whether the outcome's mean is taken out before the fit."""
     first_rank: ClassVar[int] = 256
     """Where the search for the kernel's rank starts. Two much lower ones could agree by both missing it."""
+    settled_move: ClassVar[float] = 0.005
+    """In the outcome's standard deviations: while refits are cheap, the rank doubles until the curve moves less."""
     proxy_stretch: ClassVar[float] = 3.0
     """Stage 2 inverts stage 1, which amplifies noise in W's finer features, so its lengthscales are longer."""
     proxy_rank: ClassVar[int] = 128

@@ -55,8 +55,8 @@ class FlexibleModel(Model):
 
     name = "flexible"
     revision = 2
-    first_rank = 64
-    """The kernel holds only what the other terms leave."""
+    first_rank, settled_move = 64, 0.02
+    """The kernel holds only what the other terms leave, so the search for its rank starts low and ends early."""
 
     def proxy_features(self, pilot: Pilot) -> ProxyFeatures:
         projected = self._roles(pilot).projected
