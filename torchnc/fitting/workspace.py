@@ -1,14 +1,16 @@
 """The two ridge regressions that estimate the bridge h, and what they leave for its standard errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchnc.core.columns import WEIGHT
 from torchnc.core.rows import Rows
 from torchnc.core.samples import Samples
 from torchnc.fitting.fitted import FittedBridge, Stage
+from torchnc.models.pilot import PILOT_ROWS
 from torchnc.models.plan import Plan
 from torchnc.solvers import Fit, Functional, Solver, System
 
@@ -21,6 +23,7 @@ class Workspace:
     samples: Samples
     prepared: System | None = None
     """Stage 2's system. A loaded study has none until it is asked for a standard error."""
+    _unpredicted: dict[tuple[str, ...], dict[str, Tensor]] = field(default_factory=dict, repr=False)
 
     @classmethod
     def fit(cls, plan: Plan, samples: Samples, solver: Solver) -> "Workspace":
@@ -56,6 +59,18 @@ class Workspace:
     def residuals(self, block: Tensor) -> Tensor:
         """Stage 2's own residuals, on a block of `rows`."""
         return self.plan.outcome(block) - self.bridge.second.fitted(block)
+
+    def unpredicted(self, names: tuple[str, ...]) -> dict[str, Tensor]:
+        """For each of stage 2's explicit terms in `names`, the covariance of what stage 1 misses of it."""
+        if names not in self._unpredicted:
+            sample = self.plan.observed(self.samples.first).sample(PILOT_ROWS, self.plan.spec.seed)
+            predicted, shares = self.predicted(sample, True), sample[:, WEIGHT] / sample[:, WEIGHT].sum()
+            found = self._unpredicted[names] = {}
+            for term in self.plan.stage2:
+                if term.name in names and isinstance(term.parts, tuple):
+                    missed = torch.hstack([basis(sample) - basis(predicted) for basis in term.parts])
+                    found[term.name] = (missed.T * shares) @ missed
+        return self._unpredicted[names]
 
     def predicted(self, block: Tensor, fitted_rows: bool) -> Tensor:
         """`block` with stage 1's predictions in place of the features of its own W."""

@@ -67,8 +67,17 @@ def _covariance(workspace: Workspace, target: Target, effect: Functional) -> Ten
     else:
         total, covariance = sandwich(rows, through_bridge, plan.layout.clusters)
         covariance += sandwich(effect.rows, through_average, target.population_clusters)[1]
+    first = workspace.bridge.first
     smoothing = Smoothing(
-        workspace.system, second.tuning, effect, representer, workspace.rows, workspace.residuals, total
+        system=workspace.system,
+        tuning=second.tuning,
+        effect=effect,
+        representer=representer,
+        rows=workspace.rows,
+        residuals=workspace.residuals,
+        correction=total,
+        first=None if first is None else first.tuning,
+        unpredicted=workspace.unpredicted,
     )
     return covariance + plan.spec.model.squared_bias(smoothing)
 

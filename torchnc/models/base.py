@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -46,6 +46,10 @@ class Smoothing:
     residuals: BlockFunction
     correction: Tensor
     """What the estimate would gain from a fit to the bridge's residuals at the observed W, (points,)."""
+    first: Tuning | None
+    """Stage 1's, if there is one."""
+    unpredicted: Callable[[tuple[str, ...]], dict[str, Tensor]]
+    """For the named terms of stage 2, the covariance of what stage 1 misses of their features."""
 
 
 @dataclass(frozen=True)

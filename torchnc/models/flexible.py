@@ -1,6 +1,5 @@
 """The default model: a term for each low-order piece of the bridge, and the paper's kernel for the rest."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import Column
+from torchnc.core.columns import WEIGHT, Column
 from torchnc.kernels.basis import Interaction
 from torchnc.kernels.kernel import Kernel
 from torchnc.models.base import INTERCEPT, Model, ProxyFeatures, Smoothing
@@ -24,14 +23,22 @@ from torchnc.solvers.base import System, Term, Tuning
 # is to the curve itself, the more it keeps.
 _LEAST_PRIORS = {
     "proxy": 1 / 3,
-    **dict.fromkeys(("dose", "exposed", "proxy_curves", "dose_by_modifiers", "linear"), 1 / 30),
+    "linear": 1 / 10,
+    **dict.fromkeys(("dose", "exposed", "proxy_curves", "dose_by_modifiers"), 1 / 30),
     **dict.fromkeys(("covariate_curves", "dose_by_proxy", "covariates_by_proxy"), 1 / 300),
     "dose_detail": 1 / 500,
     "slope_by_proxy": 1 / 100,
 }
-# This term never fades, so at an extreme dose it extrapolates to values of W that no row has there. It may
-# nudge the bridge, and a strong interaction must go to the term that fades.
-_MOST_PRIORS = {"slope_by_proxy": 1 / 100}
+# These terms get that share for each column, up to one column for this many rows. A tight prior on a covariate
+# would make it an instrument for W.
+_BY_COLUMN, _ROWS_A_COLUMN = ("proxy", "linear"), 50
+# Lines in W never fade, so at an extreme dose they extrapolate to values of W that no row has there. Their
+# priors may not grow either, which leaves a strong interaction to the term that fades.
+_FIXED_PRIORS = ("proxy", "slope_by_proxy")
+# Stage 2 has these terms too, so their noise in stage 1 does not pass for information about the bridge.
+_ABSORBED = ("intercept", "treatment", "linear", "levels")
+# The main effects that stage 1 may predict: W's, or an instrumented dose's.
+_PREDICTED = ("proxy", "proxy_curves", "dose", "dose_detail", "exposed")
 # The most products in a term. Z gets more than W, since stage 1 is an ordinary regression and is not inverted.
 _W_PAIRS, _Z_PAIRS, _W_PRODUCTS, _Z_PRODUCTS, _COVARIATE_PRODUCTS, _FEW_PRODUCTS = 6, 12, 32, 48, 24, 12
 # The dose's line times each line of another role is kept up to this many. Tuning costs the cube of the width.
@@ -78,14 +85,9 @@ class FlexibleModel(Model):
             families["proxy"], families["treatment"] = families["treatment"], ()
         terms = [INTERCEPT, Term("kernel", pilot.product_kernel(proxy))]
         for name, parts in families.items():
-            term = Term(name, tuple(part.basis for part in parts), 0.0 if name == "treatment" else None)
-            variance = sum(float(part.variances.sum()) for part in parts)
-            if name in _LEAST_PRIORS and variance and (proxy.smooth or roles.projected is None):
-                limits = variance / _MOST_PRIORS.get(name, math.inf), variance / _LEAST_PRIORS[name]
-                term = replace(term, limits=limits)
-            if name == "proxy":
-                term = replace(term, parts=(*(part.basis for part in parts), *many_levels(proxy.columns)))
-            terms.append(term)
+            bases = (*(part.basis for part in parts), *many_levels(proxy.columns if name == "proxy" else ()))
+            limits = _limits(name, parts, pilot) if proxy.smooth or not regressors.projected else None
+            terms.append(Term(name, bases, 0.0 if name == "treatment" else None, limits=limits))
         return *terms, Term("levels", many_levels(regressors.layout.covariates))
 
     def tune(self, system: System, regressors: Regressors) -> Tuning:
@@ -96,8 +98,16 @@ class FlexibleModel(Model):
         return system.tune(self.rule, columns, effects=effects)
 
     def squared_bias(self, smoothing: Smoothing) -> Tensor:
-        """What the prior expects of stage 2's shrinkage, and what the bridge's residuals show of both stages'."""
-        expected = smoothing.system.shrinkage(smoothing.effect, smoothing.tuning)
+        """What the prior expects of stage 2's shrinkage, and what the bridge's residuals show of both stages'.
+
+        Stage 1's noise shrinks too. With κ degrees of freedom and residuals of covariance V, it acts as a
+        penalty κV that pulls W's slopes towards those of plain adjustment, most where the proxies are weak.
+        """
+        hidden = {}
+        if smoothing.first is not None:
+            freedom = sum(value for name, value in smoothing.first.freedom.items() if name not in _ABSORBED)
+            hidden = {name: freedom * missed for name, missed in smoothing.unpredicted(_PREDICTED).items()}
+        expected = smoothing.system.shrinkage(smoothing.effect, smoothing.tuning, hidden)
         return expected + smoothing.correction.outer(smoothing.correction)
 
     def weighting_terms(
@@ -120,6 +130,17 @@ class FlexibleModel(Model):
             )
 
         return pilot.once(_Roles, learn)
+
+
+def _limits(name: str, parts: Sequence[Family], pilot: Pilot) -> tuple[float, float] | None:
+    """The range of a penalty in the outcome's stage, on the scale of sums."""
+    variance = sum(float(part.variances.sum()) for part in parts)
+    if name not in _LEAST_PRIORS or not variance:
+        return None
+    if name in _BY_COLUMN:
+        variance /= min(len(set(parts[0].sources)), 1 + float(pilot.sample[:, WEIGHT].sum()) / _ROWS_A_COLUMN)
+    fixed = name in _FIXED_PRIORS and pilot.regressors.method == "negative_control"
+    return fixed * variance / _LEAST_PRIORS[name], variance / _LEAST_PRIORS[name]
 
 
 def _families(roles: _Roles, dose: Shapes, proxy: Shapes, products: int) -> dict[str, tuple[Family, ...]]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT, Column
-from torchnc.kernels.basis import Expansion, Linear, Ones, Stack
+from torchnc.kernels.basis import Basis, Expansion, Linear, Ones, Stack
 from torchnc.kernels.splines import Quantiles
 from torchnc.models.families import NOTHING, Family
 from torchnc.models.features import few_levels, jumps_at_zero, unexposed
@@ -57,7 +57,7 @@ class Learner:
     which amplifies the noise in any finer ones."""
     COVARIATE = 1.5, 4, 96
     """The same for covariates, which need only as much shape as can confound."""
-    DOSE, LOCAL, DETAIL = (1.2, 8), (1.0, 7), (1.0, 24)
+    DOSE, LOCAL, DETAIL = (1.2, 8), (0.7, 9), (1.0, 24)
     """The lengthscales and widths of the dose's features. The detail resolves a twenty-fourth of the rows."""
     RAW_DOSE = 9.0
     """A line in the dose's own units is a likely curve, so on an unskewed scale it gets this much variance."""
@@ -202,21 +202,18 @@ class Projected:
     """A constant, then each family."""
     shapes: Shapes
 
-    VARIANCES = {"line": 1 / 4, "curve": 1 / 16, "pairs": 1 / 16, "detail": 1 / 400, "jump": 1 / 16}  # noqa: RUF012
-    """Beside the constant's 1. They are each family's say in stage 1's tuning, and its share of the kernel."""
+    SCALES = (("line", 0.5), ("curve", 0.25), ("pairs", 0.25), ("detail", 0.05), ("jump", 0.25))
+    """Beside a constant of 1 for each column. They set each family's say in stage 1's tuning, and in the kernel."""
 
     @classmethod
     def of(cls, shapes: Shapes, pilot: Pilot) -> "Projected":
         device, start = pilot.machine.device, pilot.regressors.layout.width + 1
-        families: dict[str, Family] = {name: getattr(shapes, name) for name in cls.VARIANCES}
-        scales, stored = [1.0], {}
-        for name, family in families.items():
-            if family.width:
-                factor = cls.VARIANCES[name] / max(family.variances.sum(), 1e-300)
-                places = range(start, start := start + family.width)
-                stored[name] = replace(
-                    family, basis=Linear.of(places, device), variances=factor * family.variances
-                )
-                scales += [factor**0.5] * family.width
-        stack = Stack([Ones(), *(family.basis for family in families.values() if family.width)])
-        return cls(Expansion.of((stack, torch.diag(pilot.machine.tensor(scales)))), Shapes(**stored))
+        parts: list[Basis] = [Ones()]
+        scales, stored = [len(pilot.regressors.projected) ** 0.5], {}
+        for name, scale in cls.SCALES:
+            if (family := getattr(shapes, name)).width:
+                columns = Linear.of(range(start, start := start + family.width), device)
+                stored[name] = replace(family, basis=columns, variances=scale**2 * family.variances)
+                parts.append(family.basis)
+                scales += [scale] * family.width
+        return cls(Expansion.of((Stack(parts), pilot.machine.tensor(scales).diag())), Shapes(**stored))

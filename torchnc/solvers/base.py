@@ -77,8 +77,11 @@ class System(ABC):
         """How far clusters, weights and unequal noise inflate the variance of each term's sums."""
 
     @abstractmethod
-    def shrinkage(self, functional: Functional, tuning: Tuning) -> Tensor:
-        """The squared bias that the penalties' prior expects of the functional, (g, g)."""
+    def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Tensor:
+        """The squared bias that the penalties' prior expects of the functional, (g, g).
+
+        `hidden` gives a term a matrix, (features, features), that shrinks it like a penalty and is in its sums.
+        """
 
     @abstractmethod
     def solve(self, penalties: Penalties) -> Fit: ...

@@ -49,8 +49,8 @@ class DualSystem(System):
     def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
         return self.primal.design_effects(columns, clustered)
 
-    def shrinkage(self, functional: Functional, tuning: Tuning) -> Tensor:
-        return self.primal.shrinkage(functional, tuning)
+    def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Tensor:
+        return self.primal.shrinkage(functional, tuning, hidden)
 
     def saved_design(self) -> Design:
         return self.primal.design

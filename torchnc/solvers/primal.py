@@ -96,12 +96,17 @@ class PrimalSystem(System):
 
         return design_effects(self.design, self.rows, residuals, clustered, self.seed)
 
-    def shrinkage(self, functional: Functional, tuning: Tuning) -> Tensor:
-        """The bias is −rᵀPβ with r = (S + P)⁻¹ L(F), and the prior gives β the variance noise / P."""
+    def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Tensor:
+        """The bias is −rᵀ(P + H)β with r = (S + P)⁻¹ L(F), and the prior gives β the variance noise / P."""
         factor = self.factor(tuning.penalties)
         weights = factor.solve(self.means(functional))
         noise = weights.new_tensor([tuning.noise[term.name] for term in self.sums.terms])[self.sums.owner]
-        return (weights.T * (noise * factor.penalties)) @ weights
+        pulls = factor.penalties[:, None] * weights
+        for place, term in enumerate(self.sums.terms):
+            if term.name in hidden:
+                own = self.sums.owner == place
+                pulls[own] += hidden[term.name] @ weights[own]
+        return (pulls.T * torch.where(factor.penalties > 0, noise / factor.penalties, 0.0)) @ pulls
 
     def saved_design(self) -> Design:
         return self.design
