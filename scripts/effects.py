@@ -81,6 +81,15 @@ def oversampled(draw: Draw, options: dict[str, Any]) -> Answers:
     return [(study.dose_response(sample.doses), sample.truth())]
 
 
+def logged(draw: Draw, options: dict[str, Any]) -> Answers:
+    """The curve with the logarithm of each positive proxy, beside the first curve in the place of the truth."""
+    sample, study = _fitted(draw, options)
+    proxies = sample.data[sample.roles["nc_treatment"] + sample.roles["nc_outcome"]]
+    data = sample.data.assign(**np.log(proxies.loc[:, proxies.min() > 0]))
+    curve = torchnc.fit(data, **sample.roles, **options).dose_response(sample.doses)
+    return [(curve, study.dose_response(sample.doses).estimate)]
+
+
 def debiased(draw: Draw, options: dict[str, Any]) -> Answers:
     sample, study = _fitted(draw, options)
     return _against_first(study.debiased(), sample.truth())
@@ -90,6 +99,6 @@ EFFECTS = {
     effect.__name__: effect
     for effect in (
         *(average, difference, ratio, treated, conditional, subgroup_difference),
-        *(shifted, two_tables, oversampled, debiased),
+        *(shifted, two_tables, oversampled, logged, debiased),
     )
 }

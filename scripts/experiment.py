@@ -5,7 +5,9 @@
 A config holds `[[runs]]`. A run names a `design` of torchnc.simulate with its `n` and `args`, an `effect` of
 effects.py, `fit` keywords and a number of `seeds`; `[defaults]` fills in what it leaves out. `sweep` repeats
 the run for each combination of values, where "args.dim_x" reaches into a table and `estimator` picks keywords
-from `[estimators]`. `quick` replaces keys under --quick.
+from `[estimators]`, and `{ count = 60 }` stands for 0 to 59. `noise` adds that many covariates that affect
+nothing. `quick` replaces keys under --quick. With `pool = "design"`, the cells that differ only in that swept
+value are printed as one row.
 """
 
 import argparse
@@ -33,6 +35,8 @@ import torchnc
 Cell = dict[str, Any]
 _INDEPENDENT = 10**6
 """Added to a seed to draw a second sample."""
+_WELL_COVERED = 0.85
+"""With 20 seeds, a design whose intervals hold their level seldom covers less than this."""
 
 
 def cells(config: dict[str, Any], quick: bool) -> Iterator[tuple[dict[str, Any], Cell, int]]:
@@ -41,7 +45,7 @@ def cells(config: dict[str, Any], quick: bool) -> Iterator[tuple[dict[str, Any],
         run = {"args": {}, "fit": {}, "effect": "average", "sweep": {}} | config.get("defaults", {}) | given
         smaller = run.get("quick", {}) if quick else {}
         sweep = run["sweep"] | smaller.get("sweep", {})
-        for values in product(*sweep.values()):
+        for values in product(*(range(v["count"]) if isinstance(v, dict) else v for v in sweep.values())):
             cell = copy.deepcopy(run | smaller)
             for key, value in zip(sweep, values, strict=True):
                 *tables, last = key.split(".")
@@ -53,25 +57,32 @@ def cells(config: dict[str, Any], quick: bool) -> Iterator[tuple[dict[str, Any],
                 cell["fit"] = config["estimators"][cell["estimator"]] | cell["fit"]
             labels = {"run": cell.get("label", cell["design"]), "n": cell["n"]}
             labels |= {key.split(".")[-1]: value for key, value in zip(sweep, values, strict=True)}
-            yield labels, {key: cell[key] for key in ("design", "n", "args", "effect", "fit")}, cell["seeds"]
+            keys = ("design", "n", "args", "effect", "fit", *(["noise"] if cell.get("noise") else []))
+            yield labels, {key: cell[key] for key in keys}, cell["seeds"]
 
 
 def measure(job: tuple[str, int]) -> dict[str, Any]:
     (key, seed), start = job, time.perf_counter()
     cell = json.loads(key)
     design = getattr(torchnc.simulate, cell["design"])
+
+    def draw(sample: int) -> torchnc.simulate.Simulation:
+        own = seed + sample * _INDEPENDENT
+        return design(cell["n"], own, **cell["args"]).with_noise(cell.get("noise", 0), own)
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        answers = EFFECTS[cell["effect"]](
-            lambda k: design(cell["n"], seed + k * _INDEPENDENT, **cell["args"]), cell["fit"]
-        )
+        answers = EFFECTS[cell["effect"]](draw, cell["fit"])
     frames = [curve.to_frame().assign(truth=truth) for curve, truth in answers]
     whole = pd.concat(frames)
+    covered = whole.truth.between(whole.lower, whole.upper)
     return {
         "cell": key,
         "seed": seed,
         **{column: whole[column].tolist() for column in ("estimate", "std_error", "truth")},
-        "pointwise": whole.truth.between(whole.lower, whole.upper).mean(),
+        "pointwise": covered.mean(),
+        "supported": [int((covered & whole.supported).sum()), int(whole.supported.sum())],
+        "band_width": (whole.band_upper - whole.band_lower).mean(),
         "simultaneous": np.mean([f.truth.between(f.band_lower, f.band_upper).all() for f in frames]),
         "warnings": sorted({item.category.__name__ for item in caught}),
         "seconds": time.perf_counter() - start,
@@ -84,6 +95,8 @@ def summarise(records: list[dict[str, Any]]) -> dict[str, Any]:
     )
     squared, count = ((estimates - truth) ** 2).mean(1), len(records)
     spread = estimates.std(0, ddof=1).mean() if count > 1 else np.nan
+    covered, supported = np.sum([r["supported"] for r in records], axis=0)
+    largest = (np.abs(estimates - truth) / errors).max(1)
     return {
         "seeds": count,
         "mse": squared.mean(),
@@ -93,11 +106,31 @@ def summarise(records: list[dict[str, Any]]) -> dict[str, Any]:
         "sd": spread,
         "pointwise": np.mean([r["pointwise"] for r in records]),
         "simultaneous": np.mean([r["simultaneous"] for r in records]),
+        "supported": covered / supported if supported else np.nan,
+        "band_width": np.mean([r["band_width"] for r in records]),
         "se_over_sd": errors.mean() / spread,
+        "se_over_rmse": errors.mean() / squared.mean() ** 0.5,
+        "largest_gap": largest.mean(),
+        "worst_gap": largest.max(),
         "weak": sum("WeakProxyWarning" in r["warnings"] for r in records),
         "inexact": sum("AccuracyWarning" in r["warnings"] for r in records),
         "seconds": np.mean([r["seconds"] for r in records]),
     }
+
+
+def pooled(table: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
+    """One row for each value of `labels`, in which each cell counts once."""
+    cells = table.assign(well_covered=table.pointwise >= _WELL_COVERED).groupby(labels, sort=False)
+    return cells.agg(
+        cells=("seeds", "size"),
+        seeds=("seeds", "min"),
+        median_rmse=("rmse", "median"),
+        pointwise=("pointwise", "mean"),
+        well_covered=("well_covered", "sum"),
+        least=("pointwise", "min"),
+        simultaneous=("simultaneous", "mean"),
+        se_over_rmse=("se_over_rmse", "mean"),
+    ).reset_index()
 
 
 def plot(table: pd.DataFrame, axes: list[str], path: Path) -> None:
@@ -146,9 +179,11 @@ def run(path: Path, options: argparse.Namespace) -> None:
     table.to_csv(folder / "table.csv", index=False)
     if "plot" in config:
         plot(table, config["plot"], folder / "plot.png")
-    print(
-        f"\n{config['title']} ({hardware()})\n\n{markdown(table[[*names.columns, 'seeds', *config['show']]])}"
-    )
+    if "pool" in config:
+        shown = pooled(table, [name for name in names if name != config["pool"]])
+    else:
+        shown = table[[*names.columns, "seeds", *config["show"]]]
+    print(f"\n{config['title']} ({hardware()})\n\n{markdown(shown)}")
 
 
 def main() -> None:

@@ -195,8 +195,6 @@ def _families(roles: _Roles, dose: Shapes, proxy: Shapes, products: int) -> dict
         "dose_by_proxy": (
             fading.times(proxy.whole, max(products, lines("dose_by_proxy", proxy.line)), machine),
         ),
-        "slope_by_proxy": (
-            dose.line.times(proxy.single, _FEW_PRODUCTS, machine) if dose.local.width else NOTHING,
-        ),
+        "slope_by_proxy": (dose.slope.times(proxy.single, _FEW_PRODUCTS, machine),),
         "covariates_by_proxy": (by_proxy, three_way),
     }

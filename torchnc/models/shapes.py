@@ -28,6 +28,8 @@ class Shapes:
     jump: Family = NOTHING
     local: Family = NOTHING
     """Of a dose: features that fade away from where the rows are, as an interaction should."""
+    slope: Family = NOTHING
+    """Of a dose that has those: the line in its own units."""
 
     CURVED_SHARE = 0.3
     """In an interaction, curves and pairs each weigh this much beside the line's 0.7."""
@@ -75,7 +77,7 @@ class Learner:
             variance = column.zero_share * (1 - column.zero_share)
             jump = Family.of(unexposed(column, machine.device), np.array([variance]))
         if (custom := self._custom([column])).width:
-            return Shapes(line, custom, jump=jump, local=custom)
+            return Shapes(line, custom, jump=jump, local=custom, slope=line)
         if (quantiles := self._quantiles(column)) is None:
             return Shapes(line, jump=jump)
         scale = quantiles.unskewed()
@@ -91,6 +93,7 @@ class Learner:
             detail=self._family(quantiles, quantiles.principal(rough, self.DETAIL[1], scale)),
             jump=jump,
             local=self._family(quantiles, local),
+            slope=line,
         )
 
     def proxy(self, columns: Sequence[Column], pairs: int) -> Shapes:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import CLUSTER, COPIES, WEIGHT
-from torchnc.core.rows import BlockFunction, Rows
-from torchnc.kernels.basis import Levels
+from torchnc.core.rows import Rows
+from torchnc.kernels.basis import Basis, Levels
 from torchnc.solvers.design import Design
 
 _ROWS = 8192
@@ -17,46 +17,48 @@ _TARGETS = 4
 
 
 def design_effects(
-    design: Design, rows: Rows, residuals: BlockFunction, clustered: bool, seed: int
+    design: Design, coefficients: Tensor, rows: Rows, targets: Basis, clustered: bool, seed: int
 ) -> dict[str, float]:
     """For each term, the sandwich variance of its features' sums over the classical one, and at least 1.
 
-    Clusters, unequal weights and noise that grows where the features are large all raise it. A kernel, or a
-    column of many levels, can single out one cluster, so it is judged as one feature: the root of its diagonal.
+    The residuals are those of the explicit features' `coefficients`. Clusters, unequal weights and noise that
+    grows where the features are large all raise the ratio. A kernel, or a column of many levels, can single
+    out one cluster, so it is judged as one feature: the root of its diagonal.
     """
+    count = min(coefficients.shape[1], _TARGETS) if clustered else coefficients.shape[1]
+    parts = design.parts(coefficients[:, :count])
 
-    def features(block: Tensor) -> list[Tensor]:
-        return [
-            f.kernel.diagonal(block).sqrt()[:, None]
-            if f.kernel is not None
-            else block.new_ones(len(block), 1)
-            if isinstance(f.basis, Levels)
-            else f.basis(block)
-            for f in design.features
-        ]
+    def evaluate(block: Tensor) -> tuple[Tensor, Tensor]:
+        features, residuals = [], targets(block)[:, :count]
+        for f, part in parts:
+            if f.kernel is not None:
+                features.append(f.kernel.diagonal(block).sqrt()[:, None])
+            elif isinstance(f.basis, Levels):
+                features.append(block.new_ones(len(block), 1))
+                residuals = residuals - f.basis.matmul(block, part)
+            else:
+                features.append(f.basis(block))
+                residuals = residuals - features[-1] @ part
+        return torch.hstack(features), residuals
 
-    empty = rows.complete(rows.values[:0])
-    widths = [part.shape[1] for part in features(empty)]
-    targets = min(residuals(empty).shape[1], _TARGETS)
-    # For each feature, Σ w f² and the sandwich; and Σ w and Σ w r².
-    squares, sandwich, totals = empty.new_zeros(sum(widths)), empty.new_zeros(sum(widths)), empty.new_zeros(2)
-    buckets = empty.new_zeros(targets * clustered, _BUCKETS, sum(widths))
+    widths = [1 if f.kernel is not None or isinstance(f.basis, Levels) else f.width for f in design.features]
+    squares, sandwich = (coefficients.new_zeros(sum(widths)) for _ in range(2))
+    totals, buckets = squares.new_zeros(2), squares.new_zeros(count * clustered, _BUCKETS, sum(widths))
     if not clustered and rows.count > _ROWS:
         rows = Rows.of(rows.sample(_ROWS, seed), rows.machine.alone)
     for block in rows.blocks(sum(widths)):
-        values, weights, errors = torch.cat(features(block), dim=1), block[:, WEIGHT], residuals(block)
-        noise = errors[:, : targets if clustered else None].square().sum(1)
-        squares += weights @ values.square()
+        (values, residuals), weights = evaluate(block), block[:, WEIGHT]
+        noise, squared = residuals.square().sum(1), values.square()
+        squares += weights @ squared
+        sandwich += (weights.square() / block[:, COPIES] * noise) @ squared
         totals += torch.stack([weights.sum(), weights @ noise])
-        if not clustered:
-            sandwich += (weights.square() / block[:, COPIES] * noise) @ values.square()
-        for sums, error in zip(buckets, errors.T, strict=False):
-            sums.index_add_(0, block[:, CLUSTER].long() % _BUCKETS, values * (weights * error)[:, None])
+        for sums, residual in zip(buckets, residuals.T, strict=False):
+            sums.index_add_(0, block[:, CLUSTER].long() % _BUCKETS, values * (weights * residual)[:, None])
     sandwich = rows.total(buckets).square().sum((0, 1)) if clustered else rows.total(sandwich)
     weight, noise = rows.total(totals)
-    found: dict[str, Tensor] = {}
     both = torch.stack([sandwich, rows.total(squares) * noise / weight], dim=1)
+    by_term: dict[str, Tensor] = {}
     for f, part in zip(design.features, both.split(widths), strict=True):
-        found[f.term] = found.get(f.term, 0) + part.sum(0)
-    sums = torch.stack(list(found.values()))
-    return dict(zip(found, (sums[:, 0] / sums[:, 1]).nan_to_num(1.0, 1.0).clamp_min(1).tolist(), strict=True))
+        by_term[f.term] = by_term.get(f.term, 0) + part.sum(0)
+    robust, classical = torch.stack(list(by_term.values())).T
+    return dict(zip(by_term, (robust / classical).nan_to_num(1.0, 1.0).clamp_min(1).tolist(), strict=True))

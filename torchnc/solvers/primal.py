@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnc.core.columns import COPIES, WEIGHT
 from torchnc.core.rows import Rows
-from torchnc.kernels.basis import Basis, Expansion, Levels, Ones
+from torchnc.kernels.basis import Basis, Levels, Ones
 from torchnc.kernels.kernel import Kernel
 from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, Solver, System, Term, Tuning
 from torchnc.solvers.design import Design
@@ -88,13 +88,8 @@ class PrimalSystem(System):
     def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
         """The residuals are those of a rough fit without the kernel, which could memorise a cluster."""
         factor = self.sums.ridge.factor(rough_penalties(self.sums)[self.sums.owner])
-        parts = self.design.parts(factor.solve(self.sums.moments[:, :columns]))
-        rough = Expansion.of(*((f.basis, part) for f, part in parts if f.kernel is None))
-
-        def residuals(block: Tensor) -> Tensor:
-            return self.targets(block)[:, :columns] - rough(block)
-
-        return design_effects(self.design, self.rows, residuals, clustered, self.seed)
+        coefficients = factor.solve(self.sums.moments[:, :columns])
+        return design_effects(self.design, coefficients, self.rows, self.targets, clustered, self.seed)
 
     def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Tensor:
         """The bias is −rᵀ(P + H)β with r = (S + P)⁻¹ L(F), and the prior gives β the variance noise / P."""
