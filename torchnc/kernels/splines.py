@@ -96,12 +96,12 @@ class Quantiles:
     def principal(
         self, kernel: np.ndarray, count: int, line: np.ndarray | None, raw: float = 0
     ) -> np.ndarray:
-        """A table of the leading features of a kernel on the knots, less their means and their part along `line`.
+        """A table of the leading features of a kernel on the knots, less their regression on `line` if one is given.
 
         The kernel is scaled to unit variance, and gains `raw` times the column's own linear kernel.
         """
         root = np.sqrt(self.shares)
-        known = root[:, None] * (1.0 if line is None else np.c_[np.ones_like(line), line])
+        known = root[:, None] * (np.zeros(1) if line is None else np.c_[np.ones_like(line), line])
         rest = np.eye(len(root)) - known @ known.T
         covariance, own = (
             rest @ (root[:, None] * kernel * root) @ rest,
