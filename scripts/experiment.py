@@ -158,9 +158,9 @@ def run(path: Path, options: argparse.Namespace) -> None:
         for labels, cell, seeds in cells(config, options.quick)
     ]
     done = {(record["cell"], record["seed"]): record for record in finished(log)}
-    # Seed by seed, so that a run stopped early has covered every cell.
+    # A few seeds at a time, so that a run stopped early has covered every cell, and a design is set up seldom.
     jobs = sorted(
-        {job: None for _, wanted in plan for job in wanted if job not in done}, key=lambda job: job[1]
+        {job: None for _, wanted in plan for job in wanted if job not in done}, key=lambda job: job[1] // 10
     )
     if jobs and not options.report:
         threads = options.threads or max(1, torch.get_num_threads() // options.workers)

@@ -38,7 +38,7 @@ _FIXED_PRIORS = ("proxy", "slope_by_proxy")
 # Stage 2 has these terms too, so their noise in stage 1 does not pass for information about the bridge.
 _ABSORBED = ("intercept", "treatment", "linear", "levels")
 # The main effects that stage 1 may predict: W's, or an instrumented dose's.
-_PREDICTED = ("proxy", "proxy_curves", "dose", "dose_detail", "exposed")
+_PREDICTED = ("proxy", "proxy_curves", "dose", "exposed")
 # The most products in a term. Z gets more than W, since stage 1 is an ordinary regression and is not inverted.
 _W_PAIRS, _Z_PAIRS, _W_PRODUCTS, _Z_PRODUCTS, _COVARIATE_PRODUCTS, _FEW_PRODUCTS = 6, 12, 32, 48, 24, 12
 # The dose's line times each line of another role is kept up to this many. Tuning costs the cube of the width.

@@ -61,6 +61,8 @@ class Learner:
     """The same for covariates, which need only as much shape as can confound."""
     DOSE, LOCAL, DETAIL = (1.2, 8), (0.7, 9), (1.0, 24)
     """The lengthscales and widths of the dose's features. The detail resolves a twenty-fourth of the rows."""
+    INSTRUMENTED = 2.0, 24
+    """Instruments blur the dose, so tuning cannot tell a curve from its detail. One Matérn kernel holds both."""
     RAW_DOSE = 9.0
     """A line in the dose's own units is a likely curve, so on an unskewed scale it gets this much variance."""
     CUSTOM_RANK, CUSTOM_TOLERANCE = 64, 1e-6
@@ -81,6 +83,14 @@ class Learner:
         if (quantiles := self._quantiles(column)) is None:
             return Shapes(line, jump=jump)
         scale = quantiles.unskewed()
+        if not self.pilot.regressors.exposures:
+            distance = (
+                3**0.5 * np.abs(scale[:, None] - scale) / (self.INSTRUMENTED[0] * self.stretches[column.name])
+            )
+            curve = quantiles.principal(
+                (1 + distance) * np.exp(-distance), self.INSTRUMENTED[1], scale, self.RAW_DOSE
+            )
+            return Shapes(self._family(quantiles, scale[:, None]), self._family(quantiles, curve), jump=jump)
         even = quantiles.standard(scale + quantiles.standard(quantiles.ranks))
         rough = np.exp(-np.abs(even[:, None] - even) / (self.DETAIL[0] * self.stretches[column.name]))
         curve = quantiles.principal(
@@ -205,7 +215,7 @@ class Projected:
     """A constant, then each family."""
     shapes: Shapes
 
-    SCALES = (("line", 0.5), ("curve", 0.25), ("pairs", 0.25), ("detail", 0.05), ("jump", 0.25))
+    SCALES = (("line", 0.5), ("curve", 0.25), ("pairs", 0.25), ("jump", 0.25))
     """Beside a constant of 1 for each column. They set each family's say in stage 1's tuning, and in the kernel."""
 
     @classmethod
