@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT
@@ -87,14 +88,15 @@ def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Workspace, Cho
 
 
 def _rough_errors(workspace: Workspace, effect: Functional) -> Tensor:
-    """Standard errors as if stage 2's residuals were independent with one variance, from a sample of the rows.
+    """Standard errors as if stage 2's residuals were independent, from a sample of the rows.
 
-    They cost almost nothing, and serve as a yardstick for the solver's error.
+    They cost almost nothing, and serve as a yardstick for the solver's error. They are the larger of those
+    with one variance and those with each row's own.
     """
     sample = workspace.rows.sample(PILOT_ROWS, workspace.plan.spec.seed)
-    shares = sample[:, WEIGHT] / sample[:, WEIGHT].sum()
-    squares = shares @ workspace.representer(effect).fitted(sample).square() * workspace.rows.weight
-    return (shares @ workspace.residuals(sample).square() * squares).sqrt()
+    shares, noise = sample[:, WEIGHT] / sample[:, WEIGHT].sum(), workspace.residuals(sample).square()
+    squares = workspace.representer(effect).fitted(sample).square() * workspace.rows.weight
+    return torch.maximum((shares @ noise) * (shares @ squares), shares @ (noise * squares)).sqrt()
 
 
 def shortfall(bridge: FittedBridge, choice: Choice) -> str:
