@@ -1,6 +1,8 @@
 """What a user would write without torchnc, for the simulated registry."""
 
 import time
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,10 @@ from sklearn.linear_model import Ridge
 from sklearn.metrics.pairwise import rbf_kernel
 
 import torchnc
+from torchnc.estimands import SetDoses
+from torchnc.kernels.basis import Basis
+from torchnc.models.plan import Plan
+from torchnc.models.registry import model_of
 from torchnc.simulate import Simulation
 
 
@@ -29,62 +35,46 @@ def scaled_points(sample: Simulation, names: list[str], lengthscales: dict[str, 
 def scikit_learn_curve(
     sample: Simulation, rank: int, seed: int, penalties: dict[str, Any], lengthscales: dict[str, float]
 ) -> np.ndarray:
-    """The default model's two stages by Nystroem and Ridge, with the same terms, penalties and lengthscales."""
+    """The default model's two stages by Nystroem and Ridge, on its explicit features held as whole matrices."""
     data, roles, n = sample.data, sample.roles, len(sample.data)
-    dose = data[roles["treatment"]].to_numpy(float)
+    workspace = torchnc.fit(data, **roles, model="linear", device="cpu").workspace
+    spec = replace(workspace.plan.spec, model=model_of("flexible"), lengthscales=lengthscales)
+    plan, rows = Plan.of(spec, workspace.samples.whole), workspace.samples.whole.values
     names = [name for name in roles["covariates"] if name in lengthscales]  # A rare flag may be constant.
-
-    def standardised(columns: list[str]) -> np.ndarray:
-        values = data[columns].to_numpy(float)
-        return (values - values.mean(0)) / values.std(0)
-
-    def exact_features(points: np.ndarray) -> Nystroem:
-        distinct = pd.DataFrame(points).drop_duplicates().to_numpy()
-        return Nystroem(gamma=0.5, n_components=len(distinct), random_state=0).fit(distinct)
-
-    d, x, z, w = (
+    d, x, z = (
         scaled_points(sample, columns, lengthscales)
-        for columns in ([roles["treatment"]], names, roles["nc_treatment"], roles["nc_outcome"])
+        for columns in ([roles["treatment"]], names, roles["nc_treatment"])
     )
-    race, county = (pd.get_dummies(data[name]).to_numpy(float) for name in roles["categorical"])
-    covariates = np.hstack(
-        [standardised([c for c in names if c not in roles["categorical"]]), race - race.mean(0)]
-    )
-    dose_features, psi = exact_features(d), exact_features(w).transform(w)
 
-    def design(stage: str, *given: np.ndarray) -> np.ndarray:
-        kernel, points, slope, others, levels, proxy = given
-        terms = {
-            "kernel": kernel,
-            "dose": dose_features.transform(points),
-            "linear": np.hstack([slope, others]),
-            "levels": levels,
-            "proxy": proxy,
-            "dose_by_covariates": slope * others,
-            "dose_by_proxy": slope * proxy,
-        }
-        return np.hstack([values / (n * penalties[stage][name]) ** 0.5 for name, values in terms.items()])
+    def design(stage: str, kernel: np.ndarray, features: Callable[[Basis], torch.Tensor]) -> np.ndarray:
+        """Scaled so that every penalty is 1. Ridge has no unpenalised term, so one gets a tiny penalty."""
+        columns = [kernel / (n * penalties[stage]["kernel"]) ** 0.5]
+        for term in getattr(plan, stage)[2:]:
+            scale = (n * penalties[stage].get(term.name, 1e-10)) ** 0.5
+            columns += [features(basis).numpy() / scale for basis in term.parts]
+        return np.hstack(columns)
 
-    slope, linear_w = standardised([roles["treatment"]]), standardised(roles["nc_outcome"])
+    psi = plan.proxy_features(rows).numpy()
     kernel = Nystroem(gamma=0.5, n_components=rank, random_state=seed).fit_transform(np.hstack([d, x, z]))
-    features = design("stage1", kernel, d, slope, covariates, county, standardised(roles["nc_treatment"]))
-    predicted = Ridge(alpha=1, solver="cholesky").fit(features, np.hstack([psi, linear_w])).predict(features)
-    g, predicted_w = np.hsplit(predicted, [psi.shape[1]])
+    features = design("stage1", kernel, lambda basis: basis(rows))
+    g = Ridge(alpha=1, solver="cholesky").fit(features, psi).predict(features)
     # Nystroem has no fast product kernel, so stage 2 hands it precomputed blocks.
     marks, points = np.random.default_rng(seed).choice(n, rank, replace=False), np.hstack([d, x])
     kernel = rbf_kernel(points, points[marks], gamma=0.5) * (g @ g[marks].T)
     whitening = Nystroem(kernel="precomputed", n_components=rank, random_state=0).fit(kernel[marks])
-    features = design("stage2", whitening.transform(kernel), d, slope, covariates, county, predicted_w)
+    predicted = torch.hstack([rows, torch.as_tensor(g)])
+    features = design("stage2", whitening.transform(kernel), lambda basis: basis(predicted))
     second = Ridge(alpha=1, solver="cholesky", copy_X=False).fit(
         features, data[roles["outcome"]].to_numpy(float)
     )
     # One pass over the rows serves every dose.
-    grid = np.array(sample.doses, float)[:, None] - dose.mean()
-    at = grid / lengthscales[roles["treatment"]]
+    at = (np.array(sample.doses)[:, None] - data[roles["treatment"]].mean()) / lengthscales[
+        roles["treatment"]
+    ]
     rest = (rbf_kernel(x, x[marks], gamma=0.5) * (psi @ g[marks].T)).mean(0)
-    means = (np.tile(values.mean(0), (len(grid), 1)) for values in (covariates, county, linear_w))
     kernel = whitening.transform(rbf_kernel(at, d[marks], gamma=0.5) * rest)
-    return second.predict(design("stage2", kernel, at, grid / dose.std(), *means))
+    effect = SetDoses(sample.doses).functional(plan, workspace.samples)
+    return second.predict(design("stage2", kernel, lambda basis: effect.means([basis])[0].T))
 
 
 def single_system(library: str, n: int, penalty: float = 1e-4) -> dict[str, float]:
@@ -97,7 +87,11 @@ def single_system(library: str, n: int, penalty: float = 1e-4) -> dict[str, floa
     study = torchnc.fit(sample.data, **sample.roles, solver=torchnc.Nystrom(8))
     plan, rows = study.workspace.plan, study.workspace.samples.whole
     columns = (plan.layout.treatment, *plan.layout.covariates)
-    kernel, targets, start = plan.kernels.on(columns), plan.outcome(rows.values), time.perf_counter()
+    kernel, targets, start = (
+        plan.kernels.on(columns, rows.machine.device),
+        plan.outcome(rows.values),
+        time.perf_counter(),
+    )
     with torch.no_grad():
         if library == "gpytorch":
             points = torch.as_tensor(scaled_points(sample, [c.name for c in columns], study.lengthscales))

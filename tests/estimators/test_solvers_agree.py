@@ -75,8 +75,18 @@ def test_contract(solver, model, design, device):
         elif (solver, design) == ("nystrom", "two tables"):
             # The representer is also read on stage 1's rows, which are not among stage 2's landmarks.
             assert_same_curve(curve, exact, 1e-5, errors=0.1 * exact.std_error.min())
+        elif (solver, model) == ("cg", "flexible"):
+            # The allowance for bias comes from the low-rank fit, like the tuning. The next test has it exact.
+            assert_same_curve(curve, exact, 1e-5, errors=0.05 * exact.std_error.max())
         else:
             assert_same_curve(curve, exact, 1e-5, errors=1e-4)
+
+
+@pytest.mark.parametrize("design", ["instrumental", "two tables", "clustered flag"])
+def test_cg_at_full_rank_has_the_dense_allowance_for_bias(design):
+    (data, roles), (penalties, expected) = DESIGNS[design], dense("flexible", design)
+    study = torchnc.fit(data, **roles, solver=torchnc.CG(160), penalties=penalties)
+    assert_same_curve(answers(study, design)[0], expected[0], 1e-5, errors=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -120,6 +120,10 @@ class Model(ABC):
         """What is added to the sandwich covariance for the bias of smoothing, (points, points)."""
         return 0.0
 
+    def cautions(self, regressors: Regressors) -> tuple[str, ...]:
+        """Known faults of this revision, for whoever opens a study that it fitted."""
+        return ()
+
     def penalty_setting(self, penalties: Penalties) -> StagePenalties:
         """A stage's tuned penalties in the form that users see, and may pass back."""
         return penalties

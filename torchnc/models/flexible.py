@@ -95,7 +95,9 @@ class FlexibleModel(Model):
 
     def tune_first(self, system: System, regressors: Regressors, columns: int) -> Tuning:
         effects = system.design_effects(columns, clustered=regressors.layout.clusters > 0)
-        return system.tune(self.rule, columns, effects=effects)
+        return (
+            system.tune(self.rule, columns, effects=effects) if effects else system.tune(self.rule, columns)
+        )
 
     def squared_bias(self, smoothing: Smoothing) -> Tensor:
         """What the prior expects of stage 2's shrinkage, and what the bridge's residuals show of both stages'.

@@ -68,6 +68,12 @@ class FlexibleRevision1(Model):
                 return curved
         return system.tune(self.rule)
 
+    def cautions(self, regressors: Regressors) -> tuple[str, ...]:
+        return (
+            "This study has the first release's flexible model, whose intervals can be far too narrow when the "
+            "confounding is not linear. Fit it again from the data to get today's.",
+        )
+
     def weighting_terms(
         self, columns: Sequence[Column], kernel: Kernel, treatment: Column, device: torch.device
     ) -> Sequence[Term]:

@@ -11,6 +11,7 @@ from torchnc.kernels.kernel import Kernel
 from torchnc.models.base import INTERCEPT, Model, ProxyFeatures
 from torchnc.models.features import degrees, linear
 from torchnc.models.pilot import Pilot, Proxy
+from torchnc.models.regressors import Regressors
 from torchnc.solvers import Term
 
 
@@ -76,8 +77,11 @@ class LinearRevision1(LinearModel):
     revision = 1
 
     def _instrumented_product(self, pilot: Pilot) -> None:
-        if not pilot.regressors.exposures and pilot.regressors.layout.modifiers:
-            pilot.notes["dose_by_covariates"] = (
-                "This study was saved by a release whose linear instrumental fit can be biased when there are "
-                "modifiers. Fit it again from the data."
-            )
+        return None
+
+    def cautions(self, regressors: Regressors) -> tuple[str, ...]:
+        caution = (
+            "This study has the first release's linear instrumental fit, which can be biased when there are "
+            "modifiers. Fit it again from the data."
+        )
+        return (caution,) if regressors.layout.modifiers and not regressors.exposures else ()

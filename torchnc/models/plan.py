@@ -45,7 +45,7 @@ class Plan:
     """What stage 1 predicts: Ψ, the features of W's kernel, then W's linear features. Stage 2 reads them, or
     their predictions, from columns appended to the table's."""
     tuned_columns: int
-    """How many of those are Ψ."""
+    """How many of those are Ψ, which tune stage 1."""
     proxy_leftover: float
     """The share of the trace of W's kernel that Ψ leaves out."""
     stage1: tuple[Term, ...]
@@ -61,6 +61,11 @@ class Plan:
     @property
     def layout(self) -> Layout:
         return self.spec.layout
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """The notes made with the plan, and what has since become known of its model."""
+        return *self.notes, *self.spec.model.cautions(self.spec)
 
     def observed(self, rows: Rows) -> Rows:
         """`rows` with the features of their own W, on which stage 2's function is the bridge."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT, Column
@@ -65,7 +64,7 @@ class Learner:
     """Instruments blur the dose, so tuning cannot tell a curve from its detail. One Matérn kernel holds both."""
     RAW_DOSE = 9.0
     """A line in the dose's own units is a likely curve, so on an unskewed scale it gets this much variance."""
-    CUSTOM_RANK, CUSTOM_TOLERANCE = 64, 1e-6
+    CUSTOM_RANK, CUSTOM_TOLERANCE = 64, 1e-4
     """For the features of a kernel that the user gave."""
     FLATTENING = 0.7
     """A Gaussian kernel's variances fall too fast for a bridge with a bend, so interactions take this power."""
@@ -189,7 +188,12 @@ class Learner:
         for kernel in self.pilot.kernels.custom.values():
             covered = tuple(column for column in columns if column.index in kernel.reads)
             if len(covered) == len(kernel.reads):
-                features = self.pilot.features(covered, self.CUSTOM_RANK, self.CUSTOM_TOLERANCE)[0]
+                features, leftover = self.pilot.features(covered, self.CUSTOM_RANK, self.CUSTOM_TOLERANCE)
+                if leftover > self.CUSTOM_TOLERANCE:
+                    self.pilot.notes[covered[0].name] = (
+                        f"The smooth terms in {', '.join(repr(c.name) for c in covered)} have {features.width} "
+                        f"features of the kernel that was given, which leave out {leftover:.2%} of it."
+                    )
                 means = self.pilot.machine.processes.agreed(shares @ features(sample))
                 variances = shares @ (features(sample) - means).square()
                 centred = Expansion.of(*features.pairs, (Ones(), -means[None]))

@@ -51,7 +51,7 @@ class Analysis:
             people,
             kept_and_dropped(table, people, cells),
             _settings(answers),
-            [*table.notes, *study.workspace.plan.notes],
+            [*table.notes, *study.workspace.plan.remarks],
             list(table.warnings),
         )
         with analysis.about("The curve"):

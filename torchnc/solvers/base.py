@@ -11,6 +11,7 @@ from typing import ClassVar, Literal
 
 from torch import Tensor
 
+from torchnc.core.errors import AccuracyWarning, warn
 from torchnc.core.rows import Rows
 from torchnc.kernels.basis import Basis, Expansion
 from torchnc.solvers.design import Design, Term
@@ -72,16 +73,24 @@ class System(ABC):
         takes each term's noise to be its entry in `effects` times the residuals' variance.
         """
 
-    @abstractmethod
     def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
-        """How far clusters, weights and unequal noise inflate the variance of each term's sums."""
+        """How far clusters, weights and unequal noise inflate the variance of each term's sums.
 
-    @abstractmethod
+        A system that gives none is tuned without `effects`.
+        """
+        return {}
+
     def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Tensor:
         """The squared bias that the penalties' prior expects of the functional, (g, g).
 
         `hidden` gives a term a matrix, (features, features), that shrinks it like a penalty and is in its sums.
         """
+        warn(
+            f"{type(self).__name__} does not implement `shrinkage`, so the intervals leave out part of the bias "
+            "of smoothing and may be too narrow. Implement it, or use one of torchnc's solvers.",
+            AccuracyWarning,
+        )
+        return functional.grid.new_zeros(len(functional.grid), len(functional.grid))
 
     @abstractmethod
     def solve(self, penalties: Penalties) -> Fit: ...

@@ -66,7 +66,7 @@ def summarise(table: Table, workspace: Workspace, choice: Choice) -> Summary:
     for name, stage in workspace.bridge.stages.items():
         spent = ", ".join(f"{term} {value:,.1f}" for term, value in stage.tuning.freedom.items())
         lines.append((f"Freedom, {name}", spent))
-    lines += [("Note", note) for note in (*table.notes, *plan.notes)]
+    lines += [("Note", note) for note in (*table.notes, *plan.remarks)]
     return Summary(
         "\n".join(
             textwrap.fill(

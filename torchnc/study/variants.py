@@ -47,7 +47,7 @@ class Variant:
             )
             second = replace(fit, function=function, fitted=fitted)
             workspace = replace(workspace, bridge=replace(workspace.bridge, plan=plan, second=second))
-        return workspace, choice, (*self.notes, *plan.notes)
+        return workspace, choice, (*self.notes, *plan.remarks)
 
 
 Variants = dict[str, Variant]
