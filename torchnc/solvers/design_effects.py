@@ -23,7 +23,8 @@ def design_effects(
 
     The residuals are those of the explicit features' `coefficients`. Clusters, unequal weights and noise that
     grows where the features are large all raise the ratio. A kernel, or a column of many levels, can single
-    out one cluster, so it is judged as one feature: the root of its diagonal.
+    out one cluster, so it is judged as one feature: the root of its diagonal. A kernel can also single out the
+    noisiest rows, so it then takes the largest ratio of any term.
     """
     count = min(coefficients.shape[1], _TARGETS) if clustered else coefficients.shape[1]
     parts = design.parts(coefficients[:, :count])
@@ -61,4 +62,5 @@ def design_effects(
     for f, part in zip(design.features, both.split(widths), strict=True):
         by_term[f.term] = by_term.get(f.term, 0) + part.sum(0)
     robust, classical = torch.stack(list(by_term.values())).T
-    return dict(zip(by_term, (robust / classical).nan_to_num(1.0, 1.0).clamp_min(1).tolist(), strict=True))
+    found = dict(zip(by_term, (robust / classical).nan_to_num(1.0, 1.0).clamp_min(1).tolist(), strict=True))
+    return found | {f.term: max(found.values()) for f in design.features if f.kernel is not None}
