@@ -28,7 +28,7 @@ LABELS = "dnr1 resp card neuro gastr renal meta seps trauma ortho sex race incom
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("path", type=Path)
-    parser.add_argument("--seeds", type=int, default=60)
+    parser.add_argument("--seeds", type=int, default=40)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--model", default="flexible")
     options = parser.parse_args()

@@ -75,7 +75,12 @@ def test_bad_tensors_are_refused():
 @needs_compiler
 def test_one_compiled_graph_serves_every_batch_size():
     sample = simulate.registry(1200)
-    bridge = torchnc.fit(sample.data, **sample.roles, solver=torchnc.Nystrom(64)).bridge
+    # One covariate of each kind, since the compiler's time grows with the number of splines.
+    roles = sample.roles | {
+        "covariates": ["age", "married", "father_race", "county"],
+        "nc_outcome": ["birth_order"],
+    }
+    bridge = torchnc.fit(sample.data, **roles, solver=torchnc.Nystrom(64)).bridge
     compiled = torch.compile(bridge, fullgraph=True, dynamic=True)
     with torch._dynamo.config.patch(error_on_recompile=True):
         for n in (101, 2, 16, 64, 1000):

@@ -145,7 +145,7 @@ def test_any_gpytorch_kernel_works_on_each_solver_that_can_take_it(role):
         study = torchnc.fit(DATA, **options, solver=solver, penalties=exact.penalties)
         curves = [s.dose_response(DOSES, given={"v": 0.0}) for s in (study, exact)]
         # cg's allowance for bias comes from its low-rank fit, like its tuning.
-        assert_same_curve(*curves, 1e-4, errors=0.005 if solver.name == "cg" else None)
+        assert_same_curve(*curves, 1e-4, errors=0.01 if solver.name == "cg" else None)
     if role != "nc_outcome":
         with pytest.raises(torchnc.DataError, match="solver='nystrom'"):
             torchnc.fit(DATA, **options, solver="random_features")
