@@ -3,11 +3,11 @@
     python scripts/experiment.py configs/experiments/records.toml [--quick] [--seeds N] [--workers N]
 
 A config holds `[[runs]]`. A run names a `design` of torchnc.simulate with its `n` and `args`, an `effect` of
-effects.py, `fit` keywords and a number of `seeds`; `[defaults]` fills in what it leaves out. `sweep` repeats
-the run for each combination of values, where "args.dim_x" reaches into a table and `estimator` picks keywords
-from `[estimators]`, and `{ count = 60 }` stands for 0 to 59. `noise` adds that many covariates that affect
-nothing. `quick` replaces keys under --quick. With `pool = "design"`, the cells that differ only in that swept
-value are printed as one row.
+effects.py, `fit` keywords and a number of `seeds`, from `first_seed` or 0; `[defaults]` fills in what it leaves
+out. `sweep` repeats the run for each combination of values, where "args.dim_x" reaches into a table and
+`estimator` picks keywords from `[estimators]`, and `{ count = 60 }` stands for 0 to 59. `noise` adds that many
+covariates that affect nothing. `quick` replaces keys under --quick. With `pool = "design"`, the cells that
+differ only in that swept value are printed as one row.
 """
 
 import argparse
@@ -39,8 +39,8 @@ _WELL_COVERED = 0.85
 """With 20 seeds, a design whose intervals hold their level seldom covers less than this."""
 
 
-def cells(config: dict[str, Any], quick: bool) -> Iterator[tuple[dict[str, Any], Cell, int]]:
-    """Each cell's row labels, its settings and its number of seeds."""
+def cells(config: dict[str, Any], quick: bool) -> Iterator[tuple[dict[str, Any], Cell, range]]:
+    """Each cell's row labels, its settings and its seeds."""
     for given in config["runs"]:
         run = {"args": {}, "fit": {}, "effect": "average", "sweep": {}} | config.get("defaults", {}) | given
         smaller = run.get("quick", {}) if quick else {}
@@ -58,7 +58,12 @@ def cells(config: dict[str, Any], quick: bool) -> Iterator[tuple[dict[str, Any],
             labels = {"run": cell.get("label", cell["design"]), "n": cell["n"]}
             labels |= {key.split(".")[-1]: value for key, value in zip(sweep, values, strict=True)}
             keys = ("design", "n", "args", "effect", "fit", *(["noise"] if cell.get("noise") else []))
-            yield labels, {key: cell[key] for key in keys}, cell["seeds"]
+            first = cell.get("first_seed", 0)
+            yield labels, {key: cell[key] for key in keys}, range(first, first + cell["seeds"])
+
+
+def counted(seeds: range, count: int | None) -> range:
+    return range(seeds.start, seeds.start + count) if count else seeds
 
 
 def measure(job: tuple[str, int]) -> dict[str, Any]:
@@ -154,7 +159,7 @@ def run(path: Path, options: argparse.Namespace) -> None:
     if options.fresh:
         log.unlink(missing_ok=True)
     plan = [
-        (labels, [(json.dumps(cell, sort_keys=True), seed) for seed in range(options.seeds or seeds)])
+        (labels, [(json.dumps(cell, sort_keys=True), seed) for seed in counted(seeds, options.seeds)])
         for labels, cell, seeds in cells(config, options.quick)
     ]
     done = {(record["cell"], record["seed"]): record for record in finished(log)}

@@ -117,7 +117,9 @@ def test_a_list_of_doses_keeps_its_counts_only_if_none_is_small():
 def test_the_default_grid_and_histogram_leave_out_extreme_rows():
     data = people()
     data.loc[0, "d"] = 33
-    curve = Answers(linear(data), Options()).main()["curve"].first
+    with pytest.warns(DataWarning, match="The worst is 33"):
+        study = linear(data)
+    curve = Answers(study, Options()).main()["curve"].first
     assert (curve.doses.max(), curve.distribution[33.0]) == (7, 0)
     assert not (curve.distribution % 10).any()
 

@@ -33,6 +33,12 @@ def test_intervals_cover_under_nonlinear_confounding():
     assert np.mean(widths) < 0.15
 
 
+def test_one_huge_outcome_does_not_loosen_the_penalties():
+    """This draw has a cost 80 times the mean. Tuned to pass through it, the curve was off by 1.7."""
+    curve = curve_of(sample := simulate.costs(4000, 19))
+    assert np.abs(curve.estimate - sample.truth()).max() < 0.6
+
+
 def test_repeating_each_row_in_its_cluster_changes_little():
     """Counted as independent, the copies let stage 1 memorise W, and the effect rises by several errors."""
     once = simulate.visits(300, visits_each=1)

@@ -99,9 +99,9 @@ def test_any_collection_is_a_list_of_values():
 
 def test_one_extreme_value_is_survived_or_refused():
     def with_outlier(value, **options):
-        return torchnc.fit(
-            DATA.assign(x=DATA.x.mask(DATA.index == 5, value)), **ROLES, solver=torchnc.Nystrom(64), **options
-        )
+        data = DATA.assign(x=DATA.x.mask(DATA.index == 5, value))
+        with pytest.warns(torchnc.DataWarning, match="in row 5"):
+            return torchnc.fit(data, **ROLES, solver=torchnc.Nystrom(64), **options)
 
     double, single = (with_outlier(1e5, precision=p).dose_response(DOSES) for p in ("float64", "float32"))
     assert_same_curve(double, single, 0.01)

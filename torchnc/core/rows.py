@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import torch
@@ -76,10 +77,8 @@ class Rows:
 
     def sum(self, function: BlockFunction, width: int = 0) -> Tensor:
         """Add up `function(block)`, itself a sum over the block's rows, over all blocks and processes."""
-        result = function(self.complete(self.values[:0]))
-        for block in self.blocks(width):
-            result = result + function(block)
-        return self.total(result)
+        blocks = self.blocks(width) if self.local_count else [self.complete(self.values[:0])]
+        return self.total(reduce(torch.add, map(function, blocks)))
 
     def extend(self, *functions: BlockFunction) -> "Rows":
         return replace(self, derived=self.derived + functions)
@@ -107,7 +106,7 @@ class Rows:
         mine = (ids >= self.offset) & (ids < self.offset + self.local_count)
         local = torch.as_tensor(ids[mine] - self.offset, device=self.values.device)
         held = replace(self, index=local if self.index is None else self.index[local])
-        blocks = torch.cat([self.complete(self.values[:0]), *held.blocks(512)])
+        blocks = torch.cat(list(held.blocks(512)) or [self.complete(self.values[:0])])
         if self.machine.processes.size == 1:
             return blocks
         taken = blocks.new_zeros(len(ids), blocks.shape[1])

@@ -6,13 +6,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import WEIGHT
-from torchnc.core.rows import Rows
+from torchnc.core.columns import POSITION, WEIGHT
+from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.samples import Samples
 from torchnc.fitting.fitted import FittedBridge, Stage
+from torchnc.kernels.basis import Basis, Lookup
 from torchnc.models.pilot import PILOT_ROWS
 from torchnc.models.plan import Plan
 from torchnc.solvers import Fit, Functional, Solver, System
+
+_KEPT_BYTES = 2**27
+"""Stage 1's predictions are kept up to this size, and beyond it are computed again on each pass."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +27,8 @@ class Workspace:
     samples: Samples
     prepared: System | None = None
     """Stage 2's system. A loaded study has none until it is asked for a standard error."""
+    kept: BlockFunction | None = None
+    """Stage 1's predictions on this process's rows, if they were small enough to keep."""
     _unpredicted: dict[tuple[str, ...], dict[str, Tensor]] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -32,9 +38,14 @@ class Workspace:
             system = solver.prepare(plan.stage1, samples.first, plan.proxy_features, spec.seed)
             first = Stage.of(system, spec.model.tune_first(system, spec, plan.tuned_columns))
             del system
-        system = solver.prepare(plan.stage2, _predicted_rows(first, samples), plan.outcome, spec.seed)
+        kept = (
+            None
+            if first is None
+            else _kept(first.function if samples.divided else first.fitted, samples.whole)
+        )
+        system = solver.prepare(plan.stage2, _predicted_rows(first, samples, kept), plan.outcome, spec.seed)
         second = Stage.of(system, spec.model.tune(system, spec))
-        return cls(FittedBridge(plan, solver, first, second, system.saved_design()), samples, system)
+        return cls(FittedBridge(plan, solver, first, second, system.saved_design()), samples, system, kept)
 
     @property
     def plan(self) -> Plan:
@@ -43,7 +54,7 @@ class Workspace:
     @property
     def rows(self) -> Rows:
         """Stage 2's rows, with stage 1's predictions appended."""
-        return _predicted_rows(self.bridge.first, self.samples)
+        return _predicted_rows(self.bridge.first, self.samples, self.kept)
 
     @cached_property
     def system(self) -> System:
@@ -79,8 +90,24 @@ class Workspace:
             return block
         return torch.cat([stored, (first.fitted if fitted_rows else first.function)(stored)], dim=1)
 
+    def own_predicted(self, block: Tensor) -> Tensor:
+        """The same for a block of this process's rows of the study."""
+        if self.kept is None:
+            return self.predicted(block, not self.samples.divided)
+        return torch.cat([block[:, : self.plan.layout.width], self.kept(block)], dim=1)
 
-def _predicted_rows(first: Stage | None, samples: Samples) -> Rows:
+
+def _kept(function: Basis, rows: Rows) -> Lookup | None:
+    if (
+        8 * rows.local_count * function.width > min(_KEPT_BYTES, rows.machine.budget / 8)
+        or not rows.local_count
+    ):
+        return None
+    parts = [(block[:, POSITION].clone(), function(block)) for block in rows.blocks(function.footprint)]
+    return Lookup(*(torch.cat(part) for part in zip(*parts, strict=True)))
+
+
+def _predicted_rows(first: Stage | None, samples: Samples, kept: BlockFunction | None) -> Rows:
     if first is None:
         return samples.second
-    return samples.second.extend(first.function if samples.divided else first.fitted)
+    return samples.second.extend(kept or (first.function if samples.divided else first.fitted))

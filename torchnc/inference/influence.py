@@ -45,7 +45,7 @@ def _covariance(workspace: Workspace, target: Target, effect: Functional) -> Ten
     integrand, centre = effect.integrand(bridge), effect(bridge)
 
     def through_bridge(block: Tensor) -> Tensor:
-        predicted, outcome = workspace.predicted(block, not samples.divided), plan.outcome(block)
+        predicted, outcome = workspace.own_predicted(block), plan.outcome(block)
         if not samples.divided:
             return representer.fitted(predicted) * (outcome - bridge(block))
         fitted, stage = bridge(predicted), block[:, SAMPLE, None]

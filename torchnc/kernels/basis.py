@@ -1,6 +1,7 @@
 """Feature maps on rows of an encoded table, and fitted functions built from them."""
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -10,10 +11,26 @@ from torchnc.core.module import DataclassModule
 from torchnc.kernels.kernel import Columns, Kernel, columns_of, flags_last, pick
 
 Pairs = list[tuple["Basis", "Basis"]]
+Known = dict[int, Tensor]
+"""The features already computed on one block, by the `id` of their basis."""
 
 
 class Basis(DataclassModule):
     """Maps a block of rows (b, columns) to features (b, width)."""
+
+    explicit: ClassVar[bool] = False
+    """Whether the features are few and cheap enough to keep while a block is in use."""
+
+    def shared(self, rows: Tensor, known: Known) -> Tensor:
+        """The features, computed once however many interactions use them. They must not be changed in place."""
+        if not self.explicit:
+            return self(rows)
+        if id(self) not in known:
+            known[id(self)] = self.compose(rows, known)
+        return known[id(self)]
+
+    def compose(self, rows: Tensor, known: Known) -> Tensor:
+        return self.forward(rows)
 
     @property
     def width(self) -> int:
@@ -53,6 +70,15 @@ def product(features: Tensor, values: Tensor) -> Tensor:
     return (features @ values.to(features.dtype)).to(values.dtype)
 
 
+class Compound(Basis):
+    """Features that `compose` makes from those of other bases."""
+
+    explicit = True
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.compose(rows, {})
+
+
 class Ones(Basis):
     count: int = 1
 
@@ -82,6 +108,8 @@ class Linear(Basis):
     index: Tensor
     codes: Tensor
     centres: Tensor
+
+    explicit = True
 
     @classmethod
     def of(cls, columns: Iterable[Column | int], device: torch.device) -> "Linear":
@@ -114,7 +142,7 @@ class Linear(Basis):
         return [(Masked(self, inside), Masked(self, ~inside))]
 
 
-class Masked(Basis):
+class Masked(Compound):
     """A basis with 1 in place of the features that are not kept."""
 
     basis: Basis
@@ -124,8 +152,8 @@ class Masked(Basis):
     def width(self) -> int:
         return self.basis.width
 
-    def forward(self, rows: Tensor) -> Tensor:
-        return torch.where(self.kept, self.basis(rows), 1.0)
+    def compose(self, rows: Tensor, known: Known) -> Tensor:
+        return torch.where(self.kept, self.basis.shared(rows, known), 1.0)
 
 
 class Equals(Basis):
@@ -181,7 +209,7 @@ class Levels(Basis):
         return values.new_zeros(self.count, values.shape[1]).index_add_(0, self.codes(rows), values)
 
 
-class Interaction(Basis):
+class Interaction(Compound):
     """Every product of a feature on the left with one on the right."""
 
     left: Basis
@@ -195,8 +223,9 @@ class Interaction(Basis):
     def reads(self) -> Columns:
         return self.left.reads | self.right.reads
 
-    def forward(self, rows: Tensor) -> Tensor:
-        return (self.left(rows)[:, :, None] * self.right(rows)[:, None, :]).flatten(1)
+    def compose(self, rows: Tensor, known: Known) -> Tensor:
+        left, right = self.left.shared(rows, known), self.right.shared(rows, known)
+        return (left[:, :, None] * right[:, None, :]).flatten(1)
 
     def split(self, columns: Columns) -> Pairs:
         return [
@@ -206,7 +235,7 @@ class Interaction(Basis):
         ]
 
 
-class Products(Basis):
+class Products(Compound):
     """Chosen products of a feature on the left with one on the right, each times a scale."""
 
     left: Basis
@@ -227,9 +256,8 @@ class Products(Basis):
     def footprint(self) -> int:
         return max(self.width, self.left.footprint, self.right.footprint)
 
-    def forward(self, rows: Tensor) -> Tensor:
-        left = self.left(rows)
-        right = left if self.right is self.left else self.right(rows)
+    def compose(self, rows: Tensor, known: Known) -> Tensor:
+        left, right = self.left.shared(rows, known), self.right.shared(rows, known)
         return columns_of(left, self.left_index) * columns_of(right, self.right_index) * self.scales
 
     def split(self, columns: Columns) -> Pairs:
@@ -246,7 +274,7 @@ class Products(Basis):
         ]
 
 
-class Predicted(Basis):
+class Predicted(Compound):
     """Appended columns that hold `definition`, or stage 1's prediction of it.
 
     An effect averages over rows that hold the former, so it may factorise the definition in their place.
@@ -263,8 +291,8 @@ class Predicted(Basis):
     def reads(self) -> Columns:
         return self.stored.reads | self.definition.reads
 
-    def forward(self, rows: Tensor) -> Tensor:
-        return self.stored(rows)
+    def compose(self, rows: Tensor, known: Known) -> Tensor:
+        return self.stored.shared(rows, known)
 
     def split(self, columns: Columns) -> Pairs:
         return self.definition.split(columns)
@@ -365,7 +393,7 @@ class Weighted(DataclassModule):
     coefficients: Tensor
 
 
-class Expansion(Basis):
+class Expansion(Compound):
     """A function with k outputs: the sum of each basis times its coefficients."""
 
     parts: Sequence[Weighted]
@@ -392,16 +420,29 @@ class Expansion(Basis):
 
     @property
     def footprint(self) -> int:
-        return max(self.width, *(part.basis.footprint for part in self.parts))
+        explicit = sum(part.basis.width for part in self.parts if part.basis.explicit)
+        return max(self.width, explicit, *(part.basis.footprint for part in self.parts))
 
-    def forward(self, rows: Tensor) -> Tensor:
-        result = rows.new_zeros(rows.shape[0], self.width)
-        for part in self.parts:
-            result = result + part.basis.matmul(rows, part.coefficients)
-        return result
+    def compose(self, rows: Tensor, known: Known) -> Tensor:
+        result, explicit = rows.new_zeros(rows.shape[0], self.width), []
+        for basis, coefficients in self.pairs:
+            if basis.explicit:
+                explicit.append((basis.shared(rows, known), coefficients))
+            else:
+                result = result + basis.matmul(rows, coefficients)
+        if not explicit:
+            return result
+        features = torch.cat([values for values, _ in explicit], dim=1)
+        return torch.addmm(result, features, torch.cat([coefficients for _, coefficients in explicit]))
 
 
-class Stack(Basis):
+def moments(bases: Iterable[Basis], rows: Tensor, values: Tensor) -> list[Tensor]:
+    """Each basis's featuresᵀ @ values, (width, k)."""
+    known: Known = {}
+    return [b.shared(rows, known).T @ values if b.explicit else b.rmatmul(rows, values) for b in bases]
+
+
+class Stack(Compound):
     """Several bases side by side."""
 
     parts: Sequence[Basis]
@@ -414,8 +455,8 @@ class Stack(Basis):
     def reads(self) -> Columns:
         return frozenset().union(*(part.reads for part in self.parts))
 
-    def forward(self, rows: Tensor) -> Tensor:
-        return torch.cat([rows[:, :0], *(part(rows) for part in self.parts)], dim=1)
+    def compose(self, rows: Tensor, known: Known) -> Tensor:
+        return torch.cat([rows[:, :0], *(part.shared(rows, known) for part in self.parts)], dim=1)
 
     def split(self, columns: Columns) -> Pairs:
         inside, outside = zip(*(pair for part in self.parts for pair in part.split(columns)), strict=True)

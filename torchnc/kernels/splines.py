@@ -23,6 +23,8 @@ class Spline(Basis):
     coefficients: Tensor
     """Of the distance from the piece's knot, from the cube down: (4, pieces, width)."""
 
+    explicit = True
+
     @property
     def width(self) -> int:
         return self.coefficients.shape[2]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchnc.core.columns import WEIGHT
 from torchnc.core.compiling import compiled
 from torchnc.core.rows import Rows
-from torchnc.kernels.basis import Basis, Expansion, Levels
+from torchnc.kernels.basis import Basis, Expansion, Known, Levels
 from torchnc.kernels.kernel import Kernel
 
 # Splitting FᵀF into panels this wide skips the upper triangle and keeps each product efficient.
@@ -115,10 +115,11 @@ class Design:
         for block in rows.blocks(width, "Summing rows"):
             matrix, weights = buffer[: len(block)], block[:, WEIGHT]
             *slots, last = matrix.split(sizes, dim=1)
+            known: Known = {}
             for write, slot in zip(writers, slots, strict=True):
-                write(block, slot)
+                write(block, known, slot)
             if targets is not None:
-                last.copy_(targets(block))
+                last.copy_(targets.shared(block, known))
             weighted = matrix * weights[:, None].to(dtype) if rows.weighted else matrix
             for start in range(0, width, panel):
                 strip, left = gram[start:, start : start + panel], matrix[:, start:].T
@@ -153,13 +154,15 @@ class Design:
             start += f.width
 
 
-def _writer(f: Features, dtype: torch.dtype, panel: int, compile: bool) -> Callable[[Tensor, Tensor], None]:
+def _writer(
+    f: Features, dtype: torch.dtype, panel: int, compile: bool
+) -> Callable[[Tensor, Known, Tensor], None]:
     """A function that writes the features of a block into their slot of the block's design matrix."""
     evaluate = compiled(f.basis) if compile and f.kernel is not None else f.basis
     whitening = None if f.whitening is None or f.form == "late" else f.whitening.to(dtype)
 
-    def write(block: Tensor, slot: Tensor) -> None:
-        values = evaluate(block)
+    def write(block: Tensor, known: Known, slot: Tensor) -> None:
+        values = f.basis.shared(block, known) if f.kernel is None else evaluate(block)
         if whitening is None:
             slot.copy_(values)
         elif f.form == "triangular":

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchnc.core.columns import CLUSTER, COPIES, WEIGHT
 from torchnc.core.rows import Rows
-from torchnc.kernels.basis import Basis, Levels
+from torchnc.kernels.basis import Basis, Known, Levels
 from torchnc.solvers.design import Design
 
 _ROWS = 8192
@@ -30,7 +30,8 @@ def design_effects(
     parts = design.parts(coefficients[:, :count])
 
     def evaluate(block: Tensor) -> tuple[Tensor, Tensor]:
-        features, residuals = [], targets(block)[:, :count]
+        known: Known = {}
+        features, residuals = [], targets.shared(block, known)[:, :count]
         for f, part in parts:
             if f.kernel is not None:
                 features.append(f.kernel.diagonal(block).sqrt()[:, None])
@@ -38,7 +39,7 @@ def design_effects(
                 features.append(block.new_ones(len(block), 1))
                 residuals = residuals - f.basis.matmul(block, part)
             else:
-                features.append(f.basis(block))
+                features.append(f.basis.shared(block, known))
                 residuals = residuals - features[-1] @ part
         return torch.hstack(features), residuals
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchnc.core.columns import POSITION, WEIGHT
 from torchnc.core.machine import Machine
-from torchnc.kernels.basis import Basis, Expansion, Lookup, Sections
+from torchnc.kernels.basis import Basis, Expansion, Lookup, Sections, moments
 from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, System, Tuning
 from torchnc.solvers.design import Design
 from torchnc.solvers.functional import Functional
@@ -121,8 +121,10 @@ class DualSystem(System):
         sums = [values.new_zeros(f.basis.width, values.shape[1]) for f in design.features]
         for block in self.primal.rows.blocks(design.footprint):
             weighted = block[:, WEIGHT, None] * values[start : start + len(block)]
-            for f, total in zip(design.features, sums, strict=True):
-                total += f.basis.rmatmul(block, weighted)
+            for total, part in zip(
+                sums, moments((f.basis for f in design.features), block, weighted), strict=True
+            ):
+                total += part
             start += len(block)
         return design.whiten(sums)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnc.core.columns import WEIGHT
 from torchnc.core.rows import BlockFunction, Rows
-from torchnc.kernels.basis import Basis, Composed, Expansion, Hadamard, Ones, Sections, Stack
+from torchnc.kernels.basis import Basis, Composed, Expansion, Hadamard, Ones, Sections, Stack, moments
 from torchnc.kernels.kernel import Columns, Kernel
 
 
@@ -39,9 +39,9 @@ class Functional:
 
         def sums(block: Tensor) -> Tensor:
             weights = self.weights(block) * block[:, WEIGHT, None]
-            return torch.cat([outside.rmatmul(block, weights) for _, _, outside in pieces])
+            return torch.cat(moments((outside for _, _, outside in pieces), block, weights))
 
-        totals = self.rows.sum(sums, max(basis.footprint for basis in bases))
+        totals = self.rows.sum(sums, sum(basis.footprint for basis in bases))
         means: dict[Basis, Tensor] = {}
         for (basis, inside, _), total in zip(pieces, totals.split([p[0].width for p in pieces]), strict=True):
             means[basis] = means.get(basis, 0) + inside(self.grid).T * total[:, self.which]
@@ -92,9 +92,9 @@ class RowwiseFunctional(Functional):
     def _new_means(self, bases: list[Basis]) -> Iterable[Tensor]:
         def sums(block: Tensor) -> Tensor:
             points = zip((move(block) for move in self.moves), self._weights(block), strict=True)
-            return torch.hstack([torch.cat([basis.rmatmul(*point) for basis in bases]) for point in points])
+            return torch.hstack([torch.cat(moments(bases, *point)) for point in points])
 
-        return self.rows.sum(sums, max(basis.footprint for basis in bases)).split([b.width for b in bases])
+        return self.rows.sum(sums, sum(basis.footprint for basis in bases)).split([b.width for b in bases])
 
     def integrand(self, function: Expansion) -> Basis:
         return Stack([Composed(function, move) for move in self.moves])

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnc.core.columns import COPIES, WEIGHT
 from torchnc.core.rows import Rows
-from torchnc.kernels.basis import Basis, Levels, Ones
+from torchnc.kernels.basis import Basis, Levels, Ones, moments
 from torchnc.kernels.kernel import Kernel
 from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, Solver, System, Term, Tuning
 from torchnc.solvers.design import Design
@@ -21,6 +21,8 @@ from torchnc.solvers.tuning import Sums, leave_one_out, marginal_likelihood, rou
 _LEFT_OUT_ROWS = 8192
 _NEGLIGIBLE_FREEDOM = 0.05
 """A rank is enough when the degrees of freedom that it can miss are fewer than this."""
+_MOST_SHARE, _LEAST_CAP = 0.01, 6.0
+"""In tuning, one row holds at most this share of the target's sum of squares, or this many standard deviations."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +80,39 @@ class PrimalSystem(System):
         off: Collection[str] = (),
         effects: Mapping[str, float] | None = None,
     ) -> Tuning:
+        if effects and (capped := self._capped()) is not None:
+            penalties = marginal_likelihood(capped, columns, off, effects).penalties
+            fixed = tuple(replace(term, penalty=penalties[term.name]) for term in self.sums.terms)
+            return marginal_likelihood(replace(self.sums, terms=fixed), columns, off, effects)
         if rule == "marginal_likelihood":
             return marginal_likelihood(self.sums, columns, off, effects)
         sample = self.rows.sample(_LEFT_OUT_ROWS, self.seed)
         features = self.design.whiten([f.basis(sample).T.double() for f in self.design.features]).T
         targets = self.targets(sample)[:, :columns]
         return leave_one_out(self.sums, features, targets, sample[:, WEIGHT], sample[:, COPIES])
+
+    def _capped(self) -> Sums | None:
+        """The sums with a single target's most extreme values capped, or None if it has none.
+
+        Tuning takes the noise to be normal, so it would loosen a term just to pass through one huge outcome.
+        """
+        sums = self.sums
+        if self.targets.width > 1:
+            return None
+        cap = (sums.squares[0] * max(_MOST_SHARE, _LEAST_CAP**2 / sums.weight)).sqrt()
+        extreme = self.rows.where(lambda block: self.targets(block)[:, 0].abs() > cap)
+        if not extreme.count:
+            return None
+
+        def changes(block: Tensor) -> Tensor:
+            values, weights = self.targets(block), block[:, WEIGHT, None]
+            cut = moments(
+                (f.basis for f in self.design.features), block, weights * (values.clamp(-cap, cap) - values)
+            )
+            return torch.cat([self.design.whiten(cut), weights.T @ (cap**2 - values.square())])
+
+        change = extreme.sum(changes, self.design.footprint)
+        return replace(sums, moments=sums.moments + change[:-1], squares=sums.squares + change[-1])
 
     def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
         """The residuals are those of a rough fit without the kernel, which could memorise a cluster."""
