@@ -11,7 +11,8 @@ from torchnc.simulate import Simulation
 
 Draw = Callable[[int], Simulation]
 """Gives the seed's own sample for 0, and an independent one for 1."""
-Answers = list[tuple[torchnc.Curve, np.ndarray]]
+Answers = list[tuple[Any, np.ndarray]]
+"""Each holds a Curve or a RobustContrast."""
 
 
 def _fitted(draw: Draw, options: dict[str, Any]) -> tuple[Simulation, torchnc.Study]:
@@ -35,6 +36,14 @@ def difference(draw: Draw, options: dict[str, Any]) -> Answers:
 
 def ratio(draw: Draw, options: dict[str, Any]) -> Answers:
     return _against_first(*average(draw, options)[0], "ratio")
+
+
+def robust(draw: Draw, options: dict[str, Any]) -> Answers:
+    """The usual interval for the last dose against the first, and the set that allows for weak proxies."""
+    sample, study = _fitted(draw, options)
+    ends = [sample.doses[0], sample.doses[-1]]
+    usual = _against_first(study.dose_response(ends), sample.truth(ends))
+    return [*usual, (study.robust_contrast(ends[1], ends[0]), usual[0][1])]
 
 
 def treated(draw: Draw, options: dict[str, Any]) -> Answers:
@@ -98,7 +107,7 @@ def debiased(draw: Draw, options: dict[str, Any]) -> Answers:
 EFFECTS = {
     effect.__name__: effect
     for effect in (
-        *(average, difference, ratio, treated, conditional, subgroup_difference),
+        *(average, difference, ratio, robust, treated, conditional, subgroup_difference),
         *(shifted, two_tables, oversampled, logged, debiased),
     )
 }

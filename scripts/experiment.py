@@ -78,7 +78,10 @@ def measure(job: tuple[str, int]) -> dict[str, Any]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         answers = EFFECTS[cell["effect"]](draw, cell["fit"])
-    frames = [curve.to_frame().assign(truth=truth) for curve, truth in answers]
+    frames = [
+        found.to_frame().assign(truth=truth) for found, truth in answers if isinstance(found, torchnc.Curve)
+    ]
+    sets = [(found, truth[0]) for found, truth in answers if isinstance(found, torchnc.RobustContrast)]
     whole = pd.concat(frames)
     covered = whole.truth.between(whole.lower, whole.upper)
     return {
@@ -87,6 +90,9 @@ def measure(job: tuple[str, int]) -> dict[str, Any]:
         **{column: whole[column].tolist() for column in ("estimate", "std_error", "truth")},
         "pointwise": covered.mean(),
         "supported": [int((covered & whole.supported).sum()), int(whole.supported.sum())],
+        "robust": [
+            [truth in found, bool(np.isfinite([found.lower, found.upper]).all())] for found, truth in sets
+        ],
         "band_width": (whole.band_upper - whole.band_lower).mean(),
         "simultaneous": np.mean([f.truth.between(f.band_lower, f.band_upper).all() for f in frames]),
         "warnings": sorted({item.category.__name__ for item in caught}),
@@ -102,8 +108,11 @@ def summarise(records: list[dict[str, Any]]) -> dict[str, Any]:
     spread = estimates.std(0, ddof=1).mean() if count > 1 else np.nan
     covered, supported = np.sum([r["supported"] for r in records], axis=0)
     largest = (np.abs(estimates - truth) / errors).max(1)
+    robust, bounded = np.mean([pair for r in records for pair in r["robust"]] or [[np.nan] * 2], axis=0)
     return {
         "seeds": count,
+        "robust": robust,
+        "bounded": bounded,
         "mse": squared.mean(),
         "mse_se": squared.std(ddof=1) / count**0.5 if count > 1 else np.nan,
         "rmse": squared.mean() ** 0.5,
@@ -118,6 +127,7 @@ def summarise(records: list[dict[str, Any]]) -> dict[str, Any]:
         "largest_gap": largest.mean(),
         "worst_gap": largest.max(),
         "weak": sum("WeakProxyWarning" in r["warnings"] for r in records),
+        "misfit": sum("MisfitWarning" in r["warnings"] for r in records),
         "inexact": sum("AccuracyWarning" in r["warnings"] for r in records),
         "seconds": np.mean([r["seconds"] for r in records]),
     }
@@ -135,6 +145,8 @@ def pooled(table: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
         least=("pointwise", "min"),
         simultaneous=("simultaneous", "mean"),
         se_over_rmse=("se_over_rmse", "mean"),
+        misfit=("misfit", "sum"),
+        weak=("weak", "sum"),
     ).reset_index()
 
 

@@ -53,8 +53,8 @@ def test_each_experiment_has_a_smaller_quick_size_and_runs(path, script):
     runner, config = script("experiment"), tomllib.loads(path.read_text())
     full, quick = (list(runner.cells(config, small)) for small in (False, True))
     assert (
-        sum(cell["n"] * seeds for _, cell, seeds in quick)
-        < sum(cell["n"] * seeds for _, cell, seeds in full) / 4
+        sum(cell["n"] * len(seeds) for _, cell, seeds in quick)
+        < sum(cell["n"] * len(seeds) for _, cell, seeds in full) / 4
     )
     for cell in {cell["effect"]: cell for _, cell, _ in quick}.values():
         record = runner.measure((json.dumps(cell | {"n": 300}), 0))

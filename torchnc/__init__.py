@@ -10,6 +10,7 @@ from torchnc.core.errors import (
     DataError,
     DataWarning,
     MemoryBudgetError,
+    MisfitWarning,
     ProcessError,
     TorchncError,
     TorchncWarning,
@@ -19,6 +20,7 @@ from torchnc.core.launch import process_group
 from torchnc.core.version import __version__ as __version__
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves, pool
+from torchnc.results.robust import RobustContrast
 from torchnc.solvers import CG, Cholesky, Nystrom, RandomFeatures
 from torchnc.study.bridge import Bridge
 from torchnc.study.diagnostics import Diagnostics
@@ -37,9 +39,11 @@ __all__ = [
     "DataWarning",
     "Diagnostics",
     "MemoryBudgetError",
+    "MisfitWarning",
     "Nystrom",
     "ProcessError",
     "RandomFeatures",
+    "RobustContrast",
     "Study",
     "TorchncError",
     "TorchncWarning",

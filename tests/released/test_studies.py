@@ -31,8 +31,10 @@ def assert_same(found, expected, tolerance, path=""):
 @pytest.mark.parametrize("name", STUDIES)
 def test_version_1_gives_every_answer_that_it_gave(name):
     study = torchnc.load(VERSION_1 / f"{name}.torchnc", device="cpu")
+    found, expected = answers(name, study), json.loads((VERSION_1 / f"{name}.json").read_text())
+    found["findings"] = [topic for topic in found["findings"] if topic in expected["findings"]]
     # Some answers refit, and another machine's rounding reaches them through the tuning.
-    assert_same(answers(name, study), json.loads((VERSION_1 / f"{name}.json").read_text()), 1e-5)
+    assert_same(found, expected, 1e-5)
 
 
 @pytest.mark.parametrize("name", ["flexible_cg", "paper_cholesky", "split", "risk"])

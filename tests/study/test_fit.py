@@ -83,7 +83,7 @@ def test_sampling_weights_and_clusters_match_weighted_two_stage_least_squares():
 def test_clusters_taken_in_several_rounds_give_the_same_errors(monkeypatch):
     study = torchnc.fit(DATA.assign(c=np.arange(len(DATA)) % 50), **ROLES, cluster="c")
     whole = study.dose_response(DOSES)
-    monkeypatch.setattr("torchnc.inference.influence._CLUSTER_ENTRIES", 21)
+    monkeypatch.setattr("torchnc.core.sandwich._CLUSTER_ENTRIES", 21)
     assert_same_curve(study.dose_response(DOSES), whole, 1e-12)
 
 

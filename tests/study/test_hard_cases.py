@@ -48,7 +48,10 @@ def test_instruments_that_cannot_identify_the_curve_warn():
     levels = DATA.assign(z=flag, d=pd.cut(DATA.d + 2 * flag, [-9, 0, 2, 19], labels=["lo", "mid", "hi"]))
     with pytest.warns(torchnc.WeakProxyWarning, match="only 1 of the 2 contrasts"):
         study = torchnc.fit_iv(levels, **roles)
-    with pytest.warns(torchnc.DataWarning, match="'linear' is left out"):
+    with (
+        pytest.warns(torchnc.DataWarning, match="'linear' is left out"),
+        pytest.warns(torchnc.WeakProxyWarning),
+    ):
         assert list(study.compare("lo")) == ["crude", "adjusted", "instrumental"]
     with pytest.warns(torchnc.WeakProxyWarning, match="a slope in d but not a curve"):
         torchnc.fit_iv(DATA.assign(z=flag), **roles)
@@ -56,10 +59,9 @@ def test_instruments_that_cannot_identify_the_curve_warn():
 
 def test_a_dose_held_by_one_cluster_is_unsupported():
     data = DATA.assign(c=np.arange(600) // 20, d=np.arange(600) < 20)
-    assert torchnc.fit(data, **PROXIES, model="linear", cluster="c").dose_response().supported.tolist() == [
-        True,
-        False,
-    ]
+    with pytest.warns(torchnc.AccuracyWarning, match="about 1.1 effective clusters"):
+        study = torchnc.fit(data, **PROXIES, model="linear", cluster="c")
+    assert study.dose_response().supported.tolist() == [True, False]
 
 
 def test_a_direct_effect_leaves_the_treated_at_their_observed_mean():

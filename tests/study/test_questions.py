@@ -191,7 +191,8 @@ def test_demand_is_below_the_record_with_or_without_a_covariate(coins):
 
 def test_sensitivity_overlays():
     _, study = fitted("cosine")
-    curves = study.sensitivity(DOSES, penalties=[1, 1e4], lengthscales=[2])
+    with pytest.warns(torchnc.WeakProxyWarning, match="without z[12]: The estimate leans"):
+        curves = study.sensitivity(DOSES, penalties=[1, 1e4], lengthscales=[2])
     assert list(curves)[:4] == ["as fitted", "penalties × 1", "penalties × 10000", "lengthscales × 2"]
     assert list(curves)[4:] == [f"without {name}" for name in ("z1", "z2", "w1", "w2")]
     assert_same_curve(curves["penalties × 1"], curves["as fitted"], 1e-9)
@@ -225,6 +226,7 @@ def test_diagnostics_explain_each_topic():
         "Support",
         "Flexibility",
         "Solver",
+        "Misfit",
     ]
     assert found.confounding["p_value"] < 1e-6 < found.confounding["adjusted_gap"]
     assert set(found.degrees_of_freedom.stage) == {"stage1", "stage2"}

@@ -38,7 +38,11 @@ class DataWarning(TorchncWarning):
 
 
 class WeakProxyWarning(TorchncWarning):
-    """The negative controls are too weakly related to remove confounding."""
+    """The negative controls are too weakly related for the usual intervals to hold."""
+
+
+class MisfitWarning(TorchncWarning):
+    """The data reject the fitted bridge, by enough to move the curve."""
 
 
 class AccuracyWarning(TorchncWarning):

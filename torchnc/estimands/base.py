@@ -43,11 +43,15 @@ class Estimand(ABC):
             moved = block[:, : plan.layout.width].clone()
             for column in mean.columns:
                 moved[:, column] = mean.grid[point, column]
-            moved[:, treatment.index] = self._encoded(moved, treatment)[:, point % count]
+            self.intervene(moved, self._encoded(moved, treatment)[:, point % count], treatment)
             return mean.rows.complete(moved)
 
         moves = tuple(partial(move, point) for point in range(len(mean.which)))
         return RowwiseFunctional(mean.rows, mean.weights, mean.which, mean.columns, mean.grid, moves=moves)
+
+    def intervene(self, rows: Tensor, doses: Tensor, treatment: Column) -> None:
+        """Give `rows` their encoded `doses`, (b,), in place."""
+        rows[:, treatment.index] = doses
 
     def support(self, plan: Plan, samples: Samples) -> Support:
         """A point is supported when its group is, and few rows are assigned a dose outside the data's range."""

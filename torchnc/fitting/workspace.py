@@ -1,19 +1,23 @@
 """The two ridge regressions that estimate the bridge h, and what they leave for its standard errors."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import POSITION, WEIGHT
+from torchnc.core.columns import FIRST, POSITION, SAMPLE, SECOND, WEIGHT
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.samples import Samples
 from torchnc.fitting.fitted import FittedBridge, Stage
-from torchnc.kernels.basis import Basis, Lookup
+from torchnc.kernels.basis import Basis, Lookup, Stack
 from torchnc.models.pilot import PILOT_ROWS
 from torchnc.models.plan import Plan
 from torchnc.solvers import Fit, Functional, Solver, System
+
+Found = TypeVar("Found")
 
 _KEPT_BYTES = 2**27
 """Stage 1's predictions are kept up to this size, and beyond it are computed again on each pass."""
@@ -29,7 +33,7 @@ class Workspace:
     """Stage 2's system. A loaded study has none until it is asked for a standard error."""
     kept: BlockFunction | None = None
     """Stage 1's predictions on this process's rows, if they were small enough to keep."""
-    _unpredicted: dict[tuple[str, ...], dict[str, Tensor]] = field(default_factory=dict, repr=False)
+    _found: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def fit(cls, plan: Plan, samples: Samples, solver: Solver) -> "Workspace":
@@ -73,15 +77,43 @@ class Workspace:
 
     def unpredicted(self, names: tuple[str, ...]) -> dict[str, Tensor]:
         """For each of stage 2's explicit terms in `names`, the covariance of what stage 1 misses of it."""
-        if names not in self._unpredicted:
+
+        def measure() -> dict[str, Tensor]:
             sample = self.plan.observed(self.samples.first).sample(PILOT_ROWS, self.plan.spec.seed)
             predicted, shares = self.predicted(sample, True), sample[:, WEIGHT] / sample[:, WEIGHT].sum()
-            found = self._unpredicted[names] = {}
-            for term in self.plan.stage2:
-                if term.name in names and isinstance(term.parts, tuple):
-                    missed = torch.hstack([basis(sample) - basis(predicted) for basis in term.parts])
-                    found[term.name] = (missed.T * shares) @ missed
-        return self._unpredicted[names]
+            missed = {
+                term.name: Stack(term.parts)(sample) - Stack(term.parts)(predicted)
+                for term in self.plan.stage2
+                if term.name in names and isinstance(term.parts, tuple)
+            }
+            return {name: (values.T * shares) @ values for name, values in missed.items()}
+
+        return self.once(names, measure)
+
+    def once(self, key: Hashable, find: Callable[[], Found]) -> Found:
+        """`find()`, kept under `key` for every later question."""
+        if key not in self._found:
+            self._found[key] = find()
+        return self._found[key]
+
+    def bridge_residuals(self, block: Tensor) -> Tensor:
+        """y − h(d, x, w) on this process's rows with their own W's features appended.
+
+        When the stages have their own rows it splits at stage 2's fitted value, and each stage's rows carry one part.
+        """
+        bridge, outcome = self.bridge.second.function, self.plan.outcome(block)
+        if not self.samples.divided:
+            return outcome - bridge(block)
+        fitted = bridge(self.own_predicted(block))
+        return (block[:, SAMPLE, None] != FIRST) * (outcome - fitted) - self.first_weights(block) * (
+            bridge(block) - fitted
+        )
+
+    def first_weights(self, block: Tensor) -> Tensor:
+        """What makes a sum over stage 1's rows stand for one over stage 2's, (b, 1)."""
+        return (block[:, SAMPLE, None] != SECOND).double() * (
+            self.samples.second.weight / self.samples.first.weight
+        )
 
     def predicted(self, block: Tensor, fitted_rows: bool) -> Tensor:
         """`block` with stage 1's predictions in place of the features of its own W."""

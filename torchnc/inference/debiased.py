@@ -8,12 +8,64 @@ from torchnc.core.errors import DataError
 from torchnc.core.random import keyed_uniform
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.samples import Samples
+from torchnc.core.sandwich import (
+    cluster_sums,
+    effective_clusters,
+    sandwich_covariance,
+    variance_shares,
+    with_squares,
+)
 from torchnc.estimands import SetDoses
 from torchnc.fitting.workspace import Workspace
-from torchnc.inference.influence import Estimate, sandwich_covariance
+from torchnc.inference.influence import Estimate
+from torchnc.inference.intervals import student_freedom
+
+FEWEST_EVENTS = 20
+"""For each level. Each fold's events are scored by weights from the others, which leaves fewer effective ones."""
 
 
-def debiased(workspace: Workspace, estimand: SetDoses, folds: int) -> Estimate:
+def debiased(workspace: Workspace, estimand: SetDoses, folds: int, repeats: int) -> Estimate:
+    """The median over `repeats` random splits, with their scatter in its covariance, as in Chernozhukov et al. (2018).
+
+    The medians are of the first level and of each contrast with it, since contrasts are what is reported.
+    """
+    splits = [_split(workspace, estimand, folds, f"folds{repeat or ''}") for repeat in range(repeats)]
+    values, freedom = torch.stack([split[0] for split in splits]), _freedom(workspace, estimand)
+    if repeats == 1:
+        return Estimate(*splits[0], freedom)
+    contrasts = values - values[:, :1]
+    centre = values[:, 0].quantile(0.5) + contrasts.quantile(0.5, dim=0)
+    covariances = torch.stack([covariance + (v - centre).outer(v - centre) for v, covariance in splits])
+    spreads = (covariances.diagonal(dim1=1, dim2=2) - 2 * covariances[:, 0] + covariances[:, :1, 0]).sum(1)
+    order = (spreads if len(centre) > 1 else covariances[:, 0, 0]).argsort()
+    scatter = float((contrasts.amax(0) - contrasts.amin(0)).max())
+    note = (
+        f"The median of {repeats} splits into folds, between which a contrast varies by up to {scatter:.3g}."
+    )
+    return Estimate(
+        centre, covariances[order[(repeats - 1) // 2 : repeats // 2 + 1]].mean(0), freedom, (note,)
+    )
+
+
+def _freedom(workspace: Workspace, estimand: SetDoses) -> Tensor | None:
+    """From the clusters that hold each level. Residuals are out of sample already, so they need no jackknife."""
+    plan, rows = workspace.plan, workspace.samples.whole
+    if not (plan.layout.clusters and plan.spec.jackknife):
+        return None
+    taken = _taken(rows, plan.layout.treatment, estimand)
+    sums = cluster_sums(
+        rows, lambda b: with_squares(taken(b), b), plan.layout.clusters, 2 * len(estimand.doses), 0
+    )
+    shares = torch.stack([variance_shares(part) for _, part in sums]).sum(0)
+    return student_freedom(effective_clusters(shares))[:, None].expand(-1, 2)
+
+
+def _taken(rows: Rows, treatment: Column, estimand: SetDoses) -> BlockFunction:
+    values = rows.machine.tensor(estimand.codes(treatment))
+    return lambda block: ((block[:, treatment.index, None] - values).abs() < 1e-9).double()
+
+
+def _split(workspace: Workspace, estimand: SetDoses, folds: int, purpose: str) -> tuple[Tensor, Tensor]:
     """Average h(d, X, W) + q(D, X, Z)(Y − h(D, X, W)) over each fold, with both bridges fitted outside it.
 
     The second bridge q is stage 2's representer times the number of rows: the ridge solution of
@@ -25,7 +77,7 @@ def debiased(workspace: Workspace, estimand: SetDoses, folds: int) -> Estimate:
     def held_out(fold: int) -> tuple[Tensor, Tensor]:
         def share(block: Tensor) -> Tensor:
             """How many of a row's copies the fold gets. They are dealt out evenly, from a random start."""
-            start = keyed_uniform(block[:, CLUSTER], plan.spec.seed, "folds")
+            start = keyed_uniform(block[:, CLUSTER], plan.spec.seed, purpose)
             copies = block[:, COPIES] if divisible else 1.0
             return (copies * (fold + 1) / folds - start).ceil() - (copies * fold / folds - start).ceil()
 
@@ -41,7 +93,7 @@ def debiased(workspace: Workspace, estimand: SetDoses, folds: int) -> Estimate:
     totals, squares = (torch.stack(parts).sum(0) for parts in zip(*map(held_out, range(folds)), strict=True))
     means, scale = totals[:size] / rows.weight, plan.layout.outcome.scale
     centring = torch.cat([torch.ones_like(means).diag(), -means[:, None]], dim=1) * (scale / rows.weight)
-    return Estimate(plan.origin + scale * means, centring @ squares @ centring.T)
+    return plan.origin + scale * means, centring @ squares @ centring.T
 
 
 def _scores(trained: Workspace, estimand: SetDoses) -> BlockFunction:
@@ -58,8 +110,8 @@ def _scores(trained: Workspace, estimand: SetDoses) -> BlockFunction:
 
 
 def _require_doses(rows: Rows, treatment: Column, estimand: SetDoses) -> None:
-    values = rows.machine.tensor(estimand.codes(treatment))
-    if not bool(rows.sum(lambda b: ((b[:, treatment.index, None] - values).abs() < 1e-9).sum(0)).all()):
+    taken = _taken(rows, treatment, estimand)
+    if not bool(rows.sum(lambda block: taken(block).sum(0)).all()):
         raise DataError(
             f"A level of {treatment.name!r} has no rows, or all in one fold, so the other folds cannot learn it. "
             "Merge that level with another, or leave it out of doses."

@@ -1,21 +1,27 @@
 """Estimates and their covariance, from each row's influence on the curve."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import CLUSTER, COPIES, FIRST, SAMPLE, SECOND, WEIGHT
-from torchnc.core.rows import BlockFunction, Rows
+from torchnc.core.rows import Rows
+from torchnc.core.sandwich import (
+    cluster_sums,
+    effective_clusters,
+    sandwich_covariance,
+    variance_shares,
+    with_squares,
+)
 from torchnc.estimands import Estimand
 from torchnc.estimands.target import Target
 from torchnc.fitting.workspace import Workspace
+from torchnc.inference.intervals import student_freedom
+from torchnc.inference.jackknife import Jackknife
+from torchnc.kernels.basis import Basis
 from torchnc.models.base import Smoothing
-from torchnc.solvers import Functional
-
-_CLUSTER_ENTRIES = 2**23
-"""The most numbers held for the sums within clusters, 64 MB. More clusters are taken in several rounds."""
+from torchnc.solvers import Fit, Functional
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,90 +30,134 @@ class Estimate:
 
     values: Tensor
     covariance: Tensor | None
+    freedom: Tensor | None = None
+    """As in a curve: Student's degrees of freedom for each value and for its contrasts, if there are clusters."""
+    notes: tuple[str, ...] = ()
 
 
 def estimate(workspace: Workspace, estimand: Estimand, intervals: bool = True) -> Estimate:
     plan = workspace.plan
     effect, scale = estimand.functional(plan, workspace.samples), plan.layout.outcome.scale
-    values = effect(workspace.bridge.second.function)
-    covariance = scale**2 * _covariance(workspace, estimand.target, effect) if intervals else None
-    return Estimate(plan.origin + scale * values, covariance)
+    values = plan.origin + scale * effect(workspace.bridge.second.function)
+    if not intervals:
+        return Estimate(values, None)
+    covariance, freedom = Influence(workspace, estimand.target, effect).covariance()
+    return Estimate(values, scale**2 * covariance, freedom)
 
 
-def _covariance(workspace: Workspace, target: Target, effect: Functional) -> Tensor:
-    """Row i's influence is a(rowᵢ)(yᵢ − h(dᵢ, xᵢ, wᵢ)) + ωᵢ(h(d, xᵢ, wᵢ) − θ(d)).
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """Row i's is a(rowᵢ)(yᵢ − h(dᵢ, xᵢ, wᵢ)) + ωᵢ(h(d, xᵢ, wᵢ) − θ(d)), on the outcome's encoded scale.
 
-    The residual uses the observed w, which accounts for stage 1, as in two-stage least squares. When the
-    stages have their own rows it splits at stage 2's fitted value, and each stage's rows carry one part.
+    The residual uses the observed w, which accounts for stage 1, as in two-stage least squares.
     """
-    samples, plan, second = workspace.samples, workspace.plan, workspace.bridge.second
-    bridge, representer = second.function, workspace.representer(effect, anywhere=samples.divided)
-    integrand, centre = effect.integrand(bridge), effect(bridge)
 
-    def through_bridge(block: Tensor) -> Tensor:
-        predicted, outcome = workspace.own_predicted(block), plan.outcome(block)
-        if not samples.divided:
-            return representer.fitted(predicted) * (outcome - bridge(block))
-        fitted, stage = bridge(predicted), block[:, SAMPLE, None]
-        first = (bridge(block) - fitted) * (samples.second.weight / samples.first.weight)
-        return representer.function(predicted) * (
-            (stage != FIRST) * (outcome - fitted) - (stage != SECOND) * first
+    workspace: Workspace
+    target: Target
+    effect: Functional
+
+    @cached_property
+    def rows(self) -> Rows:
+        return self.workspace.plan.observed(self.workspace.samples.whole)
+
+    @cached_property
+    def centre(self) -> Tensor:
+        return self.effect(self.workspace.bridge.second.function)
+
+    @cached_property
+    def footprint(self) -> int:
+        return max(
+            self.workspace.bridge.second.function.footprint, self._integrand.footprint, len(self.centre)
         )
 
-    def through_average(block: Tensor) -> Tensor:
-        return effect.weights(block)[:, effect.which] * (integrand(block) - centre)
+    @cached_property
+    def _representer(self) -> Fit:
+        return self.workspace.representer(self.effect, anywhere=self.workspace.samples.divided)
 
-    rows, size = plan.observed(samples.whole), len(centre)
-    sandwich = partial(sandwich_covariance, size=size, width=max(bridge.footprint, integrand.footprint, size))
-    if target.population is None:
-        # The second part adds up to nothing, so the total is that of the first.
-        total, covariance = sandwich(
-            rows, lambda b: through_bridge(b) + through_average(b), plan.layout.clusters
+    @cached_property
+    def _integrand(self) -> Basis:
+        return self.effect.integrand(self.workspace.bridge.second.function)
+
+    def weights(self, block: Tensor) -> Tensor:
+        """a, on a block of `rows`: (b, points)."""
+        function = self._representer.function if self.workspace.samples.divided else self._representer.fitted
+        return function(self.workspace.own_predicted(block))
+
+    def through_bridge(self, block: Tensor) -> Tensor:
+        return self.weights(block) * self.workspace.bridge_residuals(block)
+
+    def through_average(self, block: Tensor) -> Tensor:
+        return self.effect.weights(block)[:, self.effect.which] * (self._integrand(block) - self.centre)
+
+    def covariance(self) -> tuple[Tensor, Tensor | None]:
+        """With the allowance for bias; and `Estimate.freedom`."""
+        total, covariance, freedom = self.sampling()
+        return covariance + self.squared_bias(total), freedom
+
+    def sampling(self) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The sum of the influences, the covariance between samples, and the freedom."""
+        plan, own = self.workspace.plan, self.target.population is None
+        if plan.layout.clusters and plan.spec.jackknife:
+            total, covariance, freedom = self._jackknifed(own)
+        else:
+            # The part through the average adds up to nothing, so the total is that of the other.
+            influence = (
+                (lambda b: self.through_bridge(b) + self.through_average(b)) if own else self.through_bridge
+            )
+            total, covariance = sandwich_covariance(
+                self.rows, influence, plan.layout.clusters, len(self.centre), self.footprint
+            )
+            freedom = None
+        return total, covariance + (0 if own else self.averaging()), freedom
+
+    def averaging(self) -> Tensor:
+        """The covariance that comes from averaging over a sample."""
+        own = self.target.population is None
+        clusters = self.workspace.plan.layout.clusters if own else self.target.population_clusters
+        return sandwich_covariance(
+            self.effect.rows, self.through_average, clusters, len(self.centre), self.footprint
+        )[1]
+
+    def squared_bias(self, correction: Tensor) -> Tensor | float:
+        workspace, first = self.workspace, self.workspace.bridge.first
+        smoothing = Smoothing(
+            system=workspace.system,
+            tuning=workspace.bridge.second.tuning,
+            effect=self.effect,
+            representer=self._representer,
+            rows=workspace.rows,
+            residuals=workspace.residuals,
+            correction=correction,
+            first=None if first is None else first.tuning,
+            unpredicted=workspace.unpredicted,
         )
-    else:
-        total, covariance = sandwich(rows, through_bridge, plan.layout.clusters)
-        covariance += sandwich(effect.rows, through_average, target.population_clusters)[1]
-    first = workspace.bridge.first
-    smoothing = Smoothing(
-        system=workspace.system,
-        tuning=second.tuning,
-        effect=effect,
-        representer=representer,
-        rows=workspace.rows,
-        residuals=workspace.residuals,
-        correction=total,
-        first=None if first is None else first.tuning,
-        unpredicted=workspace.unpredicted,
-    )
-    return covariance + plan.spec.model.squared_bias(smoothing)
+        return workspace.plan.spec.model.squared_bias(smoothing)
 
+    def _jackknifed(self, own: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The total, the covariance and the freedom, from how far leaving out each cluster moves the estimates."""
+        jackknife, size = Jackknife.of(self.workspace), len(self.centre)
+        fitted = self.workspace.samples.second.weight
 
-def sandwich_covariance(
-    rows: Rows, influence: BlockFunction, clusters: int, size: int, width: int
-) -> tuple[Tensor, Tensor]:
-    """Σψ and Σψψᵀ over independent units, where `influence` gives ψ, (b, size), for each unit of a row's weight."""
-    if not clusters:
-
-        def squares(block: Tensor) -> Tensor:
-            weighted = influence(block) * block[:, WEIGHT, None]
-            return torch.cat(
-                [weighted.sum(0, keepdim=True), weighted.T @ (weighted / block[:, COPIES, None])]
+        def parts(block: Tensor) -> Tensor:
+            weights = self.weights(block)
+            group = self.effect.weights(block)[:, self.effect.which] * self.rows.weight if own else 1
+            # A level's weights less the group's own are those of a contrast with the doses that were taken.
+            contrasts = weights - group / fitted
+            return torch.hstack(
+                [
+                    weights * self.workspace.bridge_residuals(block),
+                    self.through_average(block) if own else torch.zeros_like(weights),
+                    with_squares(torch.hstack([weights, contrasts]), block),
+                ]
             )
 
-        both = rows.sum(squares, width)
-        return both[0], both[1:]
-    step = max(1, min(_CLUSTER_ENTRIES, rows.machine.budget // 64) // size)
-    covariance = torch.zeros(size, size, dtype=torch.float64, device=rows.machine.device)
-    total = covariance.new_zeros(size)
-    for start in range(0, clusters, step):
-        some = rows.where(partial(_in_clusters, start, start + step)) if clusters > step else rows
-        sums = covariance.new_zeros(min(step, clusters - start), size)
-        for block in some.blocks(width, "Standard errors"):
-            sums.index_add_(0, block[:, CLUSTER].long() - start, influence(block) * block[:, WEIGHT, None])
-        sums = rows.total(sums)
-        total, covariance = total + sums.sum(0), covariance + sums.T @ sums
-    return total, covariance
-
-
-def _in_clusters(start: int, stop: int, block: Tensor) -> Tensor:
-    return (block[:, CLUSTER] >= start) & (block[:, CLUSTER] < stop)
+        total, covariance, shares = self.centre.new_zeros(3)
+        width = max(self.footprint, 6 * size)
+        for start, sums in cluster_sums(
+            self.rows, parts, self.workspace.plan.layout.clusters, 6 * size, width
+        ):
+            bridge, average, weights = sums.split([size, size, 4 * size], dim=1)
+            moves = jackknife.moves(self.effect, start, bridge, average)
+            total, covariance = total + bridge.sum(0), covariance + moves.T @ moves
+            shares = shares + variance_shares(weights)
+        return total, covariance, student_freedom(effective_clusters(shares)).view(2, size).T

@@ -11,8 +11,8 @@ from torchnc.core.module import DataclassModule
 from torchnc.kernels.kernel import Columns, Kernel, columns_of, flags_last, pick
 
 Pairs = list[tuple["Basis", "Basis"]]
-Known = dict[int, Tensor]
-"""The features already computed on one block, by the `id` of their basis."""
+Known = dict["Basis", Tensor]
+"""The features already computed on one block."""
 
 
 class Basis(DataclassModule):
@@ -23,11 +23,12 @@ class Basis(DataclassModule):
 
     def shared(self, rows: Tensor, known: Known) -> Tensor:
         """The features, computed once however many interactions use them. They must not be changed in place."""
-        if not self.explicit:
+        # A compiler shares them by itself, and must not tie its graph to these particular modules.
+        if not self.explicit or torch.compiler.is_compiling():
             return self(rows)
-        if id(self) not in known:
-            known[id(self)] = self.compose(rows, known)
-        return known[id(self)]
+        if self not in known:
+            known[self] = self.compose(rows, known)
+        return known[self]
 
     def compose(self, rows: Tensor, known: Known) -> Tensor:
         return self.forward(rows)
@@ -370,6 +371,20 @@ class Composed(Basis):
 
     def forward(self, rows: Tensor) -> Tensor:
         return self.basis(self.move(rows))
+
+
+class Computed(Basis):
+    """Any function of a block, for sums that are taken and not saved."""
+
+    function: Callable[[Tensor], Tensor]
+    count: int
+
+    @property
+    def width(self) -> int:
+        return self.count
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.function(rows)
 
 
 class Lookup(Basis):

@@ -34,6 +34,8 @@ class Specification(Regressors):
     seed: int
     comparator: Model = field(default_factory=LinearRevision1)
     """The linear model that the study is compared with. The first release's studies name none, and get its own."""
+    jackknife: bool = False
+    """Whether intervals correct for few or unequal clusters. Those of the first release's studies stay as they were."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,11 @@ class Plan:
     @property
     def remarks(self) -> tuple[str, ...]:
         """The notes made with the plan, and what has since become known of its model."""
-        return *self.notes, *self.spec.model.cautions(self.spec)
+        uncorrected = (
+            "This study's intervals are the first release's, which are too narrow if clusters are few or unequal. "
+            "Fit it again from the data.",
+        ) * bool(self.layout.clusters and not self.spec.jackknife)
+        return *self.notes, *self.spec.model.cautions(self.spec), *uncorrected
 
     def observed(self, rows: Rows) -> Rows:
         """`rows` with the features of their own W, on which stage 2's function is the bridge."""

@@ -10,30 +10,15 @@ from torch import Tensor
 from torchnc.core.columns import Column
 from torchnc.core.errors import DataError
 from torchnc.core.rows import Rows
-from torchnc.kernels.basis import Basis, Levels, Linear, Ones, Stack
+from torchnc.kernels.basis import Basis, Linear, Stack
 from torchnc.models.features import degrees, few_levels, jumps_at_zero, linear, unexposed
+from torchnc.models.partialling import Canonical, Direction, Partialled
 from torchnc.models.regressors import Regressors
-from torchnc.solvers import Term
-from torchnc.solvers.design import Design
-from torchnc.solvers.ridge import Ridge
 
 STRONG_F = 10.0
 """Staiger and Stock's rule of thumb for a first stage."""
-_NOTHING_LEFT = 1e-9
-"""A standardised column with less variance than this left is rounding error."""
 _MOST_CURVED_COLUMNS = 50
 """Each adds two features, and the test's cost grows as the square of their number."""
-
-
-@dataclass(frozen=True)
-class Direction:
-    """A canonical direction of Z and W, after the treatment and covariates are regressed out of both."""
-
-    correlation: float
-    f_statistic: float
-    """Of the Cragg-Donald type."""
-    p_value: float
-    """Of Bartlett's test that this and all weaker directions are noise."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +29,17 @@ class Strength:
     confounding_f: float
     """Of the association between W and the treatment, given the covariates."""
     confounding_p_value: float
+    weak_share: float = 0.0
+    """The share of the treatment's association with W that lies in directions which Z does not predict strongly."""
+    weak_p_value: float = 1.0
+    """Of the test that the treatment is unrelated to those directions."""
+
+    CLEARLY, PROBABLY, MOST = 0.001, 0.1, 0.5
+
+    @property
+    def leans_on_weak(self) -> bool:
+        """Whether the treatment is clearly tied to a weak direction, or probably tied more to it than to the rest."""
+        return self.weak_p_value < (self.PROBABLY if self.weak_share > self.MOST else self.CLEARLY)
 
     @property
     def strong(self) -> int:
@@ -91,7 +87,8 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
         "w": Linear.of(w, device),
         "bent_z": bends(z, products=True),
         "bent_w": bends(w),
-        "bent_x": Stack([bends([*exposures, *few_levels(layout.covariates)]), *jumps]),
+        "bent_d": Stack([bends(exposures), *jumps]),
+        "bent_x": bends(few_levels(layout.covariates)),
     }
     controls = layout.covariates + (() if two_stages else z)
     width = degrees(controls) + sum(basis.width for basis in groups.values())
@@ -101,20 +98,14 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
         f"A model with {width:,} linear features",
         f"Use fewer columns{f' or group the levels of {most.name!r}' * most.categorical}, or raise memory_budget.",
     )
-    covariance = _residual_covariance(controls, Stack(list(groups.values())), rows)
-    sizes = [basis.width for basis in groups.values()]
-    places = dict(zip(groups, torch.arange(sum(sizes), device=device).split(sizes), strict=True))
-    spare = rows.weight - 1 - degrees(controls)
-
-    def at(*names: str) -> Tensor:
-        return torch.cat([places["d"][:0], *(places[name] for name in names)])
-
+    found = Partialled.of(linear(controls, device), groups, rows, layout.clusters)
+    at, spare = found.at, rows.weight - 1 - degrees(controls)
     if parametric and spare <= degrees((*exposures, *z)):
         raise DataError(
             f"Too few rows: the linear model has more coefficients than the {rows.weight:,.0f} rows can fit. "
             "Use fewer covariates or levels, or model='flexible'."
         )
-    lost = degrees([layout.treatment]) - _whitener(covariance[at("d")][:, at("d")]).shape[1]
+    lost = degrees([layout.treatment]) - found.whitened(at("d")).shape[1]
     if lost > 0 and spare > 2 * lost:
         raise DataError(
             f"The treatment {layout.treatment.name!r} is determined by the other columns, so its effect cannot "
@@ -122,50 +113,44 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
             "hold each of its levels."
         )
     if not two_stages:
-        return None, covariance[:0, :0]
+        return None, found.covariance[:0, :0]
     given = ("d",) if exposures else ()
-    directions, loadings, _ = _canonical(covariance, at("z"), at("w"), at(*given), spare)
-    bent = _canonical(covariance, at("z", "bent_z"), at("w", "bent_w"), at(*given, "bent_x"), spare)[0]
-    tied, _, tested = _canonical(covariance, at(*given), at("w"), at(), spare)
-    f_statistic = sum(d.f_statistic for d in tied) * degrees(exposures) / max(tested, 1)
-    nonlinear = bent[0].f_statistic if bent and curved else 0.0
-    strength = Strength(directions, nonlinear, f_statistic, tied[0].p_value if tied else 1.0)
-    return strength, rows.machine.processes.agreed(loadings)
-
-
-def _residual_covariance(controls: Sequence[Column], values: Basis, rows: Rows) -> Tensor:
-    """The covariance of `values` after a linear regression on `controls`."""
-    design = Design.of([Term("controls", (Ones(), *linear(controls, rows.machine.device)))])
-    gram, width = design.sums(rows, values)[0] / rows.weight, sum(design.widths)
-    # One-hot levels are orthogonal already, so the column with the most of them needs no factorisation.
-    widest = max(
-        design.features, key=lambda f: (isinstance(f.basis, Levels), isinstance(f.basis, Ones), f.width)
+    plain, tied = found.canonical(at("z"), at("w"), at(*given)), found.canonical(at(*given), at("w"), at())
+    bent = (
+        found.canonical(at("z", "bent_z"), at("w", "bent_w"), at(*given, "bent_d", "bent_x"))
+        if curved
+        else None
     )
-    wide = rows.machine.tensor([f is widest for f in design.features for _ in range(f.width)], torch.bool)
-    factor = Ridge.of(gram[:width, :width], wide, diagonal=True).factor(gram.new_zeros(width))
-    return gram[width:, width:] - gram[width:, :width] @ factor.solve(gram[:width, width:])
-
-
-def _whitener(covariance: Tensor) -> Tensor:
-    values, vectors = torch.linalg.eigh(covariance)
-    kept = values > _NOTHING_LEFT
-    return vectors[:, kept] / values[kept].sqrt()
-
-
-def _canonical(
-    covariance: Tensor, left: Tensor, right: Tensor, given: Tensor, spare: float
-) -> tuple[tuple[Direction, ...], Tensor, int]:
-    """The directions of `left` and `right` given `given`, the right loadings, and the count of pairs tested."""
-    explained = covariance[:, given] @ _whitener(covariance[given][:, given])
-    partial = covariance - explained @ explained.T
-    a, b = _whitener(partial[left][:, left]), _whitener(partial[right][:, right])
-    _, correlations, rotation = torch.linalg.svd(a.T @ partial[left][:, right] @ b, full_matrices=False)
-    p, q = a.shape[1], b.shape[1]
-    spare = max(spare - explained.shape[1] - p, 0.0)
-    squares = correlations.square().clamp_max(1 - 1e-12)
-    tails = (-(1 - squares).log()).flip(0).cumsum(0).flip(0) * max(spare + (p - q - 1) / 2, 0.0)
-    directions = tuple(
-        Direction(square**0.5, spare / p * square / (1 - square), float(chdtrc((p - k) * (q - k), tail)))
-        for k, (square, tail) in enumerate(zip(squares.tolist(), tails.tolist(), strict=True))
+    strength = Strength(
+        plain.directions,
+        bent.directions[0].f_statistic if bent and bent.directions else 0.0,
+        tied.statistic / max(tied.predictors * tied.loadings.shape[1], 1),
+        tied.directions[0].p_value if tied.directions else 1.0,
+        *(_weak_association(found, plain, curved) if exposures else ()),
     )
-    return directions, b @ rotation.T, p * q
+    return strength, plain.loadings[found.places["w"], : len(plain.directions)]
+
+
+def _weak_association(found: Partialled, plain: Canonical, curved: bool) -> tuple[float, float]:
+    """`Strength.weak_share` and `weak_p_value`."""
+
+    def strong(canonical: Canonical) -> int:
+        return sum(direction.f_statistic >= STRONG_F for direction in canonical.directions)
+
+    at, count = found.at, strong(plain)
+    firm, weak = plain.loadings[:, :count], plain.loadings[:, count:]
+    information = [plain.predictors * direction.f_statistic for direction in plain.directions[:count]]
+    if curved and weak.shape[1]:
+        bent = found.canonical(at("z", "bent_z"), weak, at("d", "bent_d", "bent_x"))
+        firm, weak = torch.hstack([firm, bent.loadings[:, : strong(bent)]]), bent.loadings[:, strong(bent) :]
+        information += [
+            bent.predictors * direction.f_statistic for direction in bent.directions[: strong(bent)]
+        ]
+    if not weak.shape[1]:
+        return 0.0, 1.0
+    ties = [found.canonical(at("d"), one, at()).statistic for one in firm.split(1, dim=1) if one.shape[1]]
+    tied = found.canonical(at("d"), weak, at())
+    # The weak directions are estimates, so some of each strong one's tie leaks into them.
+    statistic = tied.statistic / (1 + sum(tie / known for tie, known in zip(ties, information, strict=True)))
+    share = statistic / max(statistic + sum(ties), 1e-300)
+    return share, float(chdtrc(max(tied.predictors * weak.shape[1], 1), statistic))

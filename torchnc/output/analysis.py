@@ -14,7 +14,9 @@ from torchnc.output.baseline import Baseline, baseline, kept_and_dropped
 from torchnc.output.disclosure import Count
 from torchnc.output.exhibits import Exhibit
 from torchnc.output.flow import shown_missing
+from torchnc.results.robust import RobustContrast
 from torchnc.study.diagnostics import Diagnostics
+from torchnc.study.findings import cautions
 from torchnc.tables import Roles, Step
 
 
@@ -36,6 +38,11 @@ class Analysis:
     """By the stem of their files' names."""
     side_warnings: list[str] = field(default_factory=list)
     """Those raised by a question or by another fit."""
+    repeated: set[str] = field(default_factory=set)
+    """The fit's own warnings, which its questions raise again and the diagnostics state once."""
+    checks: pd.DataFrame | None = None
+    robust: list[RobustContrast] = field(default_factory=list)
+    tipping_points: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, answers: Answers) -> "Analysis":
@@ -54,10 +61,16 @@ class Analysis:
             [*table.notes, *study.workspace.plan.remarks],
             list(table.warnings),
         )
+        analysis.repeated = set(cautions(study.workspace))
         with analysis.about("The curve"):
             analysis.exhibits |= answers.main()
         with analysis.about("Diagnostics"):
             analysis.diagnostics = study.diagnostics
+            analysis.checks = study.check() if options.checks else None
+        with analysis.about("Robust contrasts"):
+            analysis.robust = answers.robust_contrasts()
+        with analysis.about("Tipping points"):
+            analysis.tipping_points = answers.tipping_points()
         with analysis.about("Other methods"):
             try:
                 if options.compare and "contrasts" in analysis.exhibits:
@@ -77,7 +90,7 @@ class Analysis:
             warnings.simplefilter("always", TorchncWarning)
             yield
         for text, category in dict.fromkeys((str(found.message), found.category) for found in caught):
-            if text not in self.warnings:
+            if text not in self.warnings and text not in self.repeated:
                 self.side_warnings += [f"{subject}: {text}"] if issubclass(category, TorchncWarning) else []
                 warn(f"{subject}: {text}", category)
 

@@ -5,17 +5,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from torchnc.core.errors import DataError, DataWarning, warn
+from torchnc.core.errors import DataError, DataWarning, WeakProxyWarning, warn
 from torchnc.output.exhibits import Exhibit, each, shown_distribution, shown_grid, without_small_cells
 from torchnc.output.options import Effect, Options
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves
 from torchnc.results.drawing import spelt
+from torchnc.results.robust import RobustContrast
+from torchnc.study.findings import cautions
 from torchnc.study.query import modifier
 from torchnc.study.study import Study
 from torchnc.tables import encode_value
 
+_ROBUST_DOSES = 4
+"""Each robust set takes its own passes over the rows."""
 _KINDS = {
     "curve": ("Effect", ""),
     "debiased": ("Debiased estimate", "Cross-fitted and doubly robust, with a second bridge."),
@@ -25,7 +30,7 @@ _KINDS = {
     ),
     "direct_effect": (
         "Sensitivity to a direct effect",
-        "The curve if Z did affect the outcome by the amounts shown, against the assumption.",
+        "The curve if a direct effect of the sizes shown did exist, against the assumption.",
     ),
     "over": ("Effect over a modifier", ""),
 }
@@ -80,6 +85,45 @@ class Answers:
             ["All use the same rows.", *(_COMPARATORS[n] for n in curves if n in _COMPARATORS)]
         )
         return Exhibit("Beside other methods", self._scaled(shown, Effect()), caption)
+
+    def robust_contrasts(self) -> list[RobustContrast]:
+        """Those asked for or, by default, some if the proxies are weak."""
+        asked, workspace = self.options.robust, self.study.workspace
+        if asked is None:
+            asked = WeakProxyWarning in cautions(workspace).values()
+        return [self.study.robust_contrast(*pair) for pair in self._pairs(asked, _ROBUST_DOSES)]
+
+    def tipping_points(self) -> pd.DataFrame | None:
+        frames = [
+            self.study.tipping_points(dose, reference).assign(dose=dose, reference=reference)
+            for dose, reference in self._pairs(self.options.tipping_points, 1)
+        ]
+        if not frames:
+            return None
+        table = pd.concat(frames, ignore_index=True)
+        # A rare level of Z is not named.
+        columns = {column.name: column for column in self.study.table.layout.columns}
+        rare = [
+            level in (c := columns[name]).levels
+            and bool(self.options.cells.small(c.counts[c.levels.index(level)]))
+            for name, level in zip(table["cause"], table["level"], strict=True)
+        ]
+        return table.loc[~np.array(rare), ["dose", "reference", *frames[0].columns[:-2]]]
+
+    def _pairs(self, asked: Any, most: int) -> list[tuple[Any, Any]]:
+        """Doses with the reference: those asked for, or a few of the report's that are supported if any is."""
+        if not asked:
+            return []
+        reference, curve = self._reference(Effect(), self.levels), self.levels
+        if asked is not True:
+            curve = self._shown(self.study.dose_response(asked["doses"], intervals=False))
+        others = np.array([self._code(dose) != self._code(reference) for dose in curve.doses])
+        if asked is True and (others & curve.supported).any():
+            others &= curve.supported
+        doses = curve.doses[others].tolist()
+        if asked is True and len(doses) > most:
+            doses = [doses[(step + 1) * len(doses) // most - 1] for step in range(most)]
+        return [(dose, reference) for dose in doses]
 
     def effect(self, effect: Effect) -> dict[str, Exhibit]:
         """The effect's exhibits, by the ending of their files' names."""

@@ -16,10 +16,12 @@ from torchnc.output.disclosure import Count
 from torchnc.output.exhibits import Exhibit
 from torchnc.output.flow import ShownStep, shown_flows
 from torchnc.output.options import Options
+from torchnc.results.robust import RobustContrast
 
 WHOLE = ""
 """The name of the only analysis when there are no subgroups."""
 TABLES = ("flow", "missing", "baseline", "dropped", "diagnostics")
+OPTIONAL_TABLES = ("checks", "robust", "tipping-points")
 _LIBRARIES = ("torch", "gpytorch", "linear-operator", "numpy", "pandas", "scipy", "matplotlib")
 
 
@@ -69,7 +71,16 @@ class Contents:
     def exhibit_notes(self, stem: str) -> dict[str, list[str]]:
         def notes(analysis: Analysis) -> list[str]:
             curves = analysis.exhibits[stem].members if stem in analysis.exhibits else []
-            return self._safe((note for curve in curves for note in curve.notes), False)
+            said = analysis.diagnostics.warnings
+            found = (note for curve in curves for note in curve.notes)
+            return self._safe(
+                (
+                    note
+                    for note in found
+                    if not any(text.endswith(note) for text in said) and not note.endswith(tuple(said))
+                ),
+                False,
+            )
 
         return self._sentences(notes)
 
@@ -122,6 +133,13 @@ class Contents:
             )
             for stem, frame in zip(TABLES, frames, strict=True):
                 parts.setdefault(stem, {})[subgroup] = frame
+            for stem, asked in zip(
+                OPTIONAL_TABLES,
+                (analysis.checks, _sets(analysis.robust), analysis.tipping_points),
+                strict=True,
+            ):
+                if asked is not None:
+                    parts.setdefault(stem, {})[subgroup] = asked
         return {stem: _stacked(frames) for stem, frames in parts.items()}
 
     @cached_property
@@ -137,6 +155,20 @@ class Contents:
             for text in dict.fromkeys(find(analysis)):
                 found.setdefault(text, []).extend([subgroup] if subgroup != WHOLE else [])
         return found
+
+
+def _sets(contrasts: list[RobustContrast]) -> pd.DataFrame | None:
+    """A row for each piece of each set, and one without limits for an empty set."""
+    rows = [
+        (found.dose, found.reference, found.estimate, *piece, found.approximate)
+        for found in contrasts
+        for piece in found.intervals or [(None, None)]
+    ]
+    return (
+        pd.DataFrame(rows, columns=["dose", "reference", "estimate", "lower", "upper", "approximate"])
+        if rows
+        else None
+    )
 
 
 def _stacked(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, PlainValidator
 
 from torchnc.core.errors import DataError, suggestion
 from torchnc.core.validation import (
+    AtLeast1,
     AtLeast2,
     Fault,
     Flag,
@@ -57,7 +58,7 @@ _WHO = {
     "population": Any,
 }
 _KINDS = {
-    "debiased": _switch(folds=AtLeast2),
+    "debiased": _switch(folds=AtLeast2, repeats=AtLeast1),
     "sensitivity": _switch(penalties=Several[Positive], lengthscales=Several[Positive]),
     "direct_effect": table({"column": Text, "sizes": Some[_Size]}, "column", "sizes"),
     "over": table({"modifier": Text, "values": _Grid, "dose": Value}, "modifier", "dose"),
@@ -102,13 +103,15 @@ class Effect:
             if name not in roles.modifiers:
                 remedy = f"Add it to modifiers. {suggestion(name, roles.modifiers)}".strip()
                 raise DataError(f"{setting} names {name!r}, which is not a modifier. {remedy}")
-        if self.kind == "direct_effect" and (name := self.settings["column"]) not in roles.nc_treatment:
+        controls = (*roles.nc_treatment, *roles.nc_outcome)
+        if self.kind == "direct_effect" and (name := self.settings["column"]) not in controls:
             raise DataError(
-                f"{setting} names {name!r}, which is not a negative-control treatment or instrument. "
-                f"{suggestion(name, roles.nc_treatment)}"
+                f"{setting} names {name!r}, which is not a negative control or instrument. {suggestion(name, controls)}"
             )
 
 
+_Contrasts = Annotated[Any, by_shape(bool, Flag, table({"doses": _Grid}, "doses"))] | None
+"""A switch, or the doses to contrast with the report's reference."""
 _EFFECT = table(QUESTION | _WHO | _KINDS)
 _Effect = Annotated[Effect, PlainValidator(lambda given: Effect.of(validated(_EFFECT, given)))]
 
@@ -127,6 +130,10 @@ class Options(Settings):
     compare: Flag = True
     effects: Several[_Effect] = field(default_factory=list)
     small_cells: Whole = 10
+    checks: Flag = True
+    robust: _Contrasts = None
+    """By default, robust sets are given when the proxies are weak."""
+    tipping_points: _Contrasts = False
 
     @property
     def cells(self) -> SmallCells:

@@ -44,6 +44,7 @@ def page_bytes(contents: Contents, images: Mapping[str, bytes]) -> bytes:
     environment.filters |= {
         "named": lambda column: names.get(column, column),
         "figure": _figure,
+        "minus": lambda text: text.replace("-", "−"),
         "json": json_text,
         "p_value": lambda p: "< 0.001" if p < 0.001 else f"= {p:.2g}",
     }

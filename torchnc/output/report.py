@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from torchnc.core.errors import DataError
 from torchnc.core.validation import checked
 from torchnc.output.analysis import Analysis, naming
 from torchnc.output.answers import Answers
-from torchnc.output.contents import TABLES, WHOLE, Contents
+from torchnc.output.contents import OPTIONAL_TABLES, TABLES, WHOLE, Contents
 from torchnc.output.figures import figure_files
 from torchnc.output.folder import Content, publish, require_room
 from torchnc.output.options import Options
@@ -36,7 +37,7 @@ def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[s
         An earlier report there is replaced, and no other file is touched.
     **options
         A config's keys for the report: title, notes, names, confounder, doses, reference, scale, compare,
-        effects and small_cells. See docs/config.md.
+        effects, small_cells, checks, robust and tipping_points. See docs/config.md.
 
     Returns
     -------
@@ -80,7 +81,8 @@ def file_names(options: Options, more: Iterable[str] = ()) -> list[str]:
     effects = [f"effect-{place}" for place in range(1, len(options.effects) + 1)]
     stems = ["curve", "contrasts", *(["comparison"] if options.compare else []), *effects, *more]
     exhibits = [f"{stem}.{kind}" for stem in stems for kind in ("csv", "png", "pdf")]
-    return [PAGE, RESULTS, *exhibits, *(f"{stem}.csv" for stem in TABLES)]
+    tables = [*TABLES, *compress(OPTIONAL_TABLES, (options.checks, options.robust, options.tipping_points))]
+    return [PAGE, RESULTS, *exhibits, *(f"{stem}.csv" for stem in tables)]
 
 
 def render(contents: Contents) -> dict[str, Content]:

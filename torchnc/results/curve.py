@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri, stdtr
 
 from torchnc.core.errors import DataError, require_choice, suggestion
 from torchnc.results.estimates import Estimates
@@ -150,11 +150,13 @@ class Curve(Estimates):
         varying = error > 1e-9 * self.std_error.max()
         if not varying.any():
             return Heterogeneity(0.0, 1.0)
-        statistic = float(np.abs(gaps.estimate[varying] / error[varying]).max())
+        sizes, freedom = np.abs(gaps.estimate[varying] / error[varying]), gaps.degrees_of_freedom[varying]
+        tails = stdtr(np.minimum(freedom, 1e12), -sizes)
+        normal = float(np.where(np.isinf(freedom), sizes, -ndtri(tails)).max())
         draws = gaps.take(np.flatnonzero(varying))._deviations
         # Beyond the reach of the draws, the union bound is the sharper of the two.
-        simulated = (1 + np.count_nonzero(draws >= statistic)) / (1 + len(draws))
-        return Heterogeneity(statistic, float(min(simulated, 2 * varying.sum() * ndtr(-statistic))))
+        simulated = (1 + np.count_nonzero(draws >= normal)) / (1 + len(draws))
+        return Heterogeneity(float(sizes.max()), float(min(simulated, 2 * varying.sum() * ndtr(-normal))))
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the curve with its band, the distribution of doses, and the unsupported doses marked.
@@ -210,6 +212,7 @@ class Curve(Estimates):
             estimate=self.estimate[places],
             covariance=self.covariance[np.ix_(places, places)],
             between=None if self.between is None else self.between[np.ix_(places, places)],
+            freedom=None if self.freedom is None else self.freedom[places],
             supported=self.supported[places],
             nearby_rows=self.nearby_rows[places],
             nearby_events=None if self.nearby_events is None else self.nearby_events[places],
@@ -248,8 +251,10 @@ class Curve(Estimates):
             half = own[:, None] * matrix + other[:, None] * matrix[base]
             return half * own + half[:, base] * other
 
+        freedom = None if self.freedom is None else np.minimum(self.freedom, self.freedom[base])
         return replace(
             self,
+            freedom=freedom[:, [1, 1]] if freedom is not None and "dose" in values else freedom,
             estimate=estimate,
             scale=scale,
             rule=SCALES[scale].rule,

@@ -145,8 +145,10 @@ def pool(curves: Iterable[Curve]) -> Curve:
     estimates = np.stack([curve.estimate for curve in given])
     between = (1 + 1 / count) * np.atleast_2d(np.cov(estimates, rowvar=False))
     events = [curve.nearby_events for curve in given if curve.nearby_events is not None]
+    freedoms = [curve.freedom for curve in given if curve.freedom is not None]
     return replace(
         first,
+        freedom=np.min(freedoms, axis=0) if freedoms else None,
         estimate=estimates.mean(0),
         covariance=np.mean([curve.covariance for curve in given], axis=0) + between,
         between=between,

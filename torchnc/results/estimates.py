@@ -50,6 +50,8 @@ class Estimates:
     """For a pooled curve, the part of the covariance that is due to the missing values."""
     rule: IntervalRule = field(default_factory=IntervalRule)
     """How a standard error becomes an interval."""
+    freedom: np.ndarray | None = None
+    """With clusters, Student's degrees of freedom for each estimate and for its contrast with a dose, (points, 2)."""
 
     def __len__(self) -> int:
         return len(self.estimate)
@@ -107,9 +109,18 @@ class Estimates:
             frame[RISK_FLAG] = (self.estimate >= 0) & (self.estimate <= 1)
         return frame
 
+    @property
+    def degrees_of_freedom(self) -> np.ndarray:
+        """Student's, for each estimate: from its effective clusters and, if it is pooled, by Rubin's rule."""
+        share = np.zeros(len(self))
+        if self.between is not None:
+            share = np.clip(np.diag(self.between) / np.clip(np.diag(self.covariance), 1e-300, None), 1e-4, 1)
+        inverse = share**2 / max(self.imputations - 1, 1)
+        if self.freedom is not None:
+            inverse += (1 - share) ** 2 / self.freedom[:, 0]
+        return np.divide(1, inverse, out=np.full(len(self), np.inf), where=inverse > 0)
+
     def _multiple(self, normal: float) -> np.ndarray:
-        """The normal multiple, or for a pooled curve Student's with Rubin's degrees of freedom."""
-        if self.between is None:
-            return np.full(len(self), normal)
-        share = np.diag(self.between) / np.clip(np.diag(self.covariance), 1e-300, None)
-        return stdtrit((self.imputations - 1) / np.clip(share, 1e-4, None) ** 2, ndtr(normal))
+        """Student's multiple with the same tail as the normal one."""
+        freedom = self.degrees_of_freedom
+        return np.where(np.isinf(freedom), normal, stdtrit(np.minimum(freedom, 1e12), ndtr(normal)))

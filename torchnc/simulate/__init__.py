@@ -1,7 +1,7 @@
 """Simulated designs with a known truth."""
 
 from torchnc.simulate.births import registry
-from torchnc.simulate.checks import additive, binary, instrumented
+from torchnc.simulate.checks import additive, binary, clustered, instrumented, weak
 from torchnc.simulate.design import Simulation
 from torchnc.simulate.field import TREATED_AT, att, cate, cosine, demand
 from torchnc.simulate.generator import random_design
@@ -19,6 +19,7 @@ __all__ = [
     "bowl",
     "cate",
     "clinic",
+    "clustered",
     "cosine",
     "costs",
     "demand",
@@ -31,4 +32,5 @@ __all__ = [
     "skewed",
     "threshold",
     "visits",
+    "weak",
 ]

@@ -56,3 +56,49 @@ def instrumented(n: int = 2000, seed: int = 0) -> Simulation:
     data = pd.DataFrame({"y": random.normal(_bend(d) + u + np.sin(x), 0.5), "d": d, "z": z, "x": x})
     roles = {"outcome": "y", "treatment": "d", "instruments": ["z"], "covariates": ["x"]}
     return Simulation(data, roles, _GRID, _bend)
+
+
+def weak(n: int = 2000, seed: int = 0, strength: float = 3.0, instrument: bool = False) -> Simulation:
+    """A slope of 1, where Z's first-stage F is about 1 + `strength`. With `instrument`, the roles are `fit_iv`'s."""
+    random = np.random.default_rng(seed)
+    u, x, z = random.standard_normal((3, n))
+    # The variance of what Z predicts is 2 for the dose, and 1.5 for W once the dose is known.
+    if instrument:
+        d = random.normal(np.sqrt(2 * strength / n) * z + u + 0.3 * x, 1)
+        columns, roles = {"d": d, "z": z}, {"outcome": "y", "treatment": "d", "instruments": ["z"]}
+    else:
+        d, w = random.normal(u + 0.3 * x, 1), random.normal(u, 1)
+        columns, roles = {"d": d, "z": z + np.sqrt(6 * strength / n) * u, "w": w}, _PROXIES
+    data = pd.DataFrame({"y": random.normal(d + 2 * u + x, 1), **columns, "x": x})
+    return Simulation(data, roles | {"covariates": ["x"]}, (0.0, 1.0), lambda doses: doses)
+
+
+def clustered(
+    n: int = 3000,
+    seed: int = 0,
+    clusters: int = 12,
+    largest: float | None = None,
+    assigned: bool = False,
+    noise_proxies: bool = False,
+) -> Simulation:
+    """A slope of 1 in a few clusters whose sizes fall as 1, 1/2, 1/3, ..., or of which one has the share `largest`.
+
+    A cluster shares half the variance of U, of the dose's noise and of the outcome's. If `assigned`, the dose is
+    a flag that whole clusters share. With `noise_proxies`, Z and W are unrelated noise that varies only between
+    clusters.
+    """
+    random, shares = np.random.default_rng(seed), 1 / np.arange(1, clusters + 1)
+    if largest is not None:
+        shares = np.r_[largest, np.full(clusters - 1, (1 - largest) / (clusters - 1))]
+    cluster = np.searchsorted(np.cumsum(shares / shares.sum()), (np.arange(n) + 0.5) / n)
+
+    def shared() -> np.ndarray:
+        return (random.standard_normal(n) + random.standard_normal(clusters)[cluster]) / np.sqrt(2)
+
+    u = shared()
+    d = 1.0 * (random.permutation(clusters) % 2)[cluster] if assigned else u + shared()
+    columns = {"d": d, "z": random.normal(u, 0.7), "w": random.normal(u, 0.7), "cluster": cluster}
+    if noise_proxies:
+        columns |= {name: random.standard_normal(clusters)[cluster] for name in "zw"}
+    data = pd.DataFrame({"y": d + 2 * u + shared(), **columns})
+    return Simulation(data, _PROXIES | {"cluster": "cluster"}, (0.0, 1.0), lambda doses: doses)

@@ -31,6 +31,8 @@ class Tuning:
     """What the rule minimised: the mean leave-one-out loss, or minus the log evidence for each row."""
     noise: dict[str, float] = field(default_factory=dict)
     """The noise's variance times each term's design effect, where tuning was given those."""
+    unsettled: float = 0.0
+    """If tuning stopped at its limit of rounds, the log evidence that the last round gained; otherwise 0."""
 
 
 @dataclass(frozen=True)

@@ -49,8 +49,12 @@ class Functional:
 
     def __call__(self, function: Expansion) -> Tensor:
         """The functional of a function with one output, (g,)."""
+        return self.of_each(function)[:, 0]
+
+    def of_each(self, function: Expansion) -> Tensor:
+        """The functional of each of a function's k outputs, (g, k)."""
         bases, coefficients = zip(*function.pairs, strict=True)
-        return (torch.cat(self.means(bases)).T @ torch.cat(coefficients))[:, 0]
+        return torch.cat(self.means(bases)).T @ torch.cat(coefficients)
 
     def integrand(self, function: Expansion) -> Basis:
         """The function whose output g is `function` on a row with the columns set as in `grid[g]`."""

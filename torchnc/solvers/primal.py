@@ -81,9 +81,10 @@ class PrimalSystem(System):
         effects: Mapping[str, float] | None = None,
     ) -> Tuning:
         if effects and (capped := self._capped()) is not None:
-            penalties = marginal_likelihood(capped, columns, off, effects).penalties
-            fixed = tuple(replace(term, penalty=penalties[term.name]) for term in self.sums.terms)
-            return marginal_likelihood(replace(self.sums, terms=fixed), columns, off, effects)
+            tuned = marginal_likelihood(capped, columns, off, effects)
+            fixed = tuple(replace(term, penalty=tuned.penalties[term.name]) for term in self.sums.terms)
+            tuning = marginal_likelihood(replace(self.sums, terms=fixed), columns, off, effects)
+            return replace(tuning, unsettled=tuned.unsettled)
         if rule == "marginal_likelihood":
             return marginal_likelihood(self.sums, columns, off, effects)
         sample = self.rows.sample(_LEFT_OUT_ROWS, self.seed)

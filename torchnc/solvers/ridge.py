@@ -89,6 +89,11 @@ class Factor:
         narrow = self.schur_inverse @ (narrow - self.scaled.T @ wide)
         return self.inverse[:, None] * wide - self.scaled @ narrow, narrow
 
+    def rank(self) -> int:
+        """The number of independent features, if none is penalised."""
+        schur = self.ridge.corner - self.ridge.coupling.T @ self.scaled
+        return round(float((self.inverse > 0).sum() + (self.schur_inverse * schur).sum()))
+
     def freedom(self) -> tuple[Tensor, Tensor]:
         """1 − P_jj [(S + P)⁻¹]_jj for the wide features, in the eigenbasis, and for the narrow ones."""
         through_narrow = ((self.scaled @ self.schur_inverse) * self.scaled).sum(1)

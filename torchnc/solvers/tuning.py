@@ -88,7 +88,7 @@ def marginal_likelihood(
         gain = torch.where(tuned, (freedom - penalties * norms / noise) * (proposed / penalties).log(), 0.0)
         # A term that is nearly off but still growing gains little in one round, and much in many.
         waking = tuned & (proposed < 0.8 * penalties)
-        if rounds_left == 0 or bool((gain.abs().sum() < 2 * settled) & ~waking.any()):
+        if (done := bool((gain.abs().sum() < 2 * settled) & ~waking.any())) or rounds_left == 0:
             break
         penalties = proposed
     widths, penalised = members.sum(1), penalties > 0
@@ -105,6 +105,7 @@ def marginal_likelihood(
         {term.name: value for term, value in zip(sums.terms, freedom.tolist(), strict=True)},
         float(loss),
         {term.name: value for term, value in zip(sums.terms, noise.tolist(), strict=True) if effects},
+        0.0 if done else float(gain.abs().sum()) / 2,
     )
 
 

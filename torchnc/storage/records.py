@@ -15,7 +15,7 @@ from torchnc.core import columns
 from torchnc.core.errors import DataError
 from torchnc.fitting import fitted, rank
 from torchnc.kernels import basis, fourier, kernel, splines
-from torchnc.models import plan, role_kernels, strength
+from torchnc.models import partialling, plan, role_kernels, strength
 from torchnc.models.registry import MODELS
 from torchnc.solvers import base, design
 from torchnc.solvers.registry import SOLVERS
@@ -28,7 +28,7 @@ KINDS: dict[str, Any] = {
     "recipe": tables.Recipe, "reading": tables.Reading, "condition": tables.Condition,
     "derived": tables.Derived, "layout": columns.Layout, "column": columns.Column,
     "plan": plan.Plan, "specification": plan.Specification, "role_kernels": role_kernels.RoleKernels,
-    "strength": strength.Strength, "direction": strength.Direction, "term": design.Term,
+    "strength": strength.Strength, "direction": partialling.Direction, "term": design.Term,
     "tuning": base.Tuning, "accuracy": base.Accuracy, "design": design.Design, "features": design.Features,
     "kernel.gaussian": kernel.Gaussian, "kernel.indicator": kernel.Indicator, "kernel.dot": kernel.Dot,
     "kernel.matern": kernel.Matern, "kernel.product": kernel.Product,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchnc.core.errors import DataError, DataWarning, WeakProxyWarning, require_choice, warn
+from torchnc.core.errors import DataError, DataWarning, require_choice, warn
 from torchnc.core.machine import Machine
 from torchnc.core.processes import ALONE, Processes
 from torchnc.core.validation import Whole, checked
@@ -21,7 +21,7 @@ from torchnc.solvers import Solver
 from torchnc.solvers.registry import solver_of
 from torchnc.study import settings
 from torchnc.study.bridge import Bridge
-from torchnc.study.diagnostics import proxy_finding
+from torchnc.study.findings import cautions
 from torchnc.study.study import Study
 from torchnc.tables import Recipe, Source, load_table
 
@@ -155,11 +155,15 @@ def fit(
             lengthscales, [*roles.variables[1:], *(c.name for c in layout.columns[1:])]
         )
         custom = settings.kernels_of(kernels, layout, family, machine.device)
-        spec = Specification(method, layout, family, fixed, scales, custom, seed, LinearModel())
-        plan = Plan.of(spec, samples.first)
-        if plan.strength is not None and proxy_finding(plan).warning:
-            warn(proxy_finding(plan).sentence, WeakProxyWarning)
-        return Study(table, *solve(plan, samples, chosen), chosen)
+        spec = Specification(
+            method, layout, family, fixed, scales, custom, seed, LinearModel(), jackknife=True
+        )
+        study = Study(table, *solve(Plan.of(spec, samples.first), samples, chosen), chosen)
+        for sentence, kind in cautions(study.workspace).items():
+            warn(sentence, kind)
+        if machine.processes.size > 1:
+            study.summary()  # It asks its questions now, so that one process alone may print it later.
+        return study
 
 
 def fit_iv(

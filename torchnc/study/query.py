@@ -179,7 +179,8 @@ def curve_of(workspace: Workspace, query: EncodedQuery, result: Estimate) -> Cur
         treatment=layout.treatment.name,
         label=query.label,
         distribution=distribution(workspace, layout.treatment),
-        notes=(*query.notes, *cautions),
+        notes=(*query.notes, *cautions, *result.notes),
+        freedom=None if result.freedom is None else result.freedom.cpu().numpy(),
     )
 
 

@@ -10,27 +10,30 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchnc.core.errors import DataError, DataWarning, warn
+from torchnc.core.errors import DataError, DataWarning, WeakProxyWarning, warn
 from torchnc.core.machine import Machine
-from torchnc.core.validation import AtLeast2, checked
+from torchnc.core.validation import AtLeast1, AtLeast2, Flag, Share, checked
 from torchnc.core.values import listed
 from torchnc.estimands import Estimand
 from torchnc.estimands.grids import default_grid
-from torchnc.fitting.rank import Choice
+from torchnc.fitting.rank import Choice, shortfall
 from torchnc.fitting.workspace import Workspace
-from torchnc.inference.debiased import debiased
+from torchnc.inference.debiased import FEWEST_EVENTS, debiased
 from torchnc.inference.influence import estimate
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves
+from torchnc.results.robust import RobustContrast
 from torchnc.solvers import Solver
 from torchnc.storage import archive
 from torchnc.storage.saved import SavedStudy
-from torchnc.study import variants
+from torchnc.study import contrast, variants
 from torchnc.study.bridge import Bridge
-from torchnc.study.diagnostics import Diagnostics, diagnose
+from torchnc.study.diagnostics import Diagnostics, checks, diagnose
+from torchnc.study.findings import cautions
 from torchnc.study.query import curve_of, distribution, encode_query, heading, modifier, set_doses
 from torchnc.study.settings import by_name
 from torchnc.study.summary import Summary, summarise
+from torchnc.study.tipping import tipping_points
 from torchnc.tables import Table
 
 MAX_DEBIASED_LEVELS = 20
@@ -120,8 +123,89 @@ class Study:
         [0, 1]
         """
         with self.machine.running():
-            query = encode_query(self.workspace, self.table, estimand, **who)
-            return curve_of(self.workspace, query, estimate(self.workspace, query.estimand, intervals))
+            return self._noted(self._curve(estimand, intervals, **who))
+
+    def _curve(self, estimand: Estimand, intervals: bool = True, **who: Any) -> Curve:
+        query = encode_query(self.workspace, self.table, estimand, **who)
+        return curve_of(self.workspace, query, estimate(self.workspace, query.estimand, intervals))
+
+    def _noted(self, curve: Curve, name: str = "") -> Curve:
+        """The curve with the study's warnings among its notes, under the `name` of a refit if it is one."""
+        unsettled = [shortfall(self.workspace.bridge, self.choice)] if self.choice.settled is False else []
+        found = [f"{name}: {text}" if name else text for text in (*cautions(self.workspace), *unsettled)]
+        return replace(curve, notes=(*curve.notes, *found))
+
+    def check(self, *, equal_variances: bool = False) -> pd.DataFrame:
+        """Test what the data can test: the model's fit, the proxies' strength, and signs of confounding.
+
+        Parameters
+        ----------
+        equal_variances : bool
+            Whether the tests of fit assume one variance for every row, which makes Hansen's test Sargan's.
+
+        Returns
+        -------
+        DataFrame
+            With test, statistic, p_value, sentence, degrees_of_freedom and warning. The tests are misfit,
+            overidentification if Z has more columns than W, strength and confounding, where they apply.
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> torchnc.fit(sample.data, **sample.roles).check()["test"].tolist()
+        ['misfit', 'strength', 'confounding']
+        """
+        if checked(Flag, equal_variances, "equal_variances"):
+            contrast.require_one_variance(self.workspace, self.table)
+        with self.machine.running():
+            return checks(self.workspace, self.diagnostics, equal_variances)
+
+    def robust_contrast(
+        self,
+        dose: Any,
+        reference: Any = None,
+        *,
+        confidence: float = 0.95,
+        equal_variances: bool = False,
+        directions: int | None = None,
+        **who: Any,
+    ) -> RobustContrast:
+        """The Anderson-Rubin set for the difference between two doses. It holds with weak proxies or instruments.
+
+        Parameters
+        ----------
+        dose
+            A number or a level.
+        reference : dose, optional
+            By default, the first of `doses`.
+        confidence : float
+        equal_variances : bool
+            Whether to assume one variance for every row, as the classical test does.
+        directions : int, optional
+            How many of W's directions to allow for. By default, those that Z or the treatment predicts.
+        **who
+            The keywords of `dose_response` that select one target population.
+
+        Returns
+        -------
+        RobustContrast
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.weak(1000, strength=40)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> 1 in study.robust_contrast(1, reference=0)
+        True
+        """
+        confidence, directions = (
+            checked(Share, confidence, "confidence"),
+            checked(AtLeast1 | None, directions, "directions"),
+        )
+        if checked(Flag, equal_variances, "equal_variances"):
+            contrast.require_one_variance(self.workspace, self.table)
+        with self.machine.running():
+            query = contrast.contrast_query(self.workspace, self.table, dose, reference, who)
+            return contrast.robust_contrast(self.workspace, query, confidence, equal_variances, directions)
 
     def modifier_curve(
         self,
@@ -171,7 +255,7 @@ class Study:
             curve = curve.versus(curve.doses[1], scale).take(np.arange(0, len(curve), 2))
         return replace(curve, axis=heading(column), distribution=counts)
 
-    def debiased(self, folds: int = 5, doses: Any = None) -> Curve:
+    def debiased(self, folds: int = 5, doses: Any = None, *, repeats: int = 1) -> Curve:
         """The cross-fitted, doubly robust mean outcome at each level of a discrete treatment.
 
         Parameters
@@ -180,6 +264,8 @@ class Study:
             Each fold's rows are scored by a fit to the other folds.
         doses : list, optional
             Some of the treatment's levels. By default, all.
+        repeats : int
+            The answer depends on how the rows fall into folds. With more splits than one, it is their median.
 
         Returns
         -------
@@ -212,7 +298,12 @@ class Study:
             query = replace(
                 encode_query(self.workspace, self.table, estimand), label="the whole sample, debiased"
             )
-            return curve_of(self.workspace, query, debiased(self.workspace, estimand, folds))
+            found = debiased(self.workspace, estimand, folds, checked(AtLeast1, repeats, "repeats"))
+            curve = self._noted(curve_of(self.workspace, query, found))
+        if curve.nearby_events is None:
+            return curve
+        fewest = np.minimum(curve.nearby_events, curve.nearby_rows - curve.nearby_events)
+        return replace(curve, supported=curve.supported & (fewest >= FEWEST_EVENTS))
 
     def compare(
         self, reference: Any = None, doses: Any = None, *, scale: str = "difference", **who: Any
@@ -283,14 +374,15 @@ class Study:
         )
 
     def direct_effect(self, column: str, sizes: Any, doses: Any = None, **who: Any) -> Curves:
-        """The curve if a negative-control treatment did affect the outcome, against the assumption.
+        """The curve if Z did affect the outcome, or the treatment did affect W, against the assumptions.
 
         Parameters
         ----------
         column : str
-            The negative-control treatment, or instrument.
+            A negative control of either kind, or an instrument.
         sizes : list
-            Each is the outcome's change for one unit of the column or, for levels, a dict of changes by level.
+            For Z, each is the outcome's change for one unit of the column. For W, each is the column's change
+            for one unit of the dose. Where the acting column has levels, give a dict of changes by level.
         doses : list, optional
             Numbers or levels. By default, a grid over the observed ones.
         **who
@@ -311,17 +403,86 @@ class Study:
             variants.direct_effects(self.workspace, column, sizes), "direct_effect", doses, who
         )
 
-    def _overlay(self, changed: variants.Variants, key: str, doses: Any, who: dict[str, Any]) -> Curves:
-        doses, curves = self.doses if doses is None else doses, {}
+    def tipping_points(
+        self, dose: Any, reference: Any = None, *, columns: Any = None, confidence: float = 0.95, **who: Any
+    ) -> pd.DataFrame:
+        """For each negative control, the smallest violation at which a contrast's interval includes no effect.
+
+        Parameters
+        ----------
+        dose
+            A number or a level.
+        reference : dose, optional
+            By default, the first of `doses`.
+        columns : str or list of str, optional
+            Some of the negative controls. By default all, but for any W with levels.
+        confidence : float
+        **who
+            The keywords of `dose_response` that select one target population.
+
+        Returns
+        -------
+        DataFrame
+            With control, cause, level, affected, size and sentence. A size is as in `direct_effect`. It is 0 if
+            the interval includes no effect already, and infinite if no violation of this kind would make it.
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> study.tipping_points(1, reference=0)[["cause", "affected"]].values.tolist()
+        [['z', 'y'], ['d', 'w']]
+        """
+        layout, workspace = self.table.layout, self.workspace
+        every = [
+            c.name
+            for c in (*layout.nc_treatment, *layout.nc_outcome)
+            if c in layout.nc_treatment or not c.levels
+        ]
+        controls = [
+            variants.negative_control(workspace, name)
+            for name in (every if columns is None else listed(columns))
+        ]
+        if not controls:
+            raise DataError(
+                "Tipping points need a negative control or an instrument. Name one in columns, or in fit."
+            )
         with self.machine.running():
+            doses = list(
+                contrast.contrast_query(workspace, self.table, dose, reference, who).estimand.names()
+            )
+
+            def supposed(name: str, sizes: list[Any]) -> Curves:
+                *_, last = variants.direct_effects(workspace, name, sizes).items()
+                return self._overlay(dict([last]), "direct_effect", doses, who, noted=False)
+
+            return tipping_points(
+                workspace, controls, supposed, doses[1], checked(Share, confidence, "confidence")
+            )
+
+    def _overlay(
+        self, changed: variants.Variants, key: str, doses: Any, who: dict[str, Any], noted: bool = True
+    ) -> Curves:
+        curves, said = {}, set()
+        with self.machine.running():
+            grid = set_doses(self.workspace, doses)
             for name, variant in changed.items():
                 try:
                     workspace, choice, notes = variant.fit(self.workspace, self.choice, self.requested_solver)
                 except DataError as error:
                     warn(f"The curve {name!r} is left out. {error}", DataWarning)
                     continue
-                curve = replace(self, workspace=workspace, choice=choice).dose_response(doses, **who)
+                other, own = replace(self, workspace=workspace, choice=choice), workspace is self.workspace
+                curve = other._curve(variant.estimand(grid), **who)
                 curves[name] = replace(curve, notes=(*curve.notes, *notes))
+                # The crude and adjusted curves are shown to be compared with, and not to be believed.
+                if noted and (own or workspace.plan.strength):
+                    curves[name] = other._noted(curves[name], "" if own else name)
+                    for sentence, kind in cautions(workspace).items():
+                        if kind is WeakProxyWarning and sentence not in said:
+                            said.add(sentence)
+                            known = sentence in cautions(self.workspace)
+                            warn(sentence if known else f"{name}: {sentence}", kind)
         return Curves(curves, key)
 
     @property
@@ -381,7 +542,13 @@ class Study:
             changed = {"adjusted": variants.comparators(self.workspace)["adjusted"]}
             automatic = replace(self, requested_solver=None)
             adjusted = automatic._overlay(changed, "method", None, {"intervals": False}).get("adjusted")
-        return diagnose(self.workspace, self.choice, curve, adjusted)
+        with self.machine.running():
+            return diagnose(self.workspace, self.choice, curve, adjusted)
+
+    @cached_property
+    def _typical_robust_contrast(self) -> RobustContrast | None:
+        weak = WeakProxyWarning in cautions(self.workspace).values()
+        return self.robust_contrast(*contrast.typical_contrast(self.workspace)) if weak else None
 
     @cached_property
     def bridge(self) -> Bridge:
@@ -390,7 +557,7 @@ class Study:
             return Bridge.of(self.workspace.bridge, self.machine, self.table)
 
     def summary(self) -> Summary:
-        """The warnings, the roles, the rows used and dropped, the proxies' strength and the solver.
+        """The warnings, the roles, the rows used and dropped, the proxies' strength, the model's fit and the solver.
 
         Returns
         -------
@@ -403,7 +570,8 @@ class Study:
         >>> "400 used, 0 dropped" in study.summary()
         True
         """
-        return summarise(self.table, self.workspace, self.choice)
+        with self.machine.running():
+            return summarise(self.table, self.workspace, self.choice, self._typical_robust_contrast)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the study to one file. It contains every fitted row, and only its owner may read it.

@@ -5,7 +5,14 @@ import textwrap
 from torchnc.core.columns import Column
 from torchnc.fitting.rank import Choice
 from torchnc.fitting.workspace import Workspace
-from torchnc.study.diagnostics import proxy_finding, solver_findings
+from torchnc.results.robust import RobustContrast
+from torchnc.study.findings import (
+    cluster_findings,
+    misfit_finding,
+    proxy_finding,
+    solver_findings,
+    tuning_findings,
+)
 from torchnc.tables import Table
 
 _LABEL, _WIDTH, _MOST_NAMES = 18, 100, 24
@@ -24,12 +31,18 @@ def _named(column: Column) -> str:
     return f"{column.name} ({detail})" if detail else column.name
 
 
-def summarise(table: Table, workspace: Workspace, choice: Choice) -> Summary:
+def summarise(table: Table, workspace: Workspace, choice: Choice, robust: RobustContrast | None) -> Summary:
     plan, samples, roles = workspace.plan, workspace.samples, table.roles
     layout, machine = plan.layout, samples.whole.machine
     instrumental = plan.spec.method == "instrumental"
-    findings = [*([proxy_finding(plan)] if plan.strength else []), *solver_findings(workspace, choice)]
+    findings = [*([proxy_finding(plan)] if plan.strength else []), misfit_finding(workspace)]
+    findings += [
+        *cluster_findings(workspace),
+        *solver_findings(workspace, choice),
+        *tuning_findings(workspace),
+    ]
     lines = [("WARNING", text) for text in (*table.warnings, *(f.sentence for f in findings if f.warning))]
+    lines.append(("Robust contrast", str(robust or "")))
     lines.append(("Model", f"{plan.spec.model.name}, {plan.spec.method}; seed {plan.spec.seed}"))
     for label, columns in (
         ("Outcome", (layout.outcome,)),

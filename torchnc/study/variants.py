@@ -4,12 +4,13 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
-
+from torchnc.core.columns import Column
 from torchnc.core.errors import DataError, suggestion
 from torchnc.core.samples import Samples
 from torchnc.core.validation import Number, Positive, checked
 from torchnc.core.values import listed
+from torchnc.estimands import SetDoses
+from torchnc.estimands.shifted_proxy import ShiftedProxy
 from torchnc.fitting.rank import Choice, solve
 from torchnc.fitting.workspace import Workspace
 from torchnc.kernels.basis import Expansion, Linear
@@ -26,6 +27,11 @@ class Variant:
     notes: tuple[str, ...] = ()
     offset: Expansion | None = None
     """A known part of the outcome: taken out before the fit, and put back into the bridge."""
+    shift: tuple[Column, tuple[float, ...]] | None = None
+    """A column of W, and the treatment's effect on it."""
+
+    def estimand(self, doses: SetDoses) -> SetDoses:
+        return doses if self.shift is None else ShiftedProxy(doses.doses, *self.shift)
 
     def fit(
         self, own: Workspace, choice: Choice, solver: Solver | None
@@ -102,26 +108,53 @@ def other_settings(workspace: Workspace, penalties: Any, lengthscales: Any) -> V
 
 
 def direct_effects(workspace: Workspace, name: str, sizes: Any) -> Variants:
-    """Take the stated effect of Z out of the outcome, and solve again with the same penalties."""
-    layout = workspace.plan.layout
-    known = {column.name: column for column in layout.nc_treatment}
-    if name not in known:
-        raise DataError(
-            f"{name!r} is not a negative-control treatment or instrument. {suggestion(name, known)}"
-        )
-    column, changed = known[name], {"none": Variant()}
-    basis = Linear.of([column], workspace.samples.whole.machine.device)
+    """Each supposes one size of Z's effect on the outcome, or of the treatment's effect on W."""
+    column, changed = negative_control(workspace, name), {"none": Variant()}
+    cause = acting_column(workspace, column)
     for size in [sizes] if isinstance(sizes, Mapping) else listed(sizes):
-        effects = torch.zeros_like(basis.centres)
-        if column.categorical != isinstance(size, Mapping):
-            form = "a dictionary of changes by level" if column.categorical else "a number"
-            raise DataError(f"A direct effect of {name!r} is {size!r}. Give {form}.")
-        for level, change in size.items() if column.categorical else [(None, size)]:
-            place = int(encode_value(column, level)) if column.categorical else 0
-            effects[place] = checked(Number, change, "A direct effect") * column.scale / layout.outcome.scale
-        label = str(dict(size)) if column.categorical else f"{size:+g} per unit of {name}"
+        changes = _changes(cause, size)
+        label = str(dict(size)) if isinstance(size, Mapping) else f"{size:+g} per unit of {cause.name}"
+        if cause is not column:
+            changed[f"{name} {label}"] = Variant(shift=(column, changes))
+            continue
+        # Take the stated effect out of the outcome, and solve again with the same penalties.
+        basis = Linear.of([column], workspace.samples.whole.machine.device)
+        effects = basis.centres.new_tensor(changes) * column.scale / workspace.plan.layout.outcome.scale
         changed[label] = Variant(_fixed(workspace, 1.0), offset=Expansion.of((basis, effects[:, None])))
     return changed
+
+
+def negative_control(workspace: Workspace, name: str) -> Column:
+    layout = workspace.plan.layout
+    known = {column.name: column for column in layout.nc_treatment + layout.nc_outcome}
+    if name not in known:
+        raise DataError(f"{name!r} is not a negative control or instrument. {suggestion(name, known)}")
+    if known[name] in layout.nc_outcome and known[name].categorical:
+        raise DataError(
+            f"{name!r} has levels, which the treatment cannot raise or lower. Code it as 0/1 flags."
+        )
+    return known[name]
+
+
+def acting_column(workspace: Workspace, control: Column) -> Column:
+    """The column whose direct effect would violate a control's assumption: Z itself or, for W, the treatment."""
+    layout = workspace.plan.layout
+    return layout.treatment if control in layout.nc_outcome else control
+
+
+def _changes(cause: Column, size: Any) -> tuple[float, ...]:
+    """One for a number's unit, or one for each level. Of two levels, a number is the second's."""
+    if len(cause.levels) == 2 and not isinstance(size, Mapping):
+        size = {cause.levels[1]: size}
+    if cause.categorical != isinstance(size, Mapping):
+        form = "a dictionary of changes by level" if cause.categorical else "a number"
+        raise DataError(f"A direct effect of {cause.name!r} is {size!r}. Give {form}.")
+    changes = [0.0] * max(len(cause.levels), 1)
+    for level, change in size.items() if cause.categorical else [(None, size)]:
+        changes[int(encode_value(cause, level)) if cause.categorical else 0] = checked(
+            Number, change, "A direct effect"
+        )
+    return tuple(changes)
 
 
 def _fixed(workspace: Workspace, factor: float) -> Plan:

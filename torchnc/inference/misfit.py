@@ -1,0 +1,156 @@
+"""Whether the data reject the bridge, and how far that could move the curve.
+
+If h is a bridge, r = Y − h(D, X, W) has mean zero given (D, X, Z), so it is unrelated to any *probe*: a function of
+those columns. The probes used are those unrelated to the bridge's linear terms, whose estimation then has no effect
+on the test. That makes it Hansen's J for the linear model, and conservative for a model with more terms.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from scipy.special import chdtrc, chdtri
+from torch import Tensor
+
+from torchnc.core.columns import WEIGHT
+from torchnc.core.sandwich import sandwich_covariance
+from torchnc.estimands import SetDoses
+from torchnc.estimands.grids import default_grid
+from torchnc.fitting.workspace import Workspace
+from torchnc.inference.influence import Influence
+from torchnc.inference.probes import exogenous, linear_proxies, probes
+from torchnc.models.partialling import Partialled
+from torchnc.models.pilot import PILOT_ROWS
+
+SIGNIFICANT = 0.005
+"""For each of two tests, so that a model that holds is rejected at most once in a hundred fits."""
+MATTERS = 1.0
+"""A bias of this many standard errors takes a 95% interval's coverage down to 83%."""
+_DOSES = 7
+"""The misfit's reach is the largest over this many."""
+
+
+@dataclass(frozen=True)
+class ChiSquare:
+    statistic: float
+    freedom: int
+
+    @property
+    def p_value(self) -> float:
+        return float(chdtrc(self.freedom, self.statistic)) if self.freedom else 1.0
+
+    @property
+    def excess(self) -> float:
+        """What chance would seldom give of the statistic."""
+        return max(0.0, self.statistic - float(chdtri(self.freedom, 0.05))) if self.freedom else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    workspace: Workspace
+    found: Partialled
+    moments: Tensor
+    """Σ w r × each value."""
+    covariance: Tensor
+
+    @classmethod
+    def of(cls, workspace: Workspace, equal_variances: bool = False) -> "Misfit":
+        return workspace.once(("misfit", equal_variances), partial(cls._measured, workspace, equal_variances))
+
+    @classmethod
+    def _measured(cls, workspace: Workspace, equal_variances: bool) -> "Misfit":
+        plan, samples = workspace.plan, workspace.samples
+        groups = probes(plan, samples.first) | {"w": linear_proxies(plan, samples.first.machine.device)}
+        found = Partialled.of(exogenous(plan, samples.first.machine.device), groups, samples.first, 0)
+
+        def products(block: Tensor) -> Tensor:
+            residuals = workspace.bridge_residuals(block)
+            return torch.hstack([found.residuals(block), residuals]) * residuals
+
+        width = max(found.footprint, workspace.bridge.second.function.footprint)
+        totals, covariance = sandwich_covariance(
+            plan.observed(samples.whole), products, plan.layout.clusters, found.values.width + 1, width
+        )
+        return cls(
+            workspace,
+            found,
+            totals[:-1],
+            totals[-1] * found.covariance if equal_variances else covariance[:-1, :-1],
+        )
+
+    @cached_property
+    def overall(self) -> ChiSquare:
+        return self._test(self.found.at("dose", "z", "bent_z"))
+
+    @cached_property
+    def overidentification(self) -> ChiSquare:
+        """Hansen's J, on no degrees of freedom unless Z has more columns than W."""
+        spare = self.workspace.bridge.first is not None
+        return self._test(self.found.at("z") if spare else self.found.at())
+
+    @property
+    def significant(self) -> bool:
+        return min(self.overall.p_value, self.overidentification.p_value) < SIGNIFICANT
+
+    @property
+    def matters(self) -> bool:
+        return self.significant and self.reach >= MATTERS
+
+    @cached_property
+    def reach(self) -> float:
+        """The most that the misfit beyond chance could move a contrast between doses, in its standard errors.
+
+        One part is the residuals' own dose-response curve. The other supposes that Z's misfit is as large in the
+        direction that the estimate uses, where no test can see it, as in those that were tested.
+        """
+        workspace, found, plan = self.workspace, self.found, self.workspace.plan
+        doses = SetDoses(default_grid(plan.layout.treatment, workspace.samples.second, _DOSES))
+        influence = Influence(workspace, doses.target, doses.functional(plan, workspace.samples))
+        identity = torch.ones_like(influence.centre).diag()
+        contrasts = identity - identity[len(identity) // 2, :, None]
+        total, sampling, _ = influence.sampling()
+        scatter, errors = (
+            (contrasts.T @ covariance @ contrasts).diagonal().clamp_min(1e-300).sqrt()
+            for covariance in (sampling, sampling + influence.squared_bias(total))
+        )
+        sample = influence.rows.extend(influence.weights).sample(PILOT_ROWS, plan.spec.seed)
+        weights, shares = sample[:, -len(identity) :] @ contrasts, sample[:, WEIGHT] / sample[:, WEIGHT].sum()
+
+        def mean_at(code: float) -> Tensor:
+            moved = sample.clone()
+            moved[:, plan.layout.treatment.index] = code
+            return shares @ found.residuals(moved)
+
+        spare = self._spare(found.at("dose", "z", "bent_z"))
+        means = torch.stack([mean_at(code) for code in doses.codes(plan.layout.treatment)])
+        slopes = contrasts.T @ means @ spare @ spare.T / workspace.samples.second.weight
+        chance = 2 * (slopes @ self.covariance * slopes).sum(1).clamp_min(0).sqrt()
+        shifts = ((slopes @ self.moments).abs() - chance).clamp_min(0)
+        ties = (
+            (found.residuals(sample).T * shares)
+            @ weights
+            / (shares @ weights.square()).clamp_min(1e-300).sqrt()
+        )
+        proxies = found.without(found.at("z", "bent_z"), found.at("dose"))
+        hidden = [
+            test.excess * (found.whitened(block).T @ ties).square().sum(0).clamp_max(1)
+            for block, test in ((proxies, self._test(proxies)), (found.at("z"), self.overidentification))
+        ]
+        sizes = (shifts.square() + torch.maximum(*hidden) * scatter.square()).sqrt() / errors
+        supported = doses.support(plan, workspace.samples).supported
+        return float((sizes * (supported | (supported.sum() < 2))).max())
+
+    def _spare(self, combination: Tensor) -> Tensor:
+        """The directions of some probes that are unrelated to W, whitened."""
+        white, proxies = self.found.whitened(combination), self.found.whitened(self.found.at("w"))
+        turn = torch.linalg.svd(white.T @ self.found.covariance @ proxies)[0]
+        return white @ turn[:, proxies.shape[1] :]
+
+    def _test(self, combination: Tensor) -> ChiSquare:
+        spare = self._spare(combination)
+        moments, inverse = (
+            spare.T @ self.moments,
+            torch.linalg.pinv(spare.T @ self.covariance @ spare, hermitian=True, rtol=1e-10),
+        )
+        statistic = self.found.rows.machine.processes.agreed(moments @ inverse @ moments)
+        return ChiSquare(float(statistic), spare.shape[1])

@@ -1,0 +1,108 @@
+"""The linear parts of a bridge, and the functions of (D, X, Z) against which its residuals are tested."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import WEIGHT, Column
+from torchnc.core.rows import Rows
+from torchnc.kernels.basis import Basis, Computed, Interaction, Linear, Stack
+from torchnc.kernels.splines import Quantiles
+from torchnc.models.features import few_levels, jumps_at_zero, linear, unexposed
+from torchnc.models.pilot import PILOT_ROWS
+from torchnc.models.plan import Plan
+
+_CURVED_PROXIES, _CROSSED, _CURVED_COVARIATES = 3, 4, 6
+"""Each probe costs a degree of freedom, and so some power: the most columns of Z with curves, features in products,
+and covariates with a square."""
+_FARTHEST = 2.5
+"""Scores are cut off here, so that a few rows cannot decide the test."""
+_MOST_MODIFIED = 64
+"""With more products than this, those with the modifiers are held as fitted."""
+
+
+def exogenous(plan: Plan, device: torch.device) -> tuple[Basis, ...]:
+    """The linear terms that stand for themselves in both stages."""
+    dose = Linear.of(plan.spec.exposures, device)
+    return dose, *_modified(dose, plan, device), *linear(plan.layout.covariates, device)
+
+
+def linear_proxies(plan: Plan, device: torch.device) -> Basis:
+    """W's lines or, with instruments, the treatment's and their products with the modifiers."""
+    return _role(plan.spec.projected, plan, device)
+
+
+def linear_instruments(plan: Plan, device: torch.device) -> Basis:
+    return _role(plan.spec.instruments, plan, device)
+
+
+def probes(plan: Plan, rows: Rows) -> dict[str, Basis]:
+    """Z's lines; monomials up to degree 3 in Z's and the dose's normal scores; and squares of some covariates."""
+    machine, sample = rows.machine, rows.sample(PILOT_ROWS, plan.spec.seed)
+
+    def scores(columns: Sequence[Column]) -> Basis:
+        found = [Quantiles.of(sample, column.index) for column in columns if not column.discrete]
+        return Stack([q.spline(q.normal_scores()[:, None], machine) for q in found if len(q.knots) > 2])
+
+    def flags(columns: Sequence[Column]) -> Basis:
+        return Linear.of([column for column in few_levels(columns) if column.discrete], machine.device)
+
+    exposures, numbers = plan.spec.exposures, [c for c in plan.spec.instruments if not c.discrete]
+    dose, dose_flags = scores(exposures), flags(exposures)
+    z, z_flags = scores(numbers[:_CURVED_PROXIES]), flags(plan.spec.instruments)
+    covariates = _most_related(plan, sample)
+    jumps = Stack([unexposed(column, machine.device) for column in exposures if jumps_at_zero(column)])
+
+    def of_dose(block: Tensor) -> Tensor:
+        d, x = (basis(block).clamp(-_FARTHEST, _FARTHEST) for basis in (dose, covariates))
+        return torch.hstack([d, d**2, d**3, jumps(block), x**2])
+
+    def of_proxies(block: Tensor) -> Tensor:
+        d, s = (basis(block).clamp(-_FARTHEST, _FARTHEST) for basis in (dose, z))
+        lead, doses = (
+            torch.hstack([s, z_flags(block)])[:, :_CROSSED],
+            torch.hstack([d, dose_flags(block)])[:, :2],
+        )
+        pairs = [s[:, i, None] * lead[:, i + 1 :] for i in range(z.width)]
+        crossed = [
+            (a[:, :, None] * b[:, None]).flatten(1) for a, b in ((doses, lead), (d**2, lead), (doses, s**2))
+        ]
+        return torch.hstack([s**2, s**3, *pairs, *crossed])
+
+    found = {
+        name: Computed(f, f(sample[:1]).shape[1]) for name, f in (("dose", of_dose), ("bent_z", of_proxies))
+    }
+    return {"z": linear_instruments(plan, machine.device), **found}
+
+
+def _most_related(plan: Plan, sample: Tensor) -> Basis:
+    """The numeric covariates most correlated with the treatment, since only those can confound."""
+    numbers = [column for column in plan.layout.covariates if not column.discrete]
+    if len(numbers) > _CURVED_COVARIATES:
+        values, dose = (
+            Linear.of(columns, sample.device)(sample) for columns in (numbers, [plan.layout.treatment])
+        )
+        order = (
+            ((values.T * sample[:, WEIGHT]) @ dose)
+            .abs()
+            .amax(1)
+            .float()
+            .argsort(descending=True, stable=True)
+        )
+        numbers = [numbers[place] for place in order[:_CURVED_COVARIATES].tolist()]
+    return Linear.of(numbers, sample.device)
+
+
+def _role(columns: Sequence[Column], plan: Plan, device: torch.device) -> Basis:
+    lines = Linear.of(columns, device)
+    return lines if plan.spec.exposures else Stack([lines, *_modified(lines, plan, device)])
+
+
+def _modified(lines: Basis, plan: Plan, device: torch.device) -> tuple[Basis, ...]:
+    modifiers = Linear.of(plan.layout.modifiers, device)
+    widest = max(
+        Linear.of(columns, device).width for columns in ([plan.layout.treatment], plan.spec.instruments)
+    )
+    reach = lines.width if plan.spec.exposures else widest
+    return (Interaction(lines, modifiers),) if 0 < reach * modifiers.width <= _MOST_MODIFIED else ()

@@ -1,0 +1,144 @@
+"""Columns with their regression on some controls taken out, and the canonical directions of what is left."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from scipy.special import chdtrc
+from torch import Tensor
+
+from torchnc.core.columns import COPIES, WEIGHT
+from torchnc.core.rows import Rows
+from torchnc.core.sandwich import moment_covariance
+from torchnc.kernels.basis import Basis, Expansion, Levels, Ones, Stack
+from torchnc.solvers import Term
+from torchnc.solvers.design import Design
+from torchnc.solvers.ridge import Ridge
+
+_NOTHING_LEFT = 1e-9
+"""A standardised column with less variance than this left is rounding error."""
+
+
+@dataclass(frozen=True)
+class Direction:
+    """A canonical direction of Z and W, after the treatment and covariates are regressed out of both."""
+
+    correlation: float
+    f_statistic: float
+    """Of the Cragg-Donald type, over the design effect of any clusters and sampling weights."""
+    p_value: float
+    """Of Bartlett's test that this and all weaker directions are noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Canonical:
+    directions: tuple[Direction, ...]
+    """The strongest first."""
+    loadings: Tensor
+    """The right side's directions, and then those that the left side is too narrow to reach: (values, k)."""
+    predictors: int
+    """The independent columns on the left."""
+
+    @property
+    def statistic(self) -> float:
+        """A χ² for all of the association, on `predictors` times the right side's columns."""
+        return self.predictors * sum(direction.f_statistic for direction in self.directions)
+
+
+@dataclass(frozen=True, eq=False)
+class Partialled:
+    """A *combination* is a matrix with a row for each value, whose columns make new values from them."""
+
+    rows: Rows
+    clusters: int
+    values: Basis
+    explained: Expansion
+    covariance: Tensor
+    """Of the residuals."""
+    places: Mapping[str, slice]
+    spare: float
+    """The residual degrees of freedom."""
+
+    @classmethod
+    def of(
+        cls, controls: Sequence[Basis], groups: Mapping[str, Basis], rows: Rows, clusters: int
+    ) -> "Partialled":
+        """Regress each group of values on a constant and the `controls`."""
+        design = Design.of([Term("controls", (Ones(), *(basis for basis in controls if basis.width)))])
+        values, width = Stack(list(groups.values())), sum(design.widths)
+        gram = design.sums(rows, values)[0] / rows.weight
+        # One-hot levels are orthogonal already, so the column with the most of them needs no factorisation.
+        widest = max(
+            design.features, key=lambda f: (isinstance(f.basis, Levels), isinstance(f.basis, Ones), f.width)
+        )
+        wide = rows.machine.tensor([f is widest for f in design.features for _ in range(f.width)], torch.bool)
+        factor = Ridge.of(gram[:width, :width], wide, diagonal=True).factor(gram.new_zeros(width))
+        coefficients, places, start = factor.solve(gram[:width, width:]), {}, 0
+        for name, basis in groups.items():
+            places[name] = slice(start, start := start + basis.width)
+        covariance = gram[width:, width:] - gram[width:, :width] @ coefficients
+        spare = rows.weight - factor.rank()
+        return cls(rows, clusters, values, design.function(coefficients), covariance, places, spare)
+
+    @property
+    def footprint(self) -> int:
+        return self.values.width + self.explained.footprint
+
+    def residuals(self, block: Tensor) -> Tensor:
+        return self.values(block) - self.explained(block)
+
+    def at(self, *names: str) -> Tensor:
+        """The combination that picks these groups."""
+        identity = torch.ones_like(self.covariance[0]).diag()
+        return torch.hstack([identity[:, :0], *(identity[:, self.places[name]] for name in names)])
+
+    def whitened(self, combination: Tensor) -> Tensor:
+        """A combination with the same span, whose values are uncorrelated and have unit variance."""
+        values, vectors = torch.linalg.eigh(combination.T @ self.covariance @ combination)
+        kept = values > _NOTHING_LEFT
+        return self.rows.machine.processes.agreed(combination @ (vectors[:, kept] / values[kept].sqrt()))
+
+    def without(self, combination: Tensor, given: Tensor) -> Tensor:
+        """What is left of a combination after its regression on another."""
+        known = self.whitened(given)
+        return combination - known @ (known.T @ self.covariance @ combination)
+
+    def canonical(self, left: Tensor, right: Tensor, given: Tensor) -> Canonical:
+        a, b = (self.whitened(self.without(side, given)) for side in (left, right))
+        turn, correlations, rotation = torch.linalg.svd(a.T @ self.covariance @ b)
+        (p, q), count = (a.shape[1], b.shape[1]), len(correlations)
+        spare = max(self.spare - self.whitened(given).shape[1] - p, 0.0)
+        squares = correlations.square().clamp_max(1 - 1e-12)
+        # Keep only the right side's own values, without the regression on `given` that whitening brought in.
+        loadings = b @ rotation.T * right.any(1, keepdim=True)
+        predictors = a @ turn[:, :count]
+        effects = self._design_effects(
+            predictors, b @ rotation[:count].T - predictors * correlations, 1 - squares
+        )
+        ratios, order = (squares / (1 - squares) / effects).sort(descending=True, stable=True)
+        tails = ratios.log1p().flip(0).cumsum(0).flip(0) * max(spare + (p - q - 1) / 2, 0.0)
+        found = zip(squares[order].tolist(), ratios.tolist(), tails.tolist(), strict=True)
+        directions = tuple(
+            Direction(square**0.5, spare / p * ratio, float(chdtrc((p - k) * (q - k), tail)))
+            for k, (square, ratio, tail) in enumerate(found)
+        )
+        loadings = torch.hstack([loadings[:, order], loadings[:, count:]])
+        return Canonical(directions, self.rows.machine.processes.agreed(loadings), p)
+
+    @cached_property
+    def sampled(self) -> bool:
+        """Whether the rows have sampling weights."""
+        rows = self.rows
+        return rows.weighted and bool(rows.sum(lambda b: (b[:, WEIGHT] - b[:, COPIES]).abs().sum()) > 1e-9)
+
+    def _design_effects(self, predictors: Tensor, residuals: Tensor, variances: Tensor) -> Tensor:
+        """How far clusters and sampling weights inflate the variance of each predictor times its residual."""
+        if not len(variances) or not (self.clusters or self.sampled):
+            return torch.ones_like(variances)
+        both = self.rows.machine.processes.agreed(torch.hstack([predictors, residuals]))
+        left, right = torch.arange(both.shape[1], device=both.device).chunk(2)
+        covariance, _ = moment_covariance(
+            self.rows, lambda block: self.residuals(block) @ both, left, right, self.clusters, self.footprint
+        )
+        return (covariance.diagonal() / variances / self.rows.weight).clamp_min(1)

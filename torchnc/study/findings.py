@@ -1,0 +1,267 @@
+"""What each check found, in plain sentences."""
+
+from dataclasses import dataclass
+
+from torchnc.core.errors import AccuracyWarning, MisfitWarning, WeakProxyWarning
+from torchnc.estimands.support import FEWEST_ROWS
+from torchnc.fitting.rank import Choice, shortfall
+from torchnc.fitting.workspace import Workspace
+from torchnc.inference.jackknife import cluster_sizes
+from torchnc.inference.misfit import SIGNIFICANT, ChiSquare, Misfit
+from torchnc.models.features import degrees
+from torchnc.models.plan import Plan
+from torchnc.models.strength import STRONG_F
+from torchnc.results.curve import Curve
+
+_FEWEST_CLUSTERS = 4
+"""With fewer effective clusters, a standard error is a guess, and Student's multiple is over 3."""
+_UNSETTLED = 1.0
+"""Tuning that stops while a round still gains this much log evidence has not found its penalties."""
+_NOTABLE_GAP = 0.1
+"""A contrast that differs from the adjusted one by this share of it would be reported differently."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    topic: str
+    sentence: str
+    warning: bool = False
+
+
+def cautions(workspace: Workspace) -> dict[str, type[Warning]]:
+    """The findings that are warnings, with their kinds. Every curve of the study repeats them."""
+    strength = [proxy_finding(workspace.plan)] if workspace.plan.strength else []
+    misfit = [misfit_finding(workspace)] if Misfit.of(workspace).matters else []
+    kinds = {
+        WeakProxyWarning: strength,
+        MisfitWarning: misfit,
+        AccuracyWarning: [*cluster_findings(workspace), *tuning_findings(workspace)],
+    }
+    return {f.sentence: kind for kind, found in kinds.items() for f in found if f.warning}
+
+
+def p_words(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
+
+
+def proxy_finding(plan: Plan) -> Finding:
+    proxies, instrumental = plan.strength, plan.spec.method == "instrumental"
+    assert proxies is not None
+    topic = "Instrument strength" if instrumental else "Proxy strength"
+    figures = "F = " + (", ".join(f"{d.f_statistic:,.1f}" for d in proxies.directions[:6]) or "0")
+    if proxies.strong > sum(d.f_statistic >= STRONG_F for d in proxies.directions):
+        figures += f"; {proxies.nonlinear_f:,.1f} with curved features"
+    z, w = (", ".join(c.name for c in cs[:6]) for cs in (plan.layout.nc_treatment, plan.spec.projected))
+    unreliable = "The usual intervals may be too narrow, so report the set from robust_contrast"
+    if not proxies.strong:
+        remedy = "stronger instruments" if instrumental else "negative controls closer to the confounder"
+        return Finding(
+            topic,
+            f"The {'instruments' if instrumental else 'proxies'} are weak: {z} can hardly predict {w} beyond the "
+            f"other columns ({figures}; {STRONG_F:g} is needed). The curve may keep its confounding. {unreliable}, "
+            f"or choose {remedy}.",
+            warning=True,
+        )
+    if proxies.leans_on_weak:
+        return Finding(
+            topic,
+            f"The estimate leans on a weak direction of the proxies: the treatment is related to a combination of {w} "
+            f"({p_words(proxies.weak_p_value)}) that {z} can hardly predict ({figures}; {STRONG_F:g} is needed in "
+            f"each direction). {unreliable}, or add a negative-control treatment that predicts it.",
+            warning=True,
+        )
+    if instrumental and proxies.strong < degrees([plan.layout.treatment]):
+        return Finding(
+            topic,
+            f"The instruments move only {proxies.strong} of the {degrees([plan.layout.treatment])} contrasts between "
+            f"levels of {w} strongly ({figures}), so the curve may be wrong beyond its intervals. Merge levels, or "
+            "add instruments.",
+            warning=True,
+        )
+    one_flag = degrees(plan.layout.nc_treatment) == 1 and plan.layout.nc_treatment[0].discrete
+    if instrumental and one_flag and not plan.spec.model.parametric and not plan.layout.treatment.discrete:
+        return Finding(
+            topic,
+            f"{z} has two values, which identify a slope in {w} but not a curve ({figures}). Use model='linear'.",
+            warning=True,
+        )
+    if instrumental:
+        return Finding(topic, f"The instruments predict the treatment strongly ({figures}).")
+    possible = min(degrees(plan.layout.nc_treatment), degrees(plan.spec.projected))
+    count = "one hidden confounder" if proxies.strong == 1 else f"{proxies.strong} hidden confounders"
+    others = " The treatment shows no clear tie to their weaker directions." * (proxies.strong < possible)
+    return Finding(
+        topic, f"The negative controls are strong ({figures}) and can correct for {count}.{others}"
+    )
+
+
+def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Finding:
+    misfit, plan = Misfit.of(workspace, equal_variances), workspace.plan
+    spare = misfit.overidentification.p_value < misfit.overall.p_value
+    test = misfit.overidentification if spare and misfit.significant else misfit.overall
+    if not misfit.significant:
+        return Finding(
+            "Misfit", f"The residuals show no clear misfit ({_figures(test)}). {_power(workspace, test)}"
+        )
+    if not misfit.matters:
+        return Finding(
+            "Misfit",
+            f"The residuals show some misfit ({_figures(test)}), but too little to move the curve by a standard error.",
+        )
+    stiff = (
+        "Try model='flexible'"
+        if plan.spec.model.parametric or not plan.spec.model.centred
+        else "Try sensitivity() and a transformed outcome"
+    )
+    doubt = {
+        "negative_control": ", or a negative-control treatment may affect the outcome or the negative-control outcomes",
+        "instrumental": ", or an instrument may affect the outcome by another path",
+    }.get(plan.spec.method, "")
+    fewer = ", and leave out each column of Z in turn" * bool(doubt and degrees(plan.spec.instruments) > 1)
+    return Finding(
+        "Misfit",
+        f"The data reject the {plan.spec.model.name} model ({_figures(test)}), by enough to move the curve up to "
+        f"{misfit.reach:,.1f} standard errors. The model may be too stiff{doubt}. {stiff}{fewer}.",
+        warning=True,
+    )
+
+
+def overidentification_finding(workspace: Workspace, equal_variances: bool) -> Finding:
+    misfit = Misfit.of(workspace, equal_variances)
+    test = misfit.overidentification
+    name = f"{'Sargan' if equal_variances else 'Hansen'}'s test"
+    meaning = (
+        "disagree about the effect, so one of them may affect the outcome, or the model is too stiff"
+        if test.p_value < 0.05
+        else "do not clearly disagree about the effect"
+    )
+    sentence = f"The columns of Z {meaning} ({name}: {_figures(test)})."
+    return Finding("Overidentification", sentence, warning=test.p_value < SIGNIFICANT and misfit.matters)
+
+
+def _figures(test: ChiSquare) -> str:
+    return f"χ² = {test.statistic:,.1f} on {test.freedom} degrees of freedom, {p_words(test.p_value)}"
+
+
+def _power(workspace: Workspace, test: ChiSquare) -> str:
+    if not test.freedom:
+        return "The model fits these columns exactly, so there is nothing to test."
+    if 0 < workspace.plan.layout.clusters < 2 * test.freedom:
+        return "With so few clusters the test could hardly find any."
+    return "That does not show the assumptions to hold."
+
+
+def cluster_findings(workspace: Workspace) -> list[Finding]:
+    if not (count := workspace.plan.layout.clusters):
+        return []
+    sizes = cluster_sizes(workspace)
+    sentence = (
+        f"The {count:,} clusters carry the information of about {sizes.effective:,.1f} effective clusters."
+    )
+    if sizes.effective >= _FEWEST_CLUSTERS:
+        return [Finding("Cluster sizes", sentence)]
+    remedy = (
+        "No correction is reliable with so few, so the intervals are wide and may still be wrong. Add clusters, "
+        "analyse the largest apart, or make the column a covariate and draw conclusions about these clusters only."
+    )
+    return [Finding("Cluster sizes", f"{sentence} {remedy}", warning=True)]
+
+
+def tuning_findings(workspace: Workspace) -> list[Finding]:
+    gains = {name: s.tuning.unsettled for name, s in workspace.bridge.stages.items() if s.tuning.unsettled}
+    if not gains:
+        return []
+    gain = max(gains.values())
+    meaning = (
+        "The penalties may be far from their best. Check the curve with sensitivity(), or use fewer columns."
+        if gain >= _UNSETTLED
+        else "That is too little to matter."
+    )
+    sentence = (
+        f"Tuning of {' and '.join(gains)} stopped at its limit of rounds, while a round still raised the log "
+        f"likelihood by {gain:.2g}. {meaning}"
+    )
+    return [Finding("Tuning", sentence, warning=gain >= _UNSETTLED)]
+
+
+def confounding_finding(figures: dict[str, float], outcome: str) -> Finding:
+    gap, share = figures["adjusted_gap"], figures["adjusted_share"]
+    relative = f", or {share:.0%} of the largest adjusted contrast" * bool(share < 10)
+    moved = (
+        f"A contrast between doses differs from the adjusted one by up to {gap:.3g} in {outcome}{relative}."
+    )
+    if "p_value" not in figures:
+        return Finding("Confounding", moved)
+    test = f"given the covariates (F = {figures['f_statistic']:,.1f}, {p_words(figures['p_value'])})"
+    if figures["p_value"] < 0.05:
+        meaning = f"The negative-control outcomes are tied to the treatment {test}, a sign of unmeasured confounding."
+    else:
+        meaning = f"The negative-control outcomes show no clear linear tie to the treatment {test}."
+        meaning += " The correction is large all the same, and may be largely noise." * (
+            share >= _NOTABLE_GAP
+        )
+    return Finding("Confounding", f"{moved} {meaning}")
+
+
+def support_finding(curve: Curve) -> Finding:
+    lacking = int((~curve.supported).sum())
+    enough = f"{FEWEST_ROWS} rows{' and a few of each outcome' if curve.is_risk else ''}"
+    if not lacking:
+        return Finding("Support", f"Every dose of the default grid has at least {enough} near it.")
+    return Finding(
+        "Support",
+        f"{lacking} of the default grid's {len(curve)} doses lack {enough} near them, or have only a few "
+        "clusters or a narrow range of W there. The curve at those doses is an extrapolation, "
+        "and its intervals may be too narrow.",
+        warning=2 * lacking > len(curve),
+    )
+
+
+def freedom_finding(workspace: Workspace) -> Finding:
+    freedom = workspace.bridge.second.tuning.freedom
+    total, most = sum(freedom.values()), max(freedom, key=lambda term: freedom[term])
+    return Finding(
+        "Flexibility",
+        f"The outcome's stage spends {total:,.1f} degrees of freedom, most on its {most} term ({freedom[most]:,.1f}). "
+        "A term near 0 found nothing in the data.",
+        warning=total > 0.8 * workspace.samples.second.weight,
+    )
+
+
+def solver_findings(workspace: Workspace, choice: Choice) -> list[Finding]:
+    bridge, plan, used = workspace.bridge, workspace.plan, workspace.bridge.accuracies
+    name = bridge.solver.name + (", chosen by auto" if choice.automatic else "")
+    rank, leftover = max(a.rank for a in used), bridge.leftover
+    if not rank:
+        sentence = "The model has no kernel, so it was solved exactly from sums over the rows."
+    elif choice.settled is False:
+        sentence = f"{name}. {shortfall(bridge, choice)}"
+    elif bridge.solver.name == "cg":
+        steps = " and ".join(str(a.iterations) for a in used)
+        sentence = (
+            f"{name}: exact, to a relative residual of {max(a.residual for a in used):.1e} after {steps} "
+            f"iterations. Open penalties were tuned at rank {rank:,}."
+        )
+    elif bridge.solver.name == "cholesky":
+        sentence = f"{name}: exact."
+    elif bridge.exact:
+        sentence = f"{name}: rank {rank:,} is enough, since it leaves out only {leftover:.0e} of the kernel."
+    elif choice.settled:
+        sentence = (
+            f"{name}: the curve settled at rank {rank:,}. Doubling from {choice.ranks[-2]:,} moved it by "
+            f"at most {choice.change:.2g}."
+        )
+    else:
+        missed = f", and leaves out {leftover:.1%} of the kernel" if bridge.solver.name == "nystrom" else ""
+        sentence = (
+            f"{name}: rank {rank:,} was given{missed}. Whether that is enough was not checked; "
+            "solver='nystrom' checks it."
+        )
+    if rank and workspace.samples.whole.machine.precision.itemsize == 4:
+        single = [key for key, stage in bridge.stages.items() if stage.accuracy.precision == "float32"]
+        sentence += f" Blocks were float32 in {' and '.join(single) or 'no stage'}; any other needed float64."
+    findings = [Finding("Solver", sentence, warning=choice.settled is False)]
+    if plan.proxy_leftover > 1e-4:
+        cut = f"W's kernel was cut to {plan.tuned_columns} features, which leave out {plan.proxy_leftover:.2%} of it."
+        findings.append(Finding("Proxy features", cut, warning=plan.proxy_leftover > 0.1))
+    return findings
