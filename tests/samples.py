@@ -30,6 +30,20 @@ def real(name):
     return REAL / name
 
 
+def catheter():
+    """The right heart catheterisation study, with the roles of its published analysis."""
+    data = pd.read_csv(real("rhc.csv.gz"), keep_default_na=False)
+    data["wt0"] = data.wtkilo1 == 0
+    covariates = (
+        "age edu das2d3pc surv2md1 aps1 scoma1 wtkilo1 temp1 meanbp1 resp1 hrt1 wblc1 sod1 pot1 crea1 bili1 alb1 "
+        "cardiohx chfhx dementhx psychhx chrpulhx renalhx liverhx gibledhx malighx immunhx transhx amihx dnr1 "
+        "resp card neuro gastr renal meta seps trauma ortho sex race income ninsclas cat1 cat2 ca wt0"
+    )
+    roles = {"outcome": "t3d30", "treatment": "swang1", "covariates": covariates.split()}
+    roles |= {"nc_treatment": ["pafi1", "paco21"], "nc_outcome": ["ph1", "hema1"]}
+    return data, roles
+
+
 def table(n=240, seed=0):
     """Confounded rows, with a numeric and a text modifier."""
     random = np.random.default_rng(seed)

@@ -49,10 +49,10 @@ def test_the_numerical_layers_never_copy_to_the_host():
     """The device guard cannot see such a copy."""
     layers = ("kernels", "solvers", "models", "estimands", "fitting", "inference")
     for path in (path for layer in layers for path in (ROOT / "torchnc" / layer).glob("*.py")):
-        # The rows are divided before they leave the host, and splines are learnt there once, from the pilot.
-        assert path.name in ("sampling.py", "splines.py", "shapes.py") or not re.search(
-            r"\.(cpu|numpy)\(", path.read_text()
-        ), path
+        # The rows are divided before they leave the host. Splines are learnt there once, from the pilot, and a
+        # robust set is searched for there, from a few sums.
+        exempt = path.name in ("sampling.py", "splines.py", "shapes.py", "robust.py")
+        assert exempt or not re.search(r"\.(cpu|numpy)\(", path.read_text()), path
 
 
 def test_nothing_compares_with_a_models_name():
@@ -63,6 +63,7 @@ def test_nothing_compares_with_a_models_name():
                 assert not texts & set(MODELS) and "model.name" not in ast.unparse(node), (path, node.lineno)
 
 
+@pytest.mark.filterwarnings("ignore:without birth_order")
 @pytest.mark.parametrize("page", ["README.md", "docs/effects.md"])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -2,7 +2,6 @@
 
 import importlib
 import json
-import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -33,14 +32,14 @@ def script(monkeypatch):
     return importlib.import_module
 
 
-def test_an_interrupted_experiment_resumes(tmp_path):
+def test_an_interrupted_experiment_resumes(tmp_path, script, monkeypatch):
     (tmp_path / "trial.toml").write_text(CONFIG)
-    command = [sys.executable, ROOT / "scripts/experiment.py", tmp_path / "trial.toml", "--out", tmp_path]
-    subprocess.run(command, check=True, capture_output=True)
+    monkeypatch.setattr(sys, "argv", ["experiment.py", str(tmp_path / "trial.toml"), "--out", str(tmp_path)])
+    script("experiment").main()
     log, whole = tmp_path / "trial/seeds.jsonl", pd.read_csv(tmp_path / "trial/table.csv")
     lines = log.read_text().splitlines()
     log.write_text("\n".join(lines[:3])[:-40])
-    subprocess.run(command, check=True, capture_output=True)
+    script("experiment").main()
     assert log.read_text().splitlines()[:2] == lines[:2]
     assert len(log.read_text().splitlines()) == 4
     assert pd.read_csv(tmp_path / "trial/table.csv").mse.tolist() == pytest.approx(whole.mse.tolist())

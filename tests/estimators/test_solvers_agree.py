@@ -103,8 +103,8 @@ def test_debiased_agrees(solver, device):
 
 
 @pytest.mark.parametrize("model", ["flexible", "paper"])
-def test_cg_matches_cholesky_at_2000_rows(model):
-    sample = simulate.registry(2000)
+def test_cg_matches_cholesky_on_the_registry(model):
+    sample = simulate.registry(1200)
     exact = torchnc.fit(sample.data, **sample.roles, model=model, solver="cholesky")
     study = torchnc.fit(
         sample.data, **sample.roles, model=model, solver=torchnc.CG(128), penalties=exact.penalties

@@ -33,6 +33,10 @@ def test_version_1_gives_every_answer_that_it_gave(name):
     study = torchnc.load(VERSION_1 / f"{name}.torchnc", device="cpu")
     found, expected = answers(name, study), json.loads((VERSION_1 / f"{name}.json").read_text())
     found["findings"] = [topic for topic in found["findings"] if topic in expected["findings"]]
+    if "debiased" in expected["curves"]:
+        # The release called a level with a dozen events supported.
+        assert not any(found["curves"]["debiased"].pop("supported"))
+        del expected["curves"]["debiased"]["supported"]
     # Some answers refit, and another machine's rounding reaches them through the tuning.
     assert_same(found, expected, 1e-5)
 

@@ -17,7 +17,7 @@ FAULTS = [
     ("[[effects]]\ndebiased = {fold = 3}", "in effects[1].debiased. Did you mean 'folds'?"),
     ("[[effects]]\nby = 'x'", "'x', which is not a modifier"),
     ("[[effects]]\ndebiased = true\nsensitivity = true", "both debiased and sensitivity"),
-    ("[[effects]]\ndirect_effect = {column = 'w', sizes = 1}", "not a negative-control treatment"),
+    ("[[effects]]\ndirect_effect = {column = 'x', sizes = 1}", "not a negative control"),
     ("[[effects]]\npopulation = 'peeple.csv'", "Did you mean 'people.csv'?"),
     ("[[alternatives]]\nwithout = ['xx']", "alternatives[1]: without names 'xx'"),
     ("[[alternatives]]\nwithout = ['w']", "nc_outcome names no column"),

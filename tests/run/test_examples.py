@@ -93,7 +93,8 @@ def test_the_tutorial_runs_and_gives_its_figures(tmp_path, monkeypatch):
             exec(block, names)
     plt.close("all")
     assert [found.category for found in caught[:2]] == [torchnc.DataWarning, torchnc.WeakProxyWarning]
-    rows = names["weak"].compare(0, [10]).to_frame().query("dose == 10")
+    with pytest.warns(torchnc.WeakProxyWarning):
+        rows = names["weak"].compare(0, [10]).to_frame().query("dose == 10")
     for row in rows.itertuples():
         assert f"| {row.estimate:.1f} | {row.lower:.1f} to {row.upper:.1f} |".replace("-", "−") in text
     row = names["effect"].to_frame().iloc[1]

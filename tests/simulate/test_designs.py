@@ -1,5 +1,7 @@
 """Each design's truth against its published values, and its rows against its description."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -52,7 +54,10 @@ def test_a_design_is_seeded_and_its_proxies_are_strong(name):
     first, same, other = (getattr(simulate, name)(3000, seed) for seed in (0, 0, 1))
     assert first.data.equals(same.data)
     assert not first.data.equals(other.data)
-    assert torchnc.fit(first.data, **first.roles, model="linear").workspace.plan.strength.strong > 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", torchnc.TorchncWarning)
+        study = torchnc.fit(first.data, **first.roles, model="linear")
+    assert (study.workspace.plan.strength.strong > 0) == (name != "weak")
 
 
 @pytest.mark.parametrize(

@@ -40,8 +40,14 @@ def answers(data, **options):
         data.assign(d=data.d > 0), **ROLES, solver=torchnc.Nystrom(32), device="cpu", **options
     )
     curves["debiased"] = flagged.debiased(2)
+    few = torchnc.fit(
+        data.assign(c=data.c % 12), **ROLES, cluster="c", model="linear", device="cpu", **options
+    )
+    curves["few clusters"] = few.dose_response(DOSES)
     columns = ["estimate", "std_error", "band_upper", "supported"]
-    return {name: curve.to_frame()[columns].to_numpy(float).tolist() for name, curve in curves.items()}
+    found = {name: curve.to_frame()[columns].to_numpy(float).tolist() for name, curve in curves.items()}
+    checks = [*few.check().statistic, *flagged.check().statistic]
+    return found | {"checks": np.log(checks).tolist(), "robust": few.robust_contrast(1, 0).intervals}
 
 
 def main(scenario, output):

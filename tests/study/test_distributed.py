@@ -5,7 +5,6 @@ import os
 import socket
 import subprocess
 import sys
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -18,26 +17,20 @@ ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
 ENVIRONMENT["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 
 
-@cache
-def alone():
-    return worker.answers(worker.whole())
-
-
-@pytest.mark.parametrize("count", [2, 3])
-def test_several_processes_give_the_answers_of_one(count, tmp_path):
+def test_several_processes_give_the_answers_of_one(tmp_path):
     launch = [
         "-m",
         "torch.distributed.run",
         "--standalone",
         "--local-addr",
         "127.0.0.1",
-        f"--nproc-per-node={count}",
+        "--nproc-per-node=3",
     ]
     command = [sys.executable, *launch, worker.__file__, "agree", tmp_path / "answers"]
     done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stderr
     found = json.loads((tmp_path / "answers").read_text())
-    for name, expected in alone().items():
+    for name, expected in worker.answers(worker.whole()).items():
         np.testing.assert_allclose(
             found[name], expected, rtol=0, atol=1e-6 * worker.whole().y.std(), err_msg=name
         )

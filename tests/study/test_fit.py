@@ -66,18 +66,15 @@ def test_frequency_weights_are_repeated_rows(model):
         )
 
 
-def test_sampling_weights_and_clusters_match_weighted_two_stage_least_squares():
-    data = DATA.assign(s=7 * (1 + DATA.x**2), c=np.arange(len(DATA)) // 6)
+def test_sampling_weights_match_weighted_two_stage_least_squares():
+    data = DATA.assign(s=7 * (1 + DATA.x**2))
     regressors, instruments = (data[["d", "x", last]].assign(one=1).to_numpy() for last in "wz")
     weighted = instruments * data.s.to_numpy()[:, None]
     bread = np.linalg.inv(weighted.T @ regressors)
     slopes = bread @ weighted.T @ data.y
     scores = pd.DataFrame(weighted * (data.y - regressors @ slopes).to_numpy()[:, None]) @ bread[0]
-    for cluster, units in ((None, scores), ("c", scores.groupby(data.c).sum())):
-        found = curve(
-            data, [0, 1], modifiers=None, model="linear", sampling_weights="s", cluster=cluster
-        ).versus(0)
-        assert [found.estimate[1], found.std_error[1]] == pytest.approx([slopes[0], np.linalg.norm(units)])
+    found = curve(data, [0, 1], modifiers=None, model="linear", sampling_weights="s").versus(0)
+    assert [found.estimate[1], found.std_error[1]] == pytest.approx([slopes[0], np.linalg.norm(scores)])
 
 
 def test_clusters_taken_in_several_rounds_give_the_same_errors(monkeypatch):

@@ -9,7 +9,6 @@ import torch
 
 from tests.tables.helpers import assert_plain, assert_same, births, changed, column, decoded, load, refused
 from torchnc.core.columns import CLUSTER, COPIES, FIRST, POSITION, RESERVED, SAMPLE, SECOND, WEIGHT
-from torchnc.core.errors import DataWarning
 from torchnc.tables import Roles, encode_value, load_table
 
 
@@ -146,8 +145,6 @@ def test_clusters_are_numbered_in_order():
     for stored in (sites * 10, [f"site {site:02}" for site in sites], sites + 2**60):
         table = load(births().assign(site=stored), cluster="site")
         assert (table.layout.clusters, table.values[:, CLUSTER].tolist()) == (40, sites.tolist())
-    with pytest.warns(DataWarning, match="only 20 clusters"):
-        load(births().assign(site=sites % 20), cluster="site")
 
 
 def test_constant_covariates_and_spare_proxies_are_left_out():

@@ -1,6 +1,6 @@
 """Covariances of sums over rows, when the rows or their clusters are independent."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 import torch
@@ -11,8 +11,6 @@ from torchnc.core.rows import BlockFunction, Rows
 
 _CLUSTER_ENTRIES = 2**23
 """The most numbers held for the sums within clusters, 64 MB. More clusters are taken in several rounds."""
-_CORRELATION = 0.2
-"""Of a cluster's rows, assumed only to count effective clusters. In large clusters any positive value does alike."""
 MOST_LEVERAGE = 0.99
 """A cluster that holds all of the information cannot be left out, so its correction is capped."""
 
@@ -48,31 +46,29 @@ def sandwich_covariance(
     return both[0], both[1:]
 
 
-def with_squares(weights: Tensor, block: Tensor) -> Tensor:
-    """Some estimates' weights on the rows, (b, k), as the (b, 2k) values whose sums `variance_shares` takes."""
-    return torch.hstack([weights, weights.square() * (block[:, WEIGHT] / block[:, COPIES])[:, None]])
+def expected_variances(weights: Tensor, block: Tensor) -> Tensor:
+    """From some estimates' weights on the rows, (b, k), to the variance that each unit of a row's weight adds."""
+    return weights.square() * (block[:, WEIGHT] / block[:, COPIES])[:, None]
 
 
-def variance_shares(sums: Tensor) -> Tensor:
-    """Σv and Σv² over some clusters, (2, k), where v is the variance that a cluster is expected to add."""
-    plain, squared = sums.chunk(2, dim=1)
-    variances = _CORRELATION * plain.square() + (1 - _CORRELATION) * squared
-    return torch.stack([variances.sum(0), variances.square().sum(0)])
+def effective_clusters(variances: Iterable[Tensor]) -> Tensor:
+    """Satterthwaite's count of equal clusters that would fix each of k variances as well, from runs of (clusters, k).
 
-
-def effective_clusters(shares: Tensor) -> Tensor:
-    """The number of equal clusters that would fix a variance as well: Satterthwaite's count, (k,)."""
-    return (shares[0].square() / shares[1]).nan_to_num(1.0).clamp_min(1)
+    It serves as Student's degrees of freedom. None is taken off, since a jackknife already errs on the wide side.
+    """
+    total, squares = torch.stack([torch.stack([run.sum(0), run.square().sum(0)]) for run in variances]).sum(0)
+    return (total.square() / squares).nan_to_num(1.0).clamp_min(1)
 
 
 def moment_covariance(
-    rows: Rows, factors: BlockFunction, left: Tensor, right: Tensor, clusters: int, width: int
+    rows: Rows, factors: BlockFunction, pairs: Tensor, clusters: int, width: int, most: float = MOST_LEVERAGE
 ) -> tuple[Tensor, float]:
-    """The covariance of Σ factors[:, left] × factors[:, right], and the fewest effective clusters of any sum.
+    """The covariance of the sums of products of `factors`, and the fewest effective clusters of any sum.
 
-    The left factors are regressors and the right ones residuals. Each cluster's sums are divided by one less its
-    largest share of a regressor's sum of squares, which for one regressor is the jackknife.
+    `pairs`, (2, sums), picks a regressor and a residual for each. A cluster's sums are divided by one less its largest
+    leverage on a centred regressor and a constant, up to `most`. For one regressor that is nearly the jackknife.
     """
+    left, right = pairs.contiguous()
 
     def products(values: Tensor) -> Tensor:
         return values.index_select(1, left) * values.index_select(1, right)
@@ -84,15 +80,23 @@ def moment_covariance(
     def everything(block: Tensor) -> Tensor:
         values = factors(block)
         regressors = values.index_select(1, used)
-        return torch.hstack([products(values), regressors.square(), with_squares(regressors, block)])
+        return torch.hstack(
+            [products(values), regressors, regressors.square(), expected_variances(regressors, block)]
+        )
 
     totals = rows.sum(lambda b: b[:, WEIGHT] @ factors(b).index_select(1, used).square(), width)
-    sizes, covariance, shares = [len(left), len(used), 2 * len(used)], *rows.machine.tensor([0.0, 0.0])
-    for _, sums in cluster_sums(rows, everything, clusters, sum(sizes), width):
-        moments, squares, weights = sums.split(sizes, dim=1)
-        moments = moments / (1 - (squares / totals).amax(1, keepdim=True).clamp_max(MOST_LEVERAGE))
-        covariance, shares = covariance + moments.T @ moments, shares + variance_shares(weights)
-    return covariance, float(effective_clusters(shares).min())
+    sizes, covariance = [len(left), *[len(used)] * 3], totals.new_zeros(len(left), len(left))
+
+    def runs() -> Iterator[Tensor]:
+        for _, sums in cluster_sums(rows, everything, clusters, sum(sizes), width):
+            moments, plain, squares, variances = sums.split(sizes, dim=1)
+            # The constant's share counts as far as the regressor is itself constant within the cluster.
+            leverages = squares / totals + plain.square() / squares / rows.weight
+            moments = moments / (1 - leverages.nan_to_num(0.0).amax(1, keepdim=True).clamp_max(most))
+            covariance.addmm_(moments.T, moments)
+            yield variances
+
+    return covariance, float(effective_clusters(runs()).min())
 
 
 def _in_clusters(start: int, stop: int, block: Tensor) -> Tensor:

@@ -11,14 +11,12 @@ from torchnc.core.samples import Samples
 from torchnc.core.sandwich import (
     cluster_sums,
     effective_clusters,
+    expected_variances,
     sandwich_covariance,
-    variance_shares,
-    with_squares,
 )
 from torchnc.estimands import SetDoses
 from torchnc.fitting.workspace import Workspace
 from torchnc.inference.influence import Estimate
-from torchnc.inference.intervals import student_freedom
 
 FEWEST_EVENTS = 20
 """For each level. Each fold's events are scored by weights from the others, which leaves fewer effective ones."""
@@ -54,10 +52,9 @@ def _freedom(workspace: Workspace, estimand: SetDoses) -> Tensor | None:
         return None
     taken = _taken(rows, plan.layout.treatment, estimand)
     sums = cluster_sums(
-        rows, lambda b: with_squares(taken(b), b), plan.layout.clusters, 2 * len(estimand.doses), 0
+        rows, lambda b: expected_variances(taken(b), b), plan.layout.clusters, len(estimand.doses), 0
     )
-    shares = torch.stack([variance_shares(part) for _, part in sums]).sum(0)
-    return student_freedom(effective_clusters(shares))[:, None].expand(-1, 2)
+    return effective_clusters(run for _, run in sums)[:, None].expand(-1, 2)
 
 
 def _taken(rows: Rows, treatment: Column, estimand: SetDoses) -> BlockFunction:

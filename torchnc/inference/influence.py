@@ -1,5 +1,6 @@
 """Estimates and their covariance, from each row's influence on the curve."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,14 +11,12 @@ from torchnc.core.rows import Rows
 from torchnc.core.sandwich import (
     cluster_sums,
     effective_clusters,
+    expected_variances,
     sandwich_covariance,
-    variance_shares,
-    with_squares,
 )
 from torchnc.estimands import Estimand
 from torchnc.estimands.target import Target
 from torchnc.fitting.workspace import Workspace
-from torchnc.inference.intervals import student_freedom
 from torchnc.inference.jackknife import Jackknife
 from torchnc.kernels.basis import Basis
 from torchnc.models.base import Smoothing
@@ -147,17 +146,19 @@ class Influence:
                 [
                     weights * self.workspace.bridge_residuals(block),
                     self.through_average(block) if own else torch.zeros_like(weights),
-                    with_squares(torch.hstack([weights, contrasts]), block),
+                    expected_variances(torch.hstack([weights, contrasts]), block),
                 ]
             )
 
-        total, covariance, shares = self.centre.new_zeros(3)
-        width = max(self.footprint, 6 * size)
-        for start, sums in cluster_sums(
-            self.rows, parts, self.workspace.plan.layout.clusters, 6 * size, width
-        ):
-            bridge, average, weights = sums.split([size, size, 4 * size], dim=1)
-            moves = jackknife.moves(self.effect, start, bridge, average)
-            total, covariance = total + bridge.sum(0), covariance + moves.T @ moves
-            shares = shares + variance_shares(weights)
-        return total, covariance, student_freedom(effective_clusters(shares)).view(2, size).T
+        total, covariance = self.centre.new_zeros(size), self.centre.new_zeros(size, size)
+        clusters, width = self.workspace.plan.layout.clusters, max(self.footprint, 4 * size)
+
+        def runs() -> Iterator[Tensor]:
+            for start, sums in cluster_sums(self.rows, parts, clusters, 4 * size, width):
+                bridge, average, variances = sums.split([size, size, 2 * size], dim=1)
+                moves = jackknife.moves(self.effect, start, bridge, average)
+                total.add_(bridge.sum(0))
+                covariance.addmm_(moves.T, moves)
+                yield variances
+
+        return total, covariance, effective_clusters(runs()).view(2, size).T

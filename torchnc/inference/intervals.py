@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
 
 from torchnc.core.random import generator
 
@@ -20,11 +19,6 @@ class IntervalRule:
     def limits(self, estimate: np.ndarray, error: np.ndarray, multiple: np.ndarray) -> tuple[np.ndarray, ...]:
         """The lower and upper limits. An interval and a band differ only in `multiple`."""
         return estimate - multiple * error, estimate + multiple * error
-
-
-def student_freedom(effective_clusters: Tensor) -> Tensor:
-    """The degrees of freedom of a jackknife's standard error."""
-    return (effective_clusters - 1).clamp_min(1)
 
 
 def largest_deviations(covariance: np.ndarray) -> np.ndarray:

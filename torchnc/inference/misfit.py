@@ -13,6 +13,7 @@ from scipy.special import chdtrc, chdtri
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT
+from torchnc.core.rows import Rows
 from torchnc.core.sandwich import sandwich_covariance
 from torchnc.estimands import SetDoses
 from torchnc.estimands.grids import default_grid
@@ -60,8 +61,11 @@ class Misfit:
     @classmethod
     def _measured(cls, workspace: Workspace, equal_variances: bool) -> "Misfit":
         plan, samples = workspace.plan, workspace.samples
-        groups = probes(plan, samples.first) | {"w": linear_proxies(plan, samples.first.machine.device)}
-        found = Partialled.of(exogenous(plan, samples.first.machine.device), groups, samples.first, 0)
+        machine, sample = samples.first.machine, samples.first.sample(PILOT_ROWS, plan.spec.seed)
+        groups = probes(plan, sample, machine) | {"w": linear_proxies(plan, machine.device)}
+        # Any probes are valid. Only Hansen's statistic needs them unrelated to the linear terms on all the rows.
+        rows = samples.first if plan.spec.model.parametric else Rows.of(sample, machine.alone)
+        found = Partialled.of(exogenous(plan, machine.device), groups, rows, 0)
 
         def products(block: Tensor) -> Tensor:
             residuals = workspace.bridge_residuals(block)
@@ -152,5 +156,5 @@ class Misfit:
             spare.T @ self.moments,
             torch.linalg.pinv(spare.T @ self.covariance @ spare, hermitian=True, rtol=1e-10),
         )
-        statistic = self.found.rows.machine.processes.agreed(moments @ inverse @ moments)
+        statistic = self.workspace.samples.whole.machine.processes.agreed(moments @ inverse @ moments)
         return ChiSquare(float(statistic), spare.shape[1])

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT, Column
-from torchnc.core.rows import Rows
+from torchnc.core.machine import Machine
 from torchnc.kernels.basis import Basis, Computed, Interaction, Linear, Stack
 from torchnc.kernels.splines import Quantiles
 from torchnc.models.features import few_levels, jumps_at_zero, linear, unexposed
-from torchnc.models.pilot import PILOT_ROWS
 from torchnc.models.plan import Plan
 
 _CURVED_PROXIES, _CROSSED, _CURVED_COVARIATES = 3, 4, 6
@@ -37,9 +36,8 @@ def linear_instruments(plan: Plan, device: torch.device) -> Basis:
     return _role(plan.spec.instruments, plan, device)
 
 
-def probes(plan: Plan, rows: Rows) -> dict[str, Basis]:
+def probes(plan: Plan, sample: Tensor, machine: Machine) -> dict[str, Basis]:
     """Z's lines; monomials up to degree 3 in Z's and the dose's normal scores; and squares of some covariates."""
-    machine, sample = rows.machine, rows.sample(PILOT_ROWS, plan.spec.seed)
 
     def scores(columns: Sequence[Column]) -> Basis:
         found = [Quantiles.of(sample, column.index) for column in columns if not column.discrete]

@@ -16,7 +16,6 @@ from torchnc.core.errors import DataError
 from torchnc.core.sandwich import moment_covariance
 from torchnc.fitting.workspace import Workspace
 from torchnc.inference.influence import Influence
-from torchnc.inference.intervals import student_freedom
 from torchnc.inference.inversion import Moments
 from torchnc.inference.probes import exogenous, linear_instruments, linear_proxies
 from torchnc.kernels.basis import Expansion, Linear
@@ -88,8 +87,7 @@ def robust_set(
         covariance, clusters = moment_covariance(
             both,
             lambda block: torch.hstack([regressors(block), found.residuals(block) @ noise]),
-            pairs[:, 0],
-            pairs[:, 1],
+            pairs.T,
             plan.layout.clusters,
             max(width, count * kept),
         )
@@ -143,6 +141,5 @@ def _critical(confidence: float, freedom: int, clusters: float) -> float:
     """The quantile of χ² or, with clusters, of Hotelling's T². Infinite if they are too few to weigh the sums."""
     if np.isinf(clusters):
         return float(chdtri(freedom, 1 - confidence))
-    known = float(student_freedom(torch.tensor(clusters, dtype=torch.float64, device="cpu")))
-    spare = known - freedom + 1
-    return float(freedom * known / spare * fdtri(freedom, spare, confidence)) if spare >= 1 else np.inf
+    spare = clusters - freedom + 1
+    return float(freedom * clusters / spare * fdtri(freedom, spare, confidence)) if spare >= 1 else np.inf

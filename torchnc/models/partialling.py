@@ -18,6 +18,8 @@ from torchnc.solvers.ridge import Ridge
 
 _NOTHING_LEFT = 1e-9
 """A standardised column with less variance than this left is rounding error."""
+_MOST_LEVERAGE = 0.5
+"""A full jackknife would call any proxy weak once one cluster holds most of the rows."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Canonical:
     """The right side's directions, and then those that the left side is too narrow to reach: (values, k)."""
     predictors: int
     """The independent columns on the left."""
+    clusters: float
+    """The fewest effective clusters behind any direction; infinite if the rows are independent."""
 
     @property
     def statistic(self) -> float:
@@ -113,7 +117,7 @@ class Partialled:
         # Keep only the right side's own values, without the regression on `given` that whitening brought in.
         loadings = b @ rotation.T * right.any(1, keepdim=True)
         predictors = a @ turn[:, :count]
-        effects = self._design_effects(
+        effects, clusters = self._design_effects(
             predictors, b @ rotation[:count].T - predictors * correlations, 1 - squares
         )
         ratios, order = (squares / (1 - squares) / effects).sort(descending=True, stable=True)
@@ -124,7 +128,7 @@ class Partialled:
             for k, (square, ratio, tail) in enumerate(found)
         )
         loadings = torch.hstack([loadings[:, order], loadings[:, count:]])
-        return Canonical(directions, self.rows.machine.processes.agreed(loadings), p)
+        return Canonical(directions, self.rows.machine.processes.agreed(loadings), p, clusters)
 
     @cached_property
     def sampled(self) -> bool:
@@ -132,13 +136,20 @@ class Partialled:
         rows = self.rows
         return rows.weighted and bool(rows.sum(lambda b: (b[:, WEIGHT] - b[:, COPIES]).abs().sum()) > 1e-9)
 
-    def _design_effects(self, predictors: Tensor, residuals: Tensor, variances: Tensor) -> Tensor:
+    def _design_effects(
+        self, predictors: Tensor, residuals: Tensor, variances: Tensor
+    ) -> tuple[Tensor, float]:
         """How far clusters and sampling weights inflate the variance of each predictor times its residual."""
         if not len(variances) or not (self.clusters or self.sampled):
-            return torch.ones_like(variances)
+            return torch.ones_like(variances), float("inf")
         both = self.rows.machine.processes.agreed(torch.hstack([predictors, residuals]))
-        left, right = torch.arange(both.shape[1], device=both.device).chunk(2)
-        covariance, _ = moment_covariance(
-            self.rows, lambda block: self.residuals(block) @ both, left, right, self.clusters, self.footprint
+        pairs = torch.arange(both.shape[1], device=both.device).view(2, -1)
+        covariance, clusters = moment_covariance(
+            self.rows,
+            lambda b: self.residuals(b) @ both,
+            pairs,
+            self.clusters,
+            self.footprint,
+            _MOST_LEVERAGE,
         )
-        return (covariance.diagonal() / variances / self.rows.weight).clamp_min(1)
+        return (covariance.diagonal() / variances / self.rows.weight).clamp_min(1), clusters

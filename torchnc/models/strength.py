@@ -17,6 +17,7 @@ from torchnc.models.regressors import Regressors
 
 STRONG_F = 10.0
 """Staiger and Stock's rule of thumb for a first stage."""
+_CLUSTERS_A_FEATURE = 3
 _MOST_CURVED_COLUMNS = 50
 """Each adds two features, and the test's cost grows as the square of their number."""
 
@@ -123,12 +124,17 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
     )
     strength = Strength(
         plain.directions,
-        bent.directions[0].f_statistic if bent and bent.directions else 0.0,
+        bent.directions[0].f_statistic if bent and bent.directions and _trusted(bent) else 0.0,
         tied.statistic / max(tied.predictors * tied.loadings.shape[1], 1),
         tied.directions[0].p_value if tied.directions else 1.0,
         *(_weak_association(found, plain, curved) if exposures else ()),
     )
     return strength, plain.loadings[found.places["w"], : len(plain.directions)]
+
+
+def _trusted(curved: Canonical) -> bool:
+    """A few clusters' means lie on some curve whatever they are, so curved features then vouch for nothing."""
+    return curved.clusters >= _CLUSTERS_A_FEATURE * (curved.predictors + curved.loadings.shape[1])
 
 
 def _weak_association(found: Partialled, plain: Canonical, curved: bool) -> tuple[float, float]:

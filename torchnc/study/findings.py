@@ -14,7 +14,7 @@ from torchnc.models.strength import STRONG_F
 from torchnc.results.curve import Curve
 
 _FEWEST_CLUSTERS = 4
-"""With fewer effective clusters, a standard error is a guess, and Student's multiple is over 3."""
+"""With fewer effective clusters, a standard error is little more than a guess."""
 _UNSETTLED = 1.0
 """Tuning that stops while a round still gains this much log evidence has not found its penalties."""
 _NOTABLE_GAP = 0.1

@@ -3,8 +3,6 @@
 MIN_ROWS = 20
 """Kept rows, counting frequency weights."""
 MIN_CLUSTERS = 10
-FEW_CLUSTERS = 30
-"""Fewer clusters than this bring a warning."""
 MAX_COLUMNS = 2_000
 MAX_LEVELS = 5_000
 """Levels in one column."""

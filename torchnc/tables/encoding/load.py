@@ -19,7 +19,7 @@ from torchnc.tables.encoding.selection import Selection, SourceRows
 from torchnc.tables.encoding.table import Comparison, Table
 from torchnc.tables.encoding.variables import Variables
 from torchnc.tables.labels import rows
-from torchnc.tables.limits import FEW_CLUSTERS, MIN_CLUSTERS, MIN_ROWS
+from torchnc.tables.limits import MIN_CLUSTERS, MIN_ROWS
 from torchnc.tables.names import unknown_column
 from torchnc.tables.roles import Roles
 
@@ -54,11 +54,8 @@ def load_table(
     ]
     _require_rows(selection, missed)
     clusters, n_clusters = selection.clusters()
-    warnings = (
-        list(dict.fromkeys(missed))
-        + _cluster_warnings(roles, n_clusters)
-        + _missing_warnings(selection, recipe)
-    )
+    _require_clusters(roles, n_clusters)
+    warnings = list(dict.fromkeys(missed)) + _missing_warnings(selection, recipe)
     variables = Variables(selection)
     layout = variables.layout(n_clusters)
     comparison = _comparison(selection, layout)
@@ -142,13 +139,12 @@ def _require_rows(selection: Selection, missed: list[str]) -> None:
             )
 
 
-def _cluster_warnings(roles: Roles, count: int) -> list[str]:
-    if roles.cluster is None or count >= FEW_CLUSTERS:
-        return []
-    found = f"Column {roles.cluster!r} has only {count} cluster{'s' if count > 1 else ''}"
-    if count < MIN_CLUSTERS:
-        raise DataError(f"{found}, and intervals need at least {MIN_CLUSTERS}. Cluster on a finer unit.")
-    return [f"{found}. With fewer than {FEW_CLUSTERS}, intervals tend to be too narrow."]
+def _require_clusters(roles: Roles, count: int) -> None:
+    if roles.cluster is not None and count < MIN_CLUSTERS:
+        raise DataError(
+            f"Column {roles.cluster!r} has only {count} cluster{'s' if count > 1 else ''}, and intervals need at "
+            f"least {MIN_CLUSTERS}. Cluster on a finer unit."
+        )
 
 
 def _missing_warnings(selection: Selection, recipe: Recipe) -> list[str]:
