@@ -7,6 +7,7 @@ python scripts/benchmark_fit.py limits     3,100 counties and 500 covariates
 
 import argparse
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import pandas as pd
 from common import REGISTRY_ROWS, hardware, in_fresh_process, markdown, peak_memory, serve_cell, yardstick
 
 import torchnc
+from torchnc.study.findings import cautions
 
 _RANK_512 = {"solver": {"name": "nystrom", "rank": 512}}
 SUITES: dict[str, dict[str, dict[str, Any]]] = {
@@ -42,11 +44,15 @@ def measure(cell: dict[str, Any]) -> dict[str, Any]:
     fitted = time.perf_counter()
     study.dose_response(np.linspace(1, 40, 50)).to_frame()
     done = time.perf_counter()
+    with study.machine.running():
+        cautions(replace(study.workspace))  # A copy has not kept the fit's own results.
+    checked = time.perf_counter()
     curve = study.dose_response(sample.doses, intervals=False)
     return {
         "rows": len(data),
         "rank": study.workspace.bridge.second.accuracy.rank,
         "fit s": fitted - start,
+        "of which checks s": checked - done,
         "curve s": done - fitted,
         "peak GB": peak_memory(),
         "beyond the table GB": peak_memory() - (data.memory_usage().sum() + study.table.values.nbytes) / 1e9,
@@ -65,8 +71,8 @@ def main() -> None:
     parser.add_argument("suite", nargs="?", default="main", choices=SUITES)
     cells, t0 = SUITES[parser.parse_args().suite], yardstick()
     table = pd.DataFrame([{"fit": name, **in_fresh_process(__file__, cell)} for name, cell in cells.items()])
-    table.insert(5, "fit T0", table["fit s"] / t0)
-    table.insert(6, "curve T0", table["curve s"] / t0)
+    table.insert(6, "fit T0", table["fit s"] / t0)
+    table.insert(7, "curve T0", table["curve s"] / t0)
     print(f"{hardware()}; T0 = {t0:.2f} s\n\n{markdown(table.dropna(axis=1, how='all'))}")
 
 

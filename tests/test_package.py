@@ -64,7 +64,7 @@ def test_nothing_compares_with_a_models_name():
 
 
 @pytest.mark.filterwarnings("ignore:without birth_order")
-@pytest.mark.parametrize("page", ["README.md", "docs/effects.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/effects.md", "docs/checks.md"])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
