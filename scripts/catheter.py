@@ -49,7 +49,8 @@ def main() -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", torchnc.TorchncWarning)
             study = torchnc.fit(data, **roles, model=options.model)
-        found.append(study.dose_response([0, 1]).versus(0).to_frame().iloc[1])
+        row = study.dose_response([0, 1]).versus(0).to_frame().iloc[1]
+        found.append({**row, "robust": truth in study.robust_contrast(1, 0)})
     rows = pd.DataFrame(found)
     summary = {
         "seeds": len(rows),
@@ -58,6 +59,7 @@ def main() -> None:
         "sd": rows.estimate.std(),
         "std_error": rows.std_error.mean(),
         "coverage": ((rows.lower <= truth) & (truth <= rows.upper)).mean(),
+        "robust": rows.robust.mean(),
     }
     print(f"Catheter, the {options.model} model ({hardware()})\n\n{markdown(pd.DataFrame([summary]))}")
 
