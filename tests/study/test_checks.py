@@ -87,6 +87,17 @@ def test_the_adjusted_method_has_only_the_test_of_fit():
     ]
 
 
+@pytest.mark.parametrize("model", ["flexible", "paper", "linear"])
+def test_a_flag_alone_allows_no_test(model):
+    study = torchnc.fit(simulate.binary(200).data, outcome="y", treatment="d", method="adjusted", model=model)
+    assert study.check().sentence.tolist() == ["These columns allow no test of the model's fit."]
+
+
+def test_few_clusters_are_said_to_blunt_the_test():
+    sample = simulate.clustered(1000, clusters=200, largest=0.3)
+    assert "could hardly find" in torchnc.fit(sample.data, **sample.roles, model="linear").check().sentence[0]
+
+
 def test_a_refit_on_noise_proxies_warns_and_its_curve_says_so():
     data, roles = spare_proxy(600)
     data["z2"] = np.random.default_rng(1).standard_normal(600)

@@ -92,6 +92,14 @@ def test_noise_that_varies_only_between_clusters_is_weak(clusters, largest):
     assert sum(strong(seed, cluster=None) for seed in range(3)) >= 2
 
 
+def test_the_clusters_own_levels_are_no_strong_proxy():
+    sample = simulate.clustered(1000, clusters=30, largest=1 / 30)
+    with pytest.warns(torchnc.WeakProxyWarning, match="The proxies are weak"):
+        torchnc.fit(
+            sample.data.assign(z=sample.data.cluster), **sample.roles, categorical="z", model="linear"
+        )
+
+
 def test_a_cluster_may_also_be_a_covariate():
     sample = simulate.clustered(1200, largest=1 / 12)
     data = sample.data.assign(hospital=sample.data.cluster)

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import torchnc
+from tests.released.test_studies import VERSION_1
 from tests.samples import catheter
 from torchnc import simulate
 from torchnc.output.report import write_report
@@ -24,7 +25,9 @@ def anderson_rubin(value, y, d, proxies, instruments, controls, weights):
 
     def statistic(slopes):
         outcome = y - value * d - proxies @ slopes
-        scores = pulls[: instruments.shape[1]] * (outcome - design @ (pulls @ outcome))
+        null = np.c_[controls, d] if proxies.shape[1] else controls
+        residuals = outcome - null @ np.linalg.solve((null.T * weights) @ null, (null.T * weights) @ outcome)
+        scores = pulls[: instruments.shape[1]] * residuals
         sums = pulls[: instruments.shape[1]] @ outcome
         return sums @ np.linalg.solve(scores @ scores.T, sums)
 
@@ -117,6 +120,28 @@ def test_a_subgroups_set_is_about_its_own_effect():
     study = fitted(simulate.binary(3000))
     sets = [study.robust_contrast("treated", given={"group": group}) for group in "ab"]
     assert [[effect in found for effect in (1, 2)] for found in sets] == [[True, False], [False, True]]
+
+
+@pytest.mark.parametrize("levels", [3, 100])
+def test_rare_levels_of_z_do_not_empty_the_set(levels):
+    sample = simulate.weak(1000, strength=400)
+    bands = pd.qcut(sample.data.z, levels, labels=False).mask(sample.data.index == 0, -1)
+    study = torchnc.fit(sample.data.assign(z=bands), **sample.roles, categorical="z", model="linear")
+    found = study.robust_contrast(1, 0)
+    assert (1 in found, "32 commonest levels" in str(found)) == (True, levels > 32)
+
+
+@pytest.mark.parametrize("strength", [0, 400])
+def test_an_outcome_without_noise_has_a_set_around_its_effect(strength):
+    sample = simulate.weak(500, strength=strength)
+    study = torchnc.fit(sample.data.assign(y=sample.data.d + sample.data.x), **sample.roles, model="linear")
+    found = study.robust_contrast(1, 0)
+    assert 1 in found
+    assert (found.upper < 1 + 1e-6) == (strength > 0)
+
+
+def test_a_released_study_does_not_claim_a_test_that_it_never_had():
+    assert "was not tested" in str(torchnc.load(VERSION_1 / "clusters.torchnc").diagnostics)
 
 
 def test_disagreeing_instruments_give_an_empty_set():

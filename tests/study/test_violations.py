@@ -6,6 +6,7 @@ import pytest
 import torchnc
 from tests.samples import assert_same_curve
 from torchnc import simulate
+from torchnc.study.tipping import _smallest
 
 SAMPLE, FLAG = simulate.weak(1200, strength=400), simulate.binary(1200)
 
@@ -40,6 +41,12 @@ def test_at_a_tipping_point_the_interval_touches_no_effect(sample, model):
         curves = study.direct_effect(control, [0.9 * size, size], sample.doses).versus(sample.doses[0])
         _, before, at = (curve.to_frame().iloc[1] for curve in curves.values())
         assert abs(at.lower) < 0.01 * at.std_error < before.lower
+
+
+def test_a_tipping_point_far_from_a_parabola_is_found():
+    found = _smallest(lambda size: (3 - np.tanh(size), 0.5 + 0.1 * size**4), (3, 0.5), 0.05)
+    assert found == pytest.approx(1.9803, abs=0.003)
+    assert _smallest(lambda size: (3, 1), (3, 1), 0.05) == np.inf
 
 
 def test_an_interval_that_includes_no_effect_tips_at_zero():

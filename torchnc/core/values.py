@@ -35,3 +35,8 @@ def scalar(item: Any) -> Any:
     if isinstance(item, np.datetime64 | np.timedelta64):  # Their own `item` may be a count of nanoseconds.
         return pd.Timestamp(item) if isinstance(item, np.datetime64) else pd.Timedelta(item)
     return float(str(item)) if isinstance(item, np.float32) else item.item()
+
+
+def significant(value: float, digits: int) -> str:
+    """A number to so many digits, or with all of its whole part if that is longer."""
+    return format(value, ",.0f" if 10**digits - 0.5 <= abs(value) < 1e15 else f",.{digits}g")

@@ -36,10 +36,9 @@ def debiased(workspace: Workspace, estimand: SetDoses, folds: int, repeats: int)
     covariances = torch.stack([covariance + (v - centre).outer(v - centre) for v, covariance in splits])
     spreads = (covariances.diagonal(dim1=1, dim2=2) - 2 * covariances[:, 0] + covariances[:, :1, 0]).sum(1)
     order = (spreads if len(centre) > 1 else covariances[:, 0, 0]).argsort()
-    scatter = float((contrasts.amax(0) - contrasts.amin(0)).max())
-    note = (
-        f"The median of {repeats} splits into folds, between which a contrast varies by up to {scatter:.3g}."
-    )
+    compared, what = (contrasts, "a contrast") if len(centre) > 1 else (values, "the mean")
+    scatter = float((compared.amax(0) - compared.amin(0)).max())
+    note = f"The median of {repeats} splits into folds, between which {what} varies by up to {scatter:.3g}."
     return Estimate(
         centre, covariances[order[(repeats - 1) // 2 : repeats // 2 + 1]].mean(0), freedom, (note,)
     )

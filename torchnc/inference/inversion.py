@@ -10,6 +10,7 @@ _GRID = 0.25 * np.sinh(np.linspace(-13, 13, 401))
 """In standard errors from the estimate. Beyond its ends, 55,000 away, a set is taken to be unbounded."""
 _STARTS, _ROUNDS, _NARROWINGS, _PARTS = 12, 12, 5, 16
 """Starting directions of each search, its steps, and how often each limit's bracket is cut into how many parts."""
+_NEIGHBOURS = (-16, -8, -4, -2, -1, 1, 2, 4, 8, 16)
 _MOST_ENTRIES = 2**22
 
 
@@ -57,17 +58,29 @@ class Moments:
         totals = np.tile(self.totals, (count, 1, 1))
         totals[:, 0, 0] -= distances
         starts = np.r_[np.eye(size), generator(0, "robust").standard_normal((_STARTS, size))]
-        tried = np.array([self._weighed(totals, start[None])[0] for start in starts])
-        best, b = tried.min(0), starts[tried.argmin(0)]
+        first, found = self._search(totals, [start[None] for start in starts])
+        # With several coefficients there are local minima, so each point also starts from other points' best.
+        others = [np.roll(found, step, axis=0) for step in _NEIGHBOURS]
+        return first if size < 3 else np.minimum(first, self._search(totals, others)[0])
+
+    def _search(self, totals: np.ndarray, starts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The least statistic met from the best of the starts, and its b."""
+        tried = np.array([self._weighed(totals, start)[0] for start in starts])
+        points = np.arange(len(totals))
+        b = np.array([np.broadcast_to(s, (len(totals), s.shape[1])) for s in starts])[tried.argmin(0), points]
+        best, found = tried.min(0), b
         for _ in range(_ROUNDS):
             values, white, scores = self._weighed(totals, b)
-            best = np.minimum(best, values)
+            best, found = np.minimum(best, values), np.where((values < best)[:, None], b, found)
             noise = np.einsum("ni,nijl->njl", scores, np.einsum("ijkl,nk->nijl", self.covariance, scores))
-            floor = 1e-12 * np.trace(noise, axis1=1, axis2=2) + 1e-300
-            root = np.linalg.inv(np.linalg.cholesky(noise + floor[:, None, None] * np.eye(size)))
+            spectrum, axes = np.linalg.eigh(noise)
+            root = (
+                axes.swapaxes(1, 2)
+                / np.sqrt(np.maximum(spectrum, 1e-24 * spectrum[:, -1:] + 1e-300))[:, :, None]
+            )
             b = np.einsum("nj,njk->nk", np.linalg.svd(white @ root.swapaxes(1, 2))[2][:, -1], root)
             b /= np.abs(b).max(1, keepdims=True)
-        return best
+        return best, found
 
     def _weighed(self, totals: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The statistic at b, the whitened totals, and the sums over their covariance."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchnc.core.columns import WEIGHT, Column
 from torchnc.core.machine import Machine
-from torchnc.kernels.basis import Basis, Computed, Interaction, Linear, Stack
+from torchnc.kernels.basis import Basis, Computed, Equals, Interaction, Linear, Stack
 from torchnc.kernels.splines import Quantiles
 from torchnc.models.features import few_levels, jumps_at_zero, linear, unexposed
 from torchnc.models.plan import Plan
@@ -15,6 +15,8 @@ from torchnc.models.plan import Plan
 _CURVED_PROXIES, _CROSSED, _CURVED_COVARIATES = 3, 4, 6
 """Each probe costs a degree of freedom, and so some power: the most columns of Z with curves, features in products,
 and covariates with a square."""
+MOST_LEVELS = 32
+"""Of a column of Z. A robust set costs the cube of their number, and each of them some power."""
 _FARTHEST = 2.5
 """Scores are cut off here, so that a few rows cannot decide the test."""
 _MOST_MODIFIED = 64
@@ -29,11 +31,22 @@ def exogenous(plan: Plan, device: torch.device) -> tuple[Basis, ...]:
 
 def linear_proxies(plan: Plan, device: torch.device) -> Basis:
     """W's lines or, with instruments, the treatment's and their products with the modifiers."""
-    return _role(plan.spec.projected, plan, device)
+    return _with_products(Linear.of(plan.spec.projected, device), plan, device)
 
 
 def linear_instruments(plan: Plan, device: torch.device) -> Basis:
-    return _role(plan.spec.instruments, plan, device)
+    """Z's lines, with only the commonest levels of a column that has many. Any subset of them is valid."""
+    parts: list[Basis] = [Linear.of([c for c in plan.spec.instruments if c not in thinned(plan)], device)]
+    for column in thinned(plan):
+        codes = sorted(range(len(column.levels)), key=lambda code: -column.counts[code])[:MOST_LEVELS]
+        parts.append(
+            Equals((column.index,), torch.tensor(codes, dtype=torch.float64, device=device)[:, None])
+        )
+    return _with_products(Stack(parts), plan, device)
+
+
+def thinned(plan: Plan) -> list[Column]:
+    return [column for column in plan.spec.instruments if len(column.levels) > MOST_LEVELS]
 
 
 def probes(plan: Plan, sample: Tensor, machine: Machine) -> dict[str, Basis]:
@@ -92,8 +105,7 @@ def _most_related(plan: Plan, sample: Tensor) -> Basis:
     return Linear.of(numbers, sample.device)
 
 
-def _role(columns: Sequence[Column], plan: Plan, device: torch.device) -> Basis:
-    lines = Linear.of(columns, device)
+def _with_products(lines: Basis, plan: Plan, device: torch.device) -> Basis:
     return lines if plan.spec.exposures else Stack([lines, *_modified(lines, plan, device)])
 
 

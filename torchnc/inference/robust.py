@@ -26,6 +26,8 @@ _PREDICTED = 0.05
 """A further direction of W is kept if the treatment and Z together predict it at this level."""
 _FLOOR = 1e-5
 """In standard errors. With instruments the contrast's own sum has no noise, and this keeps it invertible."""
+_ROUNDING = 1e-18
+"""The least variance of the standardised outcome's noise, for an outcome that has none."""
 
 
 @dataclass(frozen=True)
@@ -84,9 +86,12 @@ def robust_set(
         pairs = torch.cartesian_prod(
             *(torch.arange(*ends, device=device) for ends in ((count,), (count, count + kept)))
         )
+        # Residuals from a regression on Z would vanish at a rare level of it. But a few clusters need them, since
+        # a variance that still held Z's signal could never reject.
+        residuals = noise if plan.layout.clusters else found.at("y") @ mixing
         covariance, clusters = moment_covariance(
             both,
-            lambda block: torch.hstack([regressors(block), found.residuals(block) @ noise]),
+            lambda block: torch.hstack([regressors(block), found.residuals(block) @ residuals]),
             pairs.T,
             plan.layout.clusters,
             max(width, count * kept),
@@ -95,14 +100,10 @@ def robust_set(
         totals[0] -= contrast @ influence.effect.of_each(lines) @ mixing[1:]
     # The other terms are held as fitted, and add their allowance for bias.
     rest = influence.averaging() + influence.squared_bias(torch.zeros_like(contrast))
-    error = (
-        float(
-            (squares[0, 0] + overlap.square().sum() / rows.weight)
-            * (noise[:, 0] @ found.covariance @ noise[:, 0])
-        )
-        ** 0.5
-    )
-    covariance[0, 0] += contrast @ rest @ contrast
+    variance = noise[:, 0] @ found.covariance @ noise[:, 0] + _ROUNDING
+    error = float((squares[0, 0] + overlap.square().sum() / rows.weight) * variance) ** 0.5
+    covariance.diagonal()[::kept] += _ROUNDING * squares.diagonal()
+    covariance[0, 0] += (contrast @ rest @ contrast).clamp_min(0)
     covariance.diagonal()[:kept] += (_FLOOR * error) ** 2
     critical = _critical(confidence, max(1, count - kept + 1), clusters)
     moments = Moments(totals.cpu().numpy(), covariance.view(count, kept, count, kept).cpu().numpy())

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchnc.core.columns import COPIES, WEIGHT
 from torchnc.core.rows import Rows
-from torchnc.core.sandwich import moment_covariance
+from torchnc.core.sandwich import cluster_sums, moment_covariance
 from torchnc.kernels.basis import Basis, Expansion, Levels, Ones, Stack
 from torchnc.solvers import Term
 from torchnc.solvers.design import Design
@@ -18,6 +18,7 @@ from torchnc.solvers.ridge import Ridge
 
 _NOTHING_LEFT = 1e-9
 """A standardised column with less variance than this left is rounding error."""
+_CLUSTERS_A_COLUMN = 4
 _MOST_LEVERAGE = 0.5
 """A full jackknife would call any proxy weak once one cluster holds most of the rows."""
 
@@ -94,7 +95,7 @@ class Partialled:
 
     def at(self, *names: str) -> Tensor:
         """The combination that picks these groups."""
-        identity = torch.ones_like(self.covariance[0]).diag()
+        identity = torch.ones_like(self.covariance.diagonal()).diag()
         return torch.hstack([identity[:, :0], *(identity[:, self.places[name]] for name in names)])
 
     def whitened(self, combination: Tensor) -> Tensor:
@@ -117,9 +118,10 @@ class Partialled:
         # Keep only the right side's own values, without the regression on `given` that whitening brought in.
         loadings = b @ rotation.T * right.any(1, keepdim=True)
         predictors = a @ turn[:, :count]
-        effects, clusters = self._design_effects(
-            predictors, b @ rotation[:count].T - predictors * correlations, 1 - squares
-        )
+        # Columns that can fit each cluster's mean leave residuals that show nothing of the clusters.
+        fitted = 0 if self._crowded(a) else correlations
+        residuals = b @ rotation[:count].T - predictors * fitted
+        effects, clusters = self._design_effects(predictors, residuals, 1 - squares)
         ratios, order = (squares / (1 - squares) / effects).sort(descending=True, stable=True)
         tails = ratios.log1p().flip(0).cumsum(0).flip(0) * max(spare + (p - q - 1) / 2, 0.0)
         found = zip(squares[order].tolist(), ratios.tolist(), tails.tolist(), strict=True)
@@ -135,6 +137,21 @@ class Partialled:
         """Whether the rows have sampling weights."""
         rows = self.rows
         return rows.weighted and bool(rows.sum(lambda b: (b[:, WEIGHT] - b[:, COPIES]).abs().sum()) > 1e-9)
+
+    def _crowded(self, white: Tensor) -> bool:
+        """Whether whitened values have so many columns' worth of variance between clusters as to fit the clusters."""
+        most = self.clusters / _CLUSTERS_A_COLUMN
+        if not 0 < most < white.shape[1]:
+            return False
+
+        def values(block: Tensor) -> Tensor:
+            return torch.hstack([torch.ones_like(block[:, :1]), self.residuals(block) @ white])
+
+        runs = cluster_sums(self.rows, values, self.clusters, 1 + white.shape[1], self.footprint)
+        return (
+            sum(float((sums[:, 1:].square() / sums[:, :1]).nansum()) for _, sums in runs)
+            > most * self.rows.weight
+        )
 
     def _design_effects(
         self, predictors: Tensor, residuals: Tensor, variances: Tensor

@@ -32,15 +32,16 @@ class Strength:
     confounding_p_value: float
     weak_share: float = 0.0
     """The share of the treatment's association with W that lies in directions which Z does not predict strongly."""
-    weak_p_value: float = 1.0
-    """Of the test that the treatment is unrelated to those directions."""
+    weak_p_value: float | None = None
+    """Of the test that the treatment is unrelated to those directions. The first release's studies have none."""
 
     CLEARLY, PROBABLY, MOST = 0.001, 0.1, 0.5
 
     @property
     def leans_on_weak(self) -> bool:
         """Whether the treatment is clearly tied to a weak direction, or probably tied more to it than to the rest."""
-        return self.weak_p_value < (self.PROBABLY if self.weak_share > self.MOST else self.CLEARLY)
+        level = self.PROBABLY if self.weak_share > self.MOST else self.CLEARLY
+        return self.weak_p_value is not None and self.weak_p_value < level
 
     @property
     def strong(self) -> int:
@@ -127,7 +128,7 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
         bent.directions[0].f_statistic if bent and bent.directions and _trusted(bent) else 0.0,
         tied.statistic / max(tied.predictors * tied.loadings.shape[1], 1),
         tied.directions[0].p_value if tied.directions else 1.0,
-        *(_weak_association(found, plain, curved) if exposures else ()),
+        *(_weak_association(found, plain, curved) if exposures else (0.0, 1.0)),
     )
     return strength, plain.loadings[found.places["w"], : len(plain.directions)]
 

@@ -10,6 +10,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from torchnc.core.values import significant
 from torchnc.output.contents import Contents
 from torchnc.output.exhibits import Exhibit
 from torchnc.output.tidy import json_text
@@ -45,6 +46,7 @@ def page_bytes(contents: Contents, images: Mapping[str, bytes]) -> bytes:
         "named": lambda column: names.get(column, column),
         "figure": _figure,
         "minus": lambda text: text.replace("-", "−"),
+        "significant": significant,
         "json": json_text,
         "p_value": lambda p: "< 0.001" if p < 0.001 else f"= {p:.2g}",
     }

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from torchnc.core.values import significant
+
 
 @dataclass(frozen=True, repr=False)
 class RobustContrast:
@@ -21,7 +23,7 @@ class RobustContrast:
     lower, upper : float
         The least and the greatest value in the set. They may be infinite, and are NaN if it is empty.
     approximate : bool
-        Whether the model has nonlinear terms, which were held as fitted.
+        Whether the model has nonlinear terms, which were held as fitted, or Z has more levels than were used.
 
     Examples
     --------
@@ -53,8 +55,12 @@ class RobustContrast:
 
         def piece(low: float, high: float) -> str:
             if math.isinf(low):
-                return "any value" if math.isinf(high) else f"up to {high:,.4g}"
-            return f"from {low:,.4g} upwards" if math.isinf(high) else f"{low:,.4g} to {high:,.4g}"
+                return "any value" if math.isinf(high) else f"up to {significant(high, 4)}"
+            return (
+                f"from {significant(low, 4)} upwards"
+                if math.isinf(high)
+                else f"{significant(low, 4)} to {significant(high, 4)}"
+            )
 
         return ", or ".join(piece(*ends) for ends in self.intervals) or "no value"
 
@@ -65,5 +71,5 @@ class RobustContrast:
         kind = (
             f"{'approximate ' * self.approximate}{100 * self.confidence:g}% set that allows for weak proxies"
         )
-        headline = f"{self.dose} against {self.reference}: {self.estimate:,.4g}. The {kind}: {self.words}."
+        headline = f"{self.dose} against {self.reference}: {significant(self.estimate, 4)}. The {kind}: {self.words}."
         return " ".join([headline, *self.notes])

@@ -6,6 +6,7 @@ from torchnc.core.errors import DataError
 from torchnc.estimands.grids import default_grid
 from torchnc.fitting.workspace import Workspace
 from torchnc.inference.influence import Influence
+from torchnc.inference.probes import MOST_LEVELS, thinned
 from torchnc.inference.robust import robust_set
 from torchnc.models.features import jumps_at_zero
 from torchnc.results.robust import RobustContrast
@@ -67,10 +68,12 @@ def robust_contrast(
             f"It allows for {found.directions} of W's {found.directions + found.ignored} directions"
             + ("." if directions else ", since neither Z nor the treatment predicts the rest.")
         )
+    for column in thinned(plan):
+        notes.append(f"It uses the {MOST_LEVELS} commonest levels of {column.name}.")
     if not bool(query.support.supported.all()):
         notes.append("One of the doses is unsupported, so the set rests on the model's shape.")
     reference, dose = estimand.names()
-    approximate = not plan.spec.model.parametric
+    approximate = not plan.spec.model.parametric or bool(thinned(plan))
     return RobustContrast(
         dose, reference, found.estimate, found.intervals, confidence, approximate, tuple(notes)
     )

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+from scipy.special import chdtri
+
 from torchnc.core.errors import AccuracyWarning, MisfitWarning, WeakProxyWarning
+from torchnc.core.values import significant
 from torchnc.estimands.support import FEWEST_ROWS
 from torchnc.fitting.rank import Choice, shortfall
 from torchnc.fitting.workspace import Workspace
@@ -66,7 +69,7 @@ def proxy_finding(plan: Plan) -> Finding:
         return Finding(
             topic,
             f"The estimate leans on a weak direction of the proxies: the treatment is related to a combination of {w} "
-            f"({p_words(proxies.weak_p_value)}) that {z} can hardly predict ({figures}; {STRONG_F:g} is needed in "
+            f"({p_words(proxies.weak_p_value or 0)}) that {z} can hardly predict ({figures}; {STRONG_F:g} is needed in "
             f"each direction). {unreliable}, or add a negative-control treatment that predicts it.",
             warning=True,
         )
@@ -87,9 +90,12 @@ def proxy_finding(plan: Plan) -> Finding:
         )
     if instrumental:
         return Finding(topic, f"The instruments predict the treatment strongly ({figures}).")
-    possible = min(degrees(plan.layout.nc_treatment), degrees(plan.spec.projected))
     count = "one hidden confounder" if proxies.strong == 1 else f"{proxies.strong} hidden confounders"
-    others = " The treatment shows no clear tie to their weaker directions." * (proxies.strong < possible)
+    others = (
+        " The treatment shows no clear tie to their weaker directions."
+        if proxies.weak_p_value is not None
+        else " Whether the estimate leans on their weaker directions was not tested; fit again from the data to learn."
+    ) * (proxies.strong < degrees(plan.spec.projected))
     return Finding(
         topic, f"The negative controls are strong ({figures}) and can correct for {count}.{others}"
     )
@@ -99,6 +105,8 @@ def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Findi
     misfit, plan = Misfit.of(workspace, equal_variances), workspace.plan
     spare = misfit.overidentification.p_value < misfit.overall.p_value
     test = misfit.overidentification if spare and misfit.significant else misfit.overall
+    if not test.freedom:
+        return Finding("Misfit", "These columns allow no test of the model's fit.")
     if not misfit.significant:
         return Finding(
             "Misfit", f"The residuals show no clear misfit ({_figures(test)}). {_power(workspace, test)}"
@@ -117,6 +125,8 @@ def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Findi
         "negative_control": ", or a negative-control treatment may affect the outcome or the negative-control outcomes",
         "instrumental": ", or an instrument may affect the outcome by another path",
     }.get(plan.spec.method, "")
+    if plan.strength and proxy_finding(plan).warning:
+        doubt += ", or the proxies may be too weak for this test"
     fewer = ", and leave out each column of Z in turn" * bool(doubt and degrees(plan.spec.instruments) > 1)
     return Finding(
         "Misfit",
@@ -144,9 +154,10 @@ def _figures(test: ChiSquare) -> str:
 
 
 def _power(workspace: Workspace, test: ChiSquare) -> str:
-    if not test.freedom:
-        return "The model fits these columns exactly, so there is nothing to test."
-    if 0 < workspace.plan.layout.clusters < 2 * test.freedom:
+    # Its variance comes from the clusters' own sums, so the statistic cannot exceed their number.
+    if workspace.plan.layout.clusters and cluster_sizes(workspace).effective < 2 * chdtri(
+        test.freedom, SIGNIFICANT
+    ):
         return "With so few clusters the test could hardly find any."
     return "That does not show the assumptions to hold."
 
@@ -187,9 +198,8 @@ def tuning_findings(workspace: Workspace) -> list[Finding]:
 def confounding_finding(figures: dict[str, float], outcome: str) -> Finding:
     gap, share = figures["adjusted_gap"], figures["adjusted_share"]
     relative = f", or {share:.0%} of the largest adjusted contrast" * bool(share < 10)
-    moved = (
-        f"A contrast between doses differs from the adjusted one by up to {gap:.3g} in {outcome}{relative}."
-    )
+    size = f"{significant(gap, 3)} in {outcome}{relative}"
+    moved = f"A contrast between doses differs from the adjusted one by up to {size}."
     if "p_value" not in figures:
         return Finding("Confounding", moved)
     test = f"given the covariates (F = {figures['f_statistic']:,.1f}, {p_words(figures['p_value'])})"
@@ -197,9 +207,7 @@ def confounding_finding(figures: dict[str, float], outcome: str) -> Finding:
         meaning = f"The negative-control outcomes are tied to the treatment {test}, a sign of unmeasured confounding."
     else:
         meaning = f"The negative-control outcomes show no clear linear tie to the treatment {test}."
-        meaning += " The correction is large all the same, and may be largely noise." * (
-            share >= _NOTABLE_GAP
-        )
+        meaning += " The difference may therefore be largely noise." * (share >= _NOTABLE_GAP)
     return Finding("Confounding", f"{moved} {meaning}")
 
 

@@ -443,10 +443,6 @@ class Study:
             variants.negative_control(workspace, name)
             for name in (every if columns is None else listed(columns))
         ]
-        if not controls:
-            raise DataError(
-                "Tipping points need a negative control or an instrument. Name one in columns, or in fit."
-            )
         with self.machine.running():
             doses = list(
                 contrast.contrast_query(workspace, self.table, dose, reference, who).estimand.names()

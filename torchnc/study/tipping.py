@@ -1,23 +1,27 @@
 """How large a violation of each exclusion would have to be for an interval to include no effect."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
 
 from torchnc.core.columns import Column
+from torchnc.core.errors import DataError
+from torchnc.core.values import significant
 from torchnc.fitting.workspace import Workspace
 from torchnc.results.curves import Curves
+from torchnc.study.findings import proxy_finding
 from torchnc.study.variants import acting_column
 
-_ROUNDS, _CLOSE = 8, 1e-3
-"""The search ends when a round changes the size by this share. For the linear model the first round is exact."""
+_CLOSE = 1e-3
+"""The search ends when it has the size to this share."""
 _TRIAL = 0.05
 """The first sizes tried, in standard deviations of the affected column for one of the acting column."""
-_BEYOND = 1000
-"""A size over this many times that is reported as infinite."""
+_BEYOND, _STRIDE = 1000, 6
+"""A size over this many times that is reported as infinite. A step multiplies it by at most the second."""
 
 Supposed = Callable[[str, list[Any]], Curves]
 """From a control's name and sizes of violation to the curves at the reference and the dose, as `direct_effect`'s."""
@@ -27,6 +31,12 @@ def tipping_points(
     workspace: Workspace, controls: Sequence[Column], supposed: Supposed, dose: Any, confidence: float
 ) -> pd.DataFrame:
     layout, rows = workspace.plan.layout, []
+    if workspace.plan.strength is None or not controls:
+        raise DataError("Tipping points need an estimate that relies on a negative control or an instrument.")
+    caveat = (
+        " That is the usual interval, which weak proxies make unreliable."
+        * proxy_finding(workspace.plan).warning
+    )
 
     def limits(name: str, level: Any, size: float) -> tuple[float, float]:
         curve = list(supposed(name, [size if level is None else {level: size}] * bool(size)).values())[-1]
@@ -44,7 +54,14 @@ def tipping_points(
             )
             who = f"one unit of {cause.name}" if level is None else f"{cause.name} = {level}"
             rows.append(
-                (control.name, cause.name, level, affected.name, size, _sentence(who, affected.name, size))
+                (
+                    control.name,
+                    cause.name,
+                    level,
+                    affected.name,
+                    size,
+                    _sentence(who, affected.name, size) + caveat,
+                )
             )
     return pd.DataFrame(rows, columns=["control", "cause", "level", "affected", "size", "sentence"])
 
@@ -52,26 +69,30 @@ def tipping_points(
 def _smallest(
     limits: Callable[[float], tuple[float, float]], start: tuple[float, float], trial: float
 ) -> float:
-    """The size nearest to 0 at which estimate² − half-width² is 0. That is nearly a parabola in the size."""
+    """The size nearest to 0 at which the interval's nearer limit is 0."""
 
-    def margin(estimate: float, reach: float) -> float:
-        return estimate**2 - reach**2
+    @cache
+    def margin(size: float) -> float:
+        estimate, reach = limits(size) if size else start
+        return np.sign(start[0]) * estimate - reach
 
-    if margin(*start) <= 0:
+    def crossing(size: float, farthest: float) -> float:
+        """Step outwards from `size`, a little beyond where the margin's slope points, until it has crossed 0."""
+        near = 0.0
+        while margin(size) > 0:
+            if abs(size) >= farthest:
+                return np.inf
+            fall = margin(near) - margin(size)
+            ahead = 1.1 * (size + (size - near) * margin(size) / fall) / size if fall > 0 else _STRIDE
+            near, size = size, float(np.clip(size * min(ahead, _STRIDE), -farthest, farthest))
+        return brentq(margin, near, size, rtol=_CLOSE, xtol=1e-9 * trial)
+
+    if margin(0.0) <= 0:
         return 0.0
-    known = {0.0: margin(*start)} | {step: margin(*limits(step * trial)) for step in (-1.0, 1.0)}
-    steps = list(known)
-    for _ in range(_ROUNDS):
-        roots = np.roots(np.polyfit(steps, [known[step] for step in steps], 2))
-        real = [float(root.real) for root in roots if not root.imag and abs(root) < _BEYOND]
-        if not real:
-            return np.inf
-        root = min(real, key=abs)
-        if min(abs(root - step) for step in steps) <= _CLOSE * abs(root):
-            break
-        known[root] = margin(*limits(root * trial))
-        steps = [0.0, *sorted(set(known) - {0.0}, key=lambda step: abs(step - root))[:2]]
-    return root * trial
+    downhill = trial if margin(trial) < margin(0.0) else -trial
+    found = crossing(downhill, _BEYOND * trial)
+    other = crossing(-downhill if np.isinf(found) else -found, min(abs(found), _BEYOND * trial))
+    return min(found, other, key=abs)
 
 
 def _sentence(who: str, affected: str, size: float) -> str:
@@ -79,5 +100,5 @@ def _sentence(who: str, affected: str, size: float) -> str:
         return "The interval includes no effect even with no violation."
     if np.isinf(size):
         return f"No direct effect of {who} on {affected} makes the interval include no effect."
-    change = f"{'raised' if size > 0 else 'lowered'} {affected} by {abs(size):,.3g}"
+    change = f"{'raised' if size > 0 else 'lowered'} {affected} by {significant(abs(size), 3)}"
     return f"The interval would include no effect if {who} directly {change}."
