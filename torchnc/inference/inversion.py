@@ -8,9 +8,9 @@ from torchnc.core.random import generator
 
 _GRID = 0.25 * np.sinh(np.linspace(-13, 13, 401))
 """In standard errors from the estimate. Beyond its ends, 55,000 away, a set is taken to be unbounded."""
-_STARTS, _ROUNDS, _NARROWINGS, _PARTS = 12, 12, 5, 16
+_STARTS, _ROUNDS, _NARROWINGS, _PARTS = 12, 8, 5, 16
 """Starting directions of each search, its steps, and how often each limit's bracket is cut into how many parts."""
-_NEIGHBOURS = (-16, -8, -4, -2, -1, 1, 2, 4, 8, 16)
+_STEPS, _NEIGHBOURS = (1, 0.3, 0.05), (-16, -4, -1, 1, 4, 16)
 _MOST_ENTRIES = 2**22
 
 
@@ -50,44 +50,50 @@ class Moments:
         return float(low + high) / 2
 
     def _least(self, distances: np.ndarray) -> np.ndarray:
-        """The continuously updated statistic, minimised over b by the eigenvector iteration of Leedan and Meer.
+        """The continuously updated statistic, minimised over b.
 
-        If the covariance is a Kronecker product, as under equal variances, its first step is exact.
+        The first guess would be exact if the covariance were a Kronecker product, as it is under equal variances.
+        With several coefficients there are local minima, so each point also tries its neighbours' best.
         """
         count, size = len(distances), self.totals.shape[1]
         totals = np.tile(self.totals, (count, 1, 1))
         totals[:, 0, 0] -= distances
         starts = np.r_[np.eye(size), generator(0, "robust").standard_normal((_STARTS, size))]
-        first, found = self._search(totals, [start[None] for start in starts])
-        # With several coefficients there are local minima, so each point also starts from other points' best.
-        others = [np.roll(found, step, axis=0) for step in _NEIGHBOURS]
-        return first if size < 3 else np.minimum(first, self._search(totals, others)[0])
-
-    def _search(self, totals: np.ndarray, starts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The least statistic met from the best of the starts, and its b."""
-        tried = np.array([self._weighed(totals, start)[0] for start in starts])
-        points = np.arange(len(totals))
-        b = np.array([np.broadcast_to(s, (len(totals), s.shape[1])) for s in starts])[tried.argmin(0), points]
-        best, found = tried.min(0), b
-        for _ in range(_ROUNDS):
-            values, white, scores = self._weighed(totals, b)
-            best, found = np.minimum(best, values), np.where((values < best)[:, None], b, found)
-            noise = np.einsum("ni,nijl->njl", scores, np.einsum("ijkl,nk->nijl", self.covariance, scores))
-            spectrum, axes = np.linalg.eigh(noise)
-            root = (
-                axes.swapaxes(1, 2)
-                / np.sqrt(np.maximum(spectrum, 1e-24 * spectrum[:, -1:] + 1e-300))[:, :, None]
+        guesses = [self._guess(totals, start[None]) for start in starts[:size]]
+        best, b = self._best(totals, [*guesses, *(start[None] for start in starts)])
+        for step in range(_ROUNDS):
+            move = self._descent(totals, b)
+            others = (
+                [np.roll(b, shift, axis=0) for shift in _NEIGHBOURS] if size > 2 and step % 4 == 1 else []
             )
-            b = np.einsum("nj,njk->nk", np.linalg.svd(white @ root.swapaxes(1, 2))[2][:, -1], root)
-            b /= np.abs(b).max(1, keepdims=True)
-        return best, found
+            best, b = self._best(totals, [b, *(b + share * move for share in _STEPS), *others])
+        return best
 
-    def _weighed(self, totals: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The statistic at b, the whitened totals, and the sums over their covariance."""
-        covariance = np.einsum("nikl,nl->nik", np.einsum("ijkl,nj->nikl", self.covariance, b), b)
-        root = np.linalg.inv(
-            np.linalg.cholesky(covariance + 1e-12 * covariance * np.eye(covariance.shape[1]))
+    def _best(self, totals: np.ndarray, tried: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        values = np.array([np.square(self._whitener(b) @ totals @ b[:, :, None]).sum((1, 2)) for b in tried])
+        every = np.array([np.broadcast_to(b, totals[:, 0].shape) for b in tried])
+        b = every[values.argmin(0), np.arange(len(totals))]
+        return values.min(0), b / np.abs(b).max(1, keepdims=True)
+
+    def _guess(self, totals: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The least eigenvector, with the sums' covariance taken at b and the coefficients' averaged over Z's sums."""
+        root = self._whitener(b)[0]
+        noise = np.einsum("ai,ijkl,ak->jl", root[1:, 1:], self.covariance[1:, :, 1:], root[1:, 1:])
+        spectrum, axes = np.linalg.eigh(noise)
+        scales = axes / np.sqrt(np.maximum(spectrum, 1e-24 * spectrum[-1] + 1e-300))
+        return np.linalg.svd(root @ totals @ scales)[2][:, -1] @ scales.T
+
+    def _descent(self, totals: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """A Gauss-Newton step, with the totals cleared of their correlation with the sums as in Kleibergen's score."""
+        root = self._whitener(b)
+        sums = root @ totals @ b[:, :, None]
+        scores = (root.swapaxes(1, 2) @ sums)[:, :, 0]
+        slopes = root @ (
+            totals - np.einsum("nijk,nk->nij", np.einsum("ijkl,nl->nijk", self.covariance, b), scores)
         )
-        white = root @ totals
-        sums = white @ b[:, :, None]
-        return np.square(sums).sum((1, 2)), white, (root.swapaxes(1, 2) @ sums)[:, :, 0]
+        return -(np.linalg.pinv(slopes, 1e-10) @ sums)[:, :, 0]
+
+    def _whitener(self, b: np.ndarray) -> np.ndarray:
+        """The inverse root of the sums' covariance at each b."""
+        covariance = np.einsum("nikl,nl->nik", np.tensordot(b, self.covariance, (1, 1)), b)
+        return np.linalg.inv(np.linalg.cholesky(covariance * (1 + 1e-12 * np.eye(covariance.shape[1]))))
