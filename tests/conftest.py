@@ -1,5 +1,6 @@
 """Fixtures for every test: the device guard, and the devices to run on."""
 
+import linear_operator  # noqa: F401  It makes a tensor on import, which must not be under the device guard.
 import matplotlib
 import pytest
 import torch
