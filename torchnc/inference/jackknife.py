@@ -33,8 +33,6 @@ _DAMPING = 1e-6
 class ClusterSizes:
     effective: float
     """Kish's number of equal clusters, for the rows or for the treatment's variation, whichever is fewer."""
-    largest: float
-    """The largest cluster's share of the weight."""
     heavy: Tensor
     """The codes of the clusters that are corrected."""
     shares: Tensor
@@ -52,9 +50,7 @@ class ClusterSizes:
         # Single precision makes equal shares tie, whatever their rounding.
         most, order = shares.amax(1).float().sort(descending=True, stable=True)
         heavy = order[:_HEAVY][most[:_HEAVY] >= 1 / _HEAVY]
-        return cls(
-            1 / float(shares.square().sum(0).max()), float(shares[:, 0].max()), heavy, shares[heavy, 0]
-        )
+        return cls(1 / float(shares.square().sum(0).max()), heavy, shares[heavy, 0])
 
 
 def cluster_sizes(workspace: Workspace) -> ClusterSizes:

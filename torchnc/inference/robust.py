@@ -58,7 +58,7 @@ def robust_set(
     def weights(block: Tensor) -> Tensor:
         return rows.weight * influence.weights(block) @ contrast[:, None]
 
-    # Each value is computed once for a block, and read from there by every sum below.
+    # Appended to each block, so that the several uses of a value within one pass share it.
     both, start = rows.extend(weights, responses), rows.complete(rows.values[:0]).shape[1]
     a, y = Linear.of([start], device), Linear.of(range(start + 1, start + 2 + lines.width), device)
     groups = {"a": a, "y": y, "z": linear_instruments(plan, device)}

@@ -17,6 +17,7 @@ from torchnc.output.tidy import json_text
 from torchnc.results.curve import Curve
 from torchnc.results.estimates import RISK_FLAG
 from torchnc.results.plots import method_name
+from torchnc.study.findings import p_words
 
 MOST_DOSES = 12
 """The page shows no more doses than this in a table. The CSV has them all."""
@@ -48,7 +49,7 @@ def page_bytes(contents: Contents, images: Mapping[str, bytes]) -> bytes:
         "minus": lambda text: text.replace("-", "−"),
         "significant": significant,
         "json": json_text,
-        "p_value": lambda p: "< 0.001" if p < 0.001 else f"= {p:.2g}",
+        "p_words": p_words,
     }
     page = environment.get_template("report.html").render(
         report=contents,
