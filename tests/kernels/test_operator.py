@@ -39,10 +39,12 @@ def test_a_product_matches_the_dense_matrix_and_skips_zero_tiles(tile, levels, d
     )
     kernel = Product.of(Gaussian.of([5], [1.0], [0], rows.device), Indicator(6, levels))
     rhs, dense, shapes = rows[:, 2:6], kernel.block(rows, rows), []
-    block = kernel.block
-    monkeypatch.setattr(
-        kernel, "block", lambda a, b, dtype: shapes.append((len(a), len(b))) or block(a, b, dtype)
-    )
+    against = kernel.against
+
+    def counted(b, dtype):
+        return lambda a: shapes.append((block := against(b, dtype)(a)).shape) or block
+
+    monkeypatch.setattr(kernel, "against", counted)
     assert torch.allclose(KernelOperator(rows, kernel, tile) @ rhs, dense @ rhs)
     count = -(-150 // tile)
     assert max(map(max, shapes)) <= tile

@@ -65,7 +65,7 @@ def test_a_copy_that_changes_nothing_opens(version_2, tmp_path):
         (lambda d: node(d, "Layout")["fields"].update(width=3), "do not match their description"),
         (lambda d: node(d, "Column")["fields"].update(index=99), "not in its table"),
         (lambda d: node(d, "Tuning")["fields"]["penalties"]["dict"].pop(), "do not match its terms"),
-        (lambda d: node(d, "Weighted")["fields"].update(coefficients={"array": 0}), "Sizes of tensors"),
+        (lambda d: node(d, "Weighted")["fields"].update(coefficients={"array": 0}), "cannot be multiplied"),
         (lambda d: node(d, "Model")["fields"].update(method="other"), "method 'other'"),
         (lambda d: node(d, "Nystrom")["fields"].update(rank=-1), "rank is -1"),
         (lambda d: d.update(budget=-1), "budget"),

@@ -26,7 +26,8 @@ def process_group(device: str = "auto", timeout: float = 300.0) -> Iterator[Proc
     device : str
         "cpu" uses gloo. Otherwise each process takes one GPU, and NCCL, if there are GPUs.
     timeout : float
-        The most seconds to wait for a process that hangs. With gloo, a death is noticed at once.
+        The most seconds to wait for a process that hangs. Then gloo raises `ProcessError`, and NCCL ends
+        this process. With gloo, a death is noticed at once.
 
     Returns
     -------
@@ -46,7 +47,13 @@ def process_group(device: str = "auto", timeout: float = 300.0) -> Iterator[Proc
         raise DataError("No other processes were started. Launch with `torchrun --nproc-per-node N`.")
     on_gpu = device != "cpu" and torch.cuda.is_available()
     if on_gpu:
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
+        place, present = int(os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
+        if place >= present:
+            raise DataError(
+                f"Process {place} of this machine needs a GPU of its own, and the machine has {present}. Launch "
+                f"with --nproc-per-node {present}, or use device='cpu'."
+            )
+        torch.cuda.set_device(place)
     dist.init_process_group("cpu:gloo,cuda:nccl" if on_gpu else "gloo", timeout=timedelta(seconds=timeout))
     try:
         yield Processes.current()

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,8 @@ import torch
 
 from torchnc.core.errors import DataError, MemoryBudgetError, require_choice
 from torchnc.core.processes import ALONE, Processes
+from torchnc.core.threads import whole_blocks
+from torchnc.core.transfers import on_device
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 # This leaves room for the table too, which stays on the device only if it is under a third of the budget.
@@ -23,6 +25,8 @@ _CPU_TILE = 512
 """A tile this wide is 2 MB, and stays in a core's cache."""
 # A pass holds a few blocks at once, and leaves most of the budget to the solver's own matrices.
 _BLOCKS_IN_BUDGET = 32
+_HELD = 8
+"""A worker's results may take this many times their size before they are added up."""
 _SMALLEST_BLOCK = 32
 """Smaller blocks would save no memory to speak of, and cost a call each."""
 
@@ -73,6 +77,10 @@ class Machine:
         """Rows in a block whose widest matrix has `width` columns."""
         return max(_SMALLEST_BLOCK, self.block_entries // max(width, 128))
 
+    def workers(self, entries: int) -> int:
+        """How many blocks may be in progress at once, when each one's result has this many entries."""
+        return max(1, self.budget // (8 * (_BLOCKS_IN_BUDGET * self.block_entries + _HELD * entries)))
+
     def require(self, entries: float, plan: str, remedy: str) -> None:
         """Refuse, before anything is allocated, a plan that holds `entries` float64 numbers."""
         if not self.holds(entries):
@@ -85,7 +93,7 @@ class Machine:
         return 8 * (entries + 4 * self.block_entries) <= self.budget
 
     def tensor(self, data: Any, dtype: torch.dtype = torch.float64) -> torch.Tensor:
-        return torch.as_tensor(data, dtype=dtype, device=self.device)
+        return on_device(data, self.device, dtype)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -94,7 +102,7 @@ class Machine:
         TF32 keeps 10 bits of a float32, which ruins a squared distance. The caller's settings return after.
         """
         backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-        changed = [(b, b.fp32_precision) for b in backends if b.fp32_precision not in ("none", "ieee")]
+        changed = [(b, _stored_precision(b)) for b in backends if b.fp32_precision not in ("none", "ieee")]
         try:
             for backend, _ in changed:
                 backend.fp32_precision = "ieee"
@@ -102,6 +110,7 @@ class Machine:
                 torch.inference_mode(False),
                 torch.no_grad(),
                 torch.autocast(self.device.type, enabled=False),
+                nullcontext() if self.compile else whole_blocks(),
             ):
                 yield
         except RuntimeError as error:
@@ -114,6 +123,12 @@ class Machine:
         finally:
             for backend, setting in changed:
                 backend.fp32_precision = setting
+
+
+def _stored_precision(backend: Any) -> str:
+    """PyTorch reports the setting in force. One that comes from a wider setting is stored as "none"."""
+    reported, backend.fp32_precision = backend.fp32_precision, "none"
+    return "none" if backend.fp32_precision == reported else reported
 
 
 def _device(name: str | torch.device, processes: Processes) -> torch.device:

@@ -36,9 +36,11 @@ class Processes:
             return tensor
         # gloo reduces a strided view wrongly, and without complaint.
         summed = tensor.clone(memory_format=torch.contiguous_format)
+        if dist.get_backend() == "nccl":  # A group of the caller's own may have no backend for the host.
+            summed = summed.cuda()
         with self._talking():
             dist.all_reduce(summed)
-        return summed
+        return summed.to(tensor.device)
 
     def gather(self, item: T) -> list[T]:
         """Every process's `item`, in rank order. Meant for small Python objects."""

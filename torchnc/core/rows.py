@@ -1,8 +1,10 @@
 """Rows of an encoded table, handed out in blocks on the device."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -12,9 +14,15 @@ from torchnc.core.columns import COPIES, WEIGHT
 from torchnc.core.machine import Machine
 from torchnc.core.progress import progress
 from torchnc.core.random import generator
+from torchnc.core.threads import in_order, shared_out
+from torchnc.core.transfers import HOST, on_device
 
 BlockFunction = Callable[[Tensor], Tensor]
 """Maps a block of rows (b, columns) to values (b, k)."""
+Result = TypeVar("Result")
+
+_SQUARES = 16
+"""A block may be as long as it is wide if the budget holds this many such squares."""
 
 
 def resident(values: Tensor, machine: Machine) -> bool:
@@ -43,30 +51,65 @@ class Rows:
 
     @classmethod
     def of(cls, values: Tensor, machine: Machine, index: Tensor | None = None) -> "Rows":
-        if resident(values, machine):
-            values = values.to(machine.device)
-        index = None if index is None else index.to(values.device)
-        weights = values[:, WEIGHT] if index is None else values[:, WEIGHT][index]
-        shares = machine.processes.gather((len(weights), float(weights.sum()), bool((weights != 1).any())))
-        counts, totals, weighted = zip(*shares, strict=True)
+        weights = values[:, WEIGHT] if index is None else values[:, WEIGHT][index.to(values.device)]
+        total, unequal = torch.stack([weights.sum(), (weights != 1).sum()]).tolist()
+        values = values.to(machine.device) if resident(values, machine) else values
+        return cls._counted(values, machine, index, len(weights), total, unequal > 0)
+
+    @classmethod
+    def _counted(
+        cls, values: Tensor, machine: Machine, index: Tensor | None, count: int, total: float, weighted: bool
+    ) -> "Rows":
+        counts, totals, flags = zip(*machine.processes.gather((count, total, weighted)), strict=True)
+        index = None if index is None else on_device(index, values.device, torch.long)
         offset = sum(counts[: machine.processes.rank])
-        return cls(values, machine, index, (), sum(counts), offset, sum(totals), any(weighted))
+        return cls(values, machine, index, (), sum(counts), offset, sum(totals), any(flags))
 
     @property
     def local_count(self) -> int:
         return len(self.values if self.index is None else self.index)
 
-    def blocks(self, width: int = 0, label: str = "") -> Iterator[Tensor]:
+    def blocks(self, width: int = 0) -> Iterator[Tensor]:
         """This process's rows, in blocks sized for a computation with `width` columns."""
-        size = self.machine.block_rows(max(width, self.values.shape[1]))
-        for start in progress(range(0, self.local_count, size), label):
-            chosen = slice(start, start + size)
-            yield self.complete(self.values[chosen if self.index is None else self.index[chosen]])
+        return map(self._block, self._slices(self._block_rows(width)))
+
+    def each(
+        self, function: Callable[[Tensor], Result], width: int = 0, label: str = "", square: bool = False
+    ) -> Iterable[Result]:
+        """`function` of each block in order, or of an empty one if there are none. It may run in other threads.
+
+        A `square` result has `width` rows and columns, and longer blocks spread the cost of adding it up.
+        """
+        machine, size = self.machine, self._block_rows(width)
+        if square and machine.holds(_SQUARES * width**2):
+            size = max(size, width)
+        slices = self._slices(size) or [slice(0)]
+
+        def on_block(chosen: slice) -> Result:
+            return function(self._block(chosen))
+
+        if machine.device != HOST or not shared_out(len(slices)):
+            return progress(map(on_block, slices), label, len(slices))
+        on_block(slice(0))  # Whatever the function prepares on first use is prepared here, in this thread.
+        return progress(in_order(on_block, slices, machine.workers(square * width**2)), label, len(slices))
+
+    def _block_rows(self, width: int) -> int:
+        return self.machine.block_rows(max(width, self.values.shape[1]))
+
+    def _slices(self, most: int) -> list[slice]:
+        """As few as will do, of equal length, so that no thread is left with a scrap."""
+        count = -(-self.local_count // most)
+        edges = [self.local_count * place // max(count, 1) for place in range(count + 1)]
+        return [slice(*ends) for ends in pairwise(edges)]
+
+    def _block(self, chosen: slice) -> Tensor:
+        values, index = self.values, self.index
+        return self.complete(values[chosen] if index is None else values.index_select(0, index[chosen]))
 
     def complete(self, block: Tensor) -> Tensor:
         """Rows in the table's layout, on the device and with the derived columns appended."""
         if block.device != self.machine.device:
-            block = block.pin_memory().to(self.machine.device, non_blocking=True)
+            block = self.machine.tensor(block)
         for function in self.derived:
             block = torch.cat([block, function(block)], dim=1)
         return block
@@ -77,8 +120,11 @@ class Rows:
 
     def sum(self, function: BlockFunction, width: int = 0) -> Tensor:
         """Add up `function(block)`, itself a sum over the block's rows, over all blocks and processes."""
-        blocks = self.blocks(width) if self.local_count else [self.complete(self.values[:0])]
-        return self.total(reduce(torch.add, map(function, blocks)))
+        return self.total(reduce(torch.add, self.each(function, width)))
+
+    def map(self, function: BlockFunction, width: int = 0) -> Tensor:
+        """`function` on this process's rows, (local rows, k)."""
+        return torch.cat(list(self.each(function, width)))
 
     def extend(self, *functions: BlockFunction) -> "Rows":
         return replace(self, derived=self.derived + functions)
@@ -86,9 +132,13 @@ class Rows:
     def where(self, test: BlockFunction, derived: bool = False) -> "Rows":
         """The rows that pass `test`, which maps a block to a mask. It sees the `derived` columns if asked to."""
         plain = self if derived else replace(self, derived=())
-        masks = [test(plain.complete(self.values[:0])), *map(test, plain.blocks())]
-        index = torch.cat(masks).nonzero()[:, 0].to(self.values.device)
-        subset = Rows.of(self.values, self.machine, index if self.index is None else self.index[index])
+        return self._subset(plain.map(test).nonzero()[:, 0].to(self.values.device))
+
+    def _subset(self, places: Tensor) -> "Rows":
+        index = places if self.index is None else self.index[places]
+        if self.weighted:
+            return replace(Rows.of(self.values, self.machine, index), derived=self.derived)
+        subset = Rows._counted(self.values, self.machine, index, len(index), float(len(index)), False)
         return replace(subset, derived=self.derived)
 
     def portion(self, copies: BlockFunction) -> "Rows":
@@ -103,21 +153,31 @@ class Rows:
 
     def take(self, ids: np.ndarray) -> Tensor:
         """The rows at the given places among all processes' rows, the same on every process."""
-        mine = (ids >= self.offset) & (ids < self.offset + self.local_count)
-        local = torch.as_tensor(ids[mine] - self.offset, device=self.values.device)
-        held = replace(self, index=local if self.index is None else self.index[local])
-        blocks = torch.cat(list(held.blocks(512)) or [self.complete(self.values[:0])])
+        mine, local = self._own(ids)
+        blocks = replace(self, index=local if self.index is None else self.index[local]).map(lambda b: b, 512)
         if self.machine.processes.size == 1:
             return blocks
         taken = blocks.new_zeros(len(ids), blocks.shape[1])
-        taken[torch.as_tensor(np.flatnonzero(mine), device=blocks.device)] = blocks
+        taken[on_device(np.flatnonzero(mine), blocks.device, torch.long)] = blocks
         return self.total(taken)
+
+    def _own(self, ids: np.ndarray) -> tuple[np.ndarray, Tensor]:
+        """Which of these places among all processes' rows this one holds, and where."""
+        mine = (ids >= self.offset) & (ids < self.offset + self.local_count)
+        return mine, on_device(ids[mine] - self.offset, self.values.device, torch.long)
 
     def sample(self, size: int, seed: int) -> Tensor:
         """Up to `size` rows in table order: all of them if there are no more."""
+        return self.take(self._drawn(size, seed))
+
+    def sampled(self, size: int, seed: int) -> "Rows":
+        """The rows of `sample`, left where they are."""
+        return self if size >= self.count else self._subset(self._own(self._drawn(size, seed))[1])
+
+    def _drawn(self, size: int, seed: int) -> np.ndarray:
         if size >= self.count:
-            return self.take(np.arange(self.count))
-        return self.take(np.sort(generator(seed, "sample").choice(self.count, size, replace=False)))
+            return np.arange(self.count)
+        return np.sort(generator(seed, "sample").choice(self.count, size, replace=False))
 
     def gathered(self) -> "Rows":
         """All processes' rows on this one, with the derived columns computed once and stored."""

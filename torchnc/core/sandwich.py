@@ -19,12 +19,16 @@ def cluster_sums(
     rows: Rows, values: BlockFunction, clusters: int, size: int, width: int
 ) -> Iterator[tuple[int, Tensor]]:
     """The weighted sums of `values`, (b, size), within runs of clusters, each run with its first cluster's code."""
+
+    def terms(block: Tensor) -> tuple[Tensor, Tensor]:
+        return block[:, CLUSTER].long(), (values(block) * block[:, WEIGHT, None]).contiguous()
+
     step = max(1, min(_CLUSTER_ENTRIES, rows.machine.budget // 64) // size)
     for start in range(0, clusters, step):
         some = rows.where(partial(_in_clusters, start, start + step)) if clusters > step else rows
         sums = torch.zeros(min(step, clusters - start), size, dtype=torch.float64, device=rows.machine.device)
-        for block in some.blocks(width, "Standard errors"):
-            sums.index_add_(0, block[:, CLUSTER].long() - start, values(block) * block[:, WEIGHT, None])
+        for codes, weighted in some.each(terms, width, "Standard errors"):
+            sums.index_add_(0, codes - start, weighted)
         yield start, rows.total(sums)
 
 
@@ -34,7 +38,8 @@ def sandwich_covariance(
     """Σψ and Σψψᵀ over independent units, where `influence` gives ψ, (b, size), for each unit of a row's weight."""
 
     def squares(block: Tensor) -> Tensor:
-        weighted = influence(block) * block[:, WEIGHT, None]
+        values = influence(block)
+        weighted = values * block[:, WEIGHT, None] if rows.weighted else values
         return torch.cat([weighted.sum(0, keepdim=True), weighted.T @ (weighted / block[:, COPIES, None])])
 
     if clusters:

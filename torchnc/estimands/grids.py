@@ -1,12 +1,14 @@
 """Grids of doses and of modifiers' values, in raw units."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from torchnc.core.columns import WEIGHT, Column, Label
 from torchnc.core.rows import Rows
+from torchnc.core.transfers import on_host
 from torchnc.models.features import jumps_at_zero
 from torchnc.models.pilot import PILOT_ROWS
 
@@ -20,7 +22,10 @@ def default_grid(column: Column, rows: Rows, points: int = 50) -> list[Label]:
     """Every level, or every value if there are few. Otherwise, the middle 98% of the rows, and 0 if many have it."""
     if column.categorical or 0 < len(column.values) <= _ALWAYS_LISTED:
         return every_value(column)
-    sample, zero = rows.sample(PILOT_ROWS, 0), [0] if jumps_at_zero(column) else []
+    (sample,), zero = (
+        on_host(replace(rows, derived=()).sample(PILOT_ROWS, 0)),
+        [0] if jumps_at_zero(column) else [],
+    )
     values, order = (sample[:, column.index] * column.scale + column.centre).sort()
     exposed = values > 1e-9 * column.scale if zero else torch.ones_like(values, dtype=torch.bool)
     shares = (sample[order, WEIGHT] * exposed).cumsum(0)

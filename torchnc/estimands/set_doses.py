@@ -35,7 +35,9 @@ class SetDoses(Estimand):
 
     def functional(self, plan: Plan, samples: Samples) -> Functional:
         treatment, mean = plan.layout.treatment, self.target.average(plan, samples, len(self.doses))
-        mean.grid[:, treatment.index] = mean.grid.new_tensor(self.codes(treatment) * len(self.target.groups))
+        mean.grid[:, treatment.index] = mean.rows.machine.tensor(
+            self.codes(treatment) * len(self.target.groups)
+        )
         grid = mean.rows.complete(mean.grid)
         # An instrumented treatment enters through its features, so those are set too.
         features = range(plan.layout.width, grid.shape[1]) if treatment in plan.spec.projected else ()

@@ -52,21 +52,29 @@ def support(plan: Plan, samples: Samples, target: Target, doses: Tensor | None, 
     neighbours = _Neighbours(
         plan, target.conditions, rows.machine.tensor(target.groups), doses, len(in_range)
     )
-    nearby, members = neighbours.sums(rows, outcome.events)
+    proxies = [column.index for column in layout.nc_outcome if not column.discrete][:_MOST_PROXIES]
+    read, buckets = Linear.of(proxies, rows.machine.device), range(_CLUSTER_BUCKETS if layout.clusters else 0)
+    codes = rows.machine.tensor(buckets)
+
+    def powers(block: Tensor) -> Tensor:
+        return torch.cat([values := read(block), values.square()], dim=1)
+
+    def values(block: Tensor) -> Tensor:
+        clusters = [block[:, CLUSTER, None] % _CLUSTER_BUCKETS == codes] if buckets else []
+        return torch.hstack([outcome.events(block), *clusters, powers(block)])
+
+    nearby, members = sums = neighbours.sums(rows, values)
     supported = (nearby[0] >= FEWEST_ROWS) & (members[0] >= FEWEST_ROWS) & in_range
     for place, column in enumerate(target.conditions):
         supported &= inside(column, neighbours.groups[:, place])[:, None]
     if outcome.fewest_events:
         supported &= torch.minimum(nearby[1], nearby[0] - nearby[1]) >= outcome.fewest_events
-    if layout.clusters:
-        buckets = torch.arange(_CLUSTER_BUCKETS, device=rows.machine.device)
-        for part in neighbours.sums(rows, lambda b: b[:, CLUSTER, None] % _CLUSTER_BUCKETS == buckets):
-            supported &= (part[1:] > 0).sum(0) >= FEWEST_CLUSTERS
-    proxies = [column.index for column in layout.nc_outcome if not column.discrete][:_MOST_PROXIES]
+    for part in sums if buckets else ():
+        supported &= (part[2 : 2 + len(buckets)] > 0).sum(0) >= FEWEST_CLUSTERS
     if proxies:
-        read = Linear.of(proxies, rows.machine.device)
-        sums = neighbours.sums(samples.first, lambda b: torch.cat([read(b), read(b).square()], dim=1))
-        (mean, square), (target_mean, target_square) = ((part[1:] / part[0]).chunk(2) for part in sums)
+        sums = neighbours.sums(samples.first, powers) if samples.divided else sums
+        means = ((part[-2 * len(proxies) :] / part[0]).chunk(2) for part in sums)
+        (mean, square), (target_mean, target_square) = means
         distance = target_square - 2 * mean * target_mean + mean.square()
         supported &= (distance <= FARTHEST_PROXY**2 * (square - mean.square()) + _SLACK).all(0)
     events = nearby[1].flatten() if outcome.fewest_events else None
@@ -103,7 +111,7 @@ class _Neighbours:
 
     def _near(self, block: Tensor, column: Column, values: Tensor) -> Tensor:
         reach = 0.0 if column.discrete else _REACH * self.plan.kernels.distances[column.name] / column.scale
-        close = (block[:, column.index, None] - values).abs() <= reach + _SLACK
+        close = (block[:, column.index, None].contiguous() - values).abs_() <= reach + _SLACK
         if column.index == self.plan.layout.treatment.index and jumps_at_zero(column):
             zero = -column.centre / column.scale + _SLACK
             close &= (block[:, column.index, None] <= zero) == (values <= zero)

@@ -46,6 +46,8 @@ class Target:
 
     def _weights(self, plan: Plan, rows: Rows, points: Tensor, lacks_proxy: bool) -> BlockFunction:
         """Maps a block to each group's ω, (b, groups): a subgroup's mean, smoothed over numeric conditions."""
+        if not self.conditions and not lacks_proxy:
+            return lambda block: block.new_full((len(block), 1), 1 / rows.weight)
         exact = [column for column in self.conditions if column.discrete]
         keys = [tuple(v for c, v in zip(self.conditions, g, strict=True) if c.discrete) for g in self.groups]
         subgroups = list(dict.fromkeys(keys))
@@ -90,4 +92,4 @@ class Target:
         system = self.SMOOTHER.prepare(with_penalties(terms, given, "embedding"), rows, targets, spec.seed)
         return system.representer(
             Functional.at(points, rows), system.tune(spec.model.rule).penalties
-        ).function
+        ).predictor()

@@ -4,17 +4,22 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchnc.core.columns import WEIGHT
 from torchnc.core.errors import AccuracyWarning, MemoryBudgetError, warn
 from torchnc.core.samples import Samples
+from torchnc.core.transfers import on_host
 from torchnc.estimands import SetDoses
 from torchnc.estimands.grids import default_grid
-from torchnc.fitting.fitted import FittedBridge
+from torchnc.fitting.fitted import FittedBridge, Stage
 from torchnc.fitting.workspace import Workspace
+from torchnc.kernels.basis import Expansion
+from torchnc.kernels.fused import fused
 from torchnc.models.pilot import PILOT_ROWS
 from torchnc.models.plan import Plan
-from torchnc.solvers import Cholesky, Functional, Nystrom, Solver
+from torchnc.solvers import Cholesky, Nystrom, Solver, System
+from torchnc.solvers.primal import PrimalSystem
 
 DENSE_ROWS = 1000
 """Up to here the exact solver is about as fast as a search for the rank."""
@@ -23,8 +28,9 @@ SETTLED_STANDARD_ERRORS = 0.3
 exact curve is typically under half of that move."""
 _CHEAP = 4e9
 """While rows × rank² is below this, a refit is cheap, and the move must also be small beside the outcome."""
-_MOST_LEFTOVER = 0.5
-"""The curve may also stand still because both ranks miss most of the kernel, so they must not."""
+_DOSES = 12
+_CHECKED_PART = 8
+"""A doubling is judged on this part of the rows, which fixes its move to a tenth or two of a standard error."""
 
 
 @dataclass(frozen=True)
@@ -58,45 +64,91 @@ def solve(plan: Plan, samples: Samples, solver: Solver | None) -> tuple[Workspac
 
 
 def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Workspace, Choice]:
-    def stopped(obstacle: str = "") -> tuple[Workspace, Choice]:
-        return workspace, Choice(False, not obstacle, tuple(ranks), change, obstacle)
+    """Landmarks are nested, so each fit also tells how far it lies from the fit with half of them."""
+    model, scale, least = plan.spec.model, plan.layout.outcome.scale, plan.spec.model.first_rank
+    rank, ceiling, obstacle = 2 * least, solver.max_rank, "that is its max_rank"
+    last: tuple[Workspace, Choice] | None = None
 
     def agreed(decision: bool) -> bool:
         return samples.whole.machine.processes.gather(decision)[0]
 
-    ranks, change, scale = [min(plan.spec.model.first_rank, solver.max_rank)], 0.0, plan.layout.outcome.scale
-    workspace = Workspace.fit(plan, samples, replace(solver, rank=ranks[0]))
-    if agreed(workspace.bridge.exact):
-        return stopped()
-    effect = SetDoses(default_grid(plan.layout.treatment, samples.second, 12)).functional(plan, samples)
-    previous = effect(workspace.bridge.second.function)
-    allowed = scale * (SETTLED_STANDARD_ERRORS * _rough_errors(workspace, effect)).clamp_min(1e-6)
-    while ranks[-1] < solver.max_rank:
-        rank = min(2 * ranks[-1], solver.max_rank)
+    def spent(stage: Stage | None) -> bool:
+        """Whether a kernel uses so many of its features that it would surely use more."""
+        freedom = (
+            0.0 if stage is None or stage.accuracy.exhausted else stage.tuning.freedom.get("kernel", 0.0)
+        )
+        return agreed(rank < ceiling and freedom > model.most_spent * rank)
+
+    tried: list[int] = []
+    while (rank := min(rank, ceiling)) > max(tried, default=0):
+        current, half = replace(solver, rank=rank), max(least, rank // 2)
         try:
-            workspace = Workspace.fit(plan, samples, replace(solver, rank=rank))
+            first, system = Workspace.fit_first(plan, samples, current)
+            if spent(first):
+                rank *= 4 if rank == 2 * least else 2
+                continue
+            shift = None if first is None or half >= rank else _truncation(system, first, half)
+            del system
+            workspace = Workspace.fit_second(plan, samples, current, first)
         except MemoryBudgetError:
-            return stopped("the memory budget allows no more")
-        ranks.append(rank)
-        bridge, current = workspace.bridge, effect(workspace.bridge.second.function)
-        moves, previous = scale * (current - previous).abs(), current
-        change, still = float(moves.max()), bool((moves <= allowed).all())
-        close = change <= plan.spec.model.settled_move * scale or samples.whole.count * rank**2 > _CHEAP
-        if agreed(bridge.exact or (close and still and bridge.leftover < _MOST_LEFTOVER)):
-            return stopped()
-    return stopped("that is its max_rank")
+            if rank <= least:
+                raise
+            ceiling, obstacle = max(least, rank // 2), "the memory budget allows no more"
+            continue
+        tried = sorted({*tried, min(half, rank), rank})
+        if agreed(workspace.bridge.exact):
+            return workspace, Choice(False, True, tuple(tried))
+        change, settled = 0.0, False
+        if half < rank:
+            moves, errors = on_host(*_moves(workspace, shift, half))
+            change, still = (
+                scale * float(moves.max()),
+                moves <= (SETTLED_STANDARD_ERRORS * errors).clamp_min(1e-6),
+            )
+            close = change <= model.settled_move * scale or samples.whole.count * rank**2 > _CHEAP
+            settled = close and bool(still.all()) and workspace.bridge.leftover < model.most_leftover
+        last = workspace, Choice(False, True, tuple(tried), change)
+        if agreed(settled) and not spent(workspace.bridge.second):
+            return last
+        rank *= 2
+    assert last is not None
+    return last[0], replace(last[1], settled=False, obstacle=obstacle)
 
 
-def _rough_errors(workspace: Workspace, effect: Functional) -> Tensor:
-    """Standard errors as if stage 2's residuals were independent, from a sample of the rows.
+def _truncation(system: System | None, stage: Stage, rank: int) -> Expansion:
+    assert isinstance(system, PrimalSystem)
+    return system.truncation(stage.tuning.penalties, rank)
 
-    They cost almost nothing, and serve as a yardstick for the solver's error. They are the larger of those
-    with one variance and those with each row's own.
+
+def _moves(workspace: Workspace, shift: Expansion | None, rank: int) -> tuple[Tensor, Tensor]:
+    """How far the curve lies from that of the first `rank` landmarks, and rough standard errors to judge it by.
+
+    Stage 1's predictions would change by `shift`, which acts on the curve as the opposite change in the outcome.
+    That is measured on some of the rows, so its standard error is taken off the move.
+    The errors take stage 2's residuals to be independent, and are the larger of those with one variance and
+    those with each row's own.
     """
-    sample = workspace.rows.sample(PILOT_ROWS, workspace.plan.spec.seed)
-    shares, noise = sample[:, WEIGHT] / sample[:, WEIGHT].sum(), workspace.residuals(sample).square()
-    squares = workspace.representer(effect).fitted(sample).square() * workspace.rows.weight
-    return torch.maximum((shares @ noise) * (shares @ squares), shares @ (noise * squares)).sqrt()
+    plan, samples, second = workspace.plan, workspace.samples, workspace.bridge.second
+    size, seed = max(PILOT_ROWS, samples.whole.count // _CHECKED_PART), plan.spec.seed
+    some = replace(samples, whole=samples.whole.sampled(size, seed))
+    effect = SetDoses(default_grid(plan.layout.treatment, samples.second, _DOSES)).functional(plan, some)
+    weights, bridge, rows = workspace.representer(effect).predictor(), second.predictor(), workspace.rows
+    change = None if shift is None else fused(shift, rows.machine.device)
+
+    def sums(block: Tensor) -> Tensor:
+        a, fitted, stored = weights(block), bridge(block), plan.layout.width
+        moved = fitted if change is None else bridge(block + functional.pad(change(block), (stored, 0)))
+        noise, squares, pulls = (plan.outcome(block) - fitted).square(), a.square(), a * (fitted - moved)
+        return block[:, WEIGHT] @ torch.hstack([pulls, pulls.square(), squares, noise * squares, noise])
+
+    checked = rows.sampled(size, seed)
+    part = checked.weight / rows.weight
+    pulls, scatter, squares, sandwich, noise = (checked.sum(sums, bridge.footprint) / part).split(
+        len(effect.grid)
+    )
+    moves = (pulls + effect(_truncation(workspace.system, second, rank))).abs()
+    chance = (scatter * (1 / part - 1)).sqrt()
+    return (moves - chance).clamp_min(0), torch.maximum(noise / rows.weight * squares, sandwich).sqrt()
 
 
 def shortfall(bridge: FittedBridge, choice: Choice) -> str:

@@ -1,26 +1,28 @@
 """The two ridge regressions that estimate the bridge h, and what they leave for its standard errors."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 
 from torchnc.core.columns import FIRST, POSITION, SAMPLE, SECOND, WEIGHT
+from torchnc.core.memo import Memo
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.samples import Samples
+from torchnc.estimands import Estimand
+from torchnc.estimands.target import Target
 from torchnc.fitting.fitted import FittedBridge, Stage
-from torchnc.kernels.basis import Basis, Lookup, Stack
+from torchnc.kernels.basis import Basis, Computed, Lookup
+from torchnc.kernels.fused import side_by_side
+from torchnc.kernels.single import in_single_precision
 from torchnc.models.pilot import PILOT_ROWS
 from torchnc.models.plan import Plan
 from torchnc.solvers import Fit, Functional, Solver, System
 
-Found = TypeVar("Found")
-
 _KEPT_BYTES = 2**27
-"""Stage 1's predictions are kept up to this size, and beyond it are computed again on each pass."""
+"""Values for each row are kept up to this size, and beyond it are computed again on each pass."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,23 +34,27 @@ class Workspace:
     prepared: System | None = None
     """Stage 2's system. A loaded study has none until it is asked for a standard error."""
     kept: BlockFunction | None = None
-    """Stage 1's predictions on this process's rows, if they were small enough to keep."""
-    _found: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+    """Stage 1's predictions on this process's rows, which a loaded study has yet to make."""
+    memo: Memo = field(default_factory=Memo, init=False, repr=False)
+    """What one question has worked out for the later ones."""
 
     @classmethod
     def fit(cls, plan: Plan, samples: Samples, solver: Solver) -> "Workspace":
-        spec, first = plan.spec, None
-        if plan.proxy_features is not None:
-            system = solver.prepare(plan.stage1, samples.first, plan.proxy_features, spec.seed)
-            first = Stage.of(system, spec.model.tune_first(system, spec, plan.tuned_columns))
-            del system
-        kept = (
-            None
-            if first is None
-            else _kept(first.function if samples.divided else first.fitted, samples.whole)
-        )
-        system = solver.prepare(plan.stage2, _predicted_rows(first, samples, kept), plan.outcome, spec.seed)
-        second = Stage.of(system, spec.model.tune(system, spec))
+        return cls.fit_second(plan, samples, solver, cls.fit_first(plan, samples, solver)[0])
+
+    @staticmethod
+    def fit_first(plan: Plan, samples: Samples, solver: Solver) -> tuple[Stage, System] | tuple[None, None]:
+        if plan.proxy_features is None:
+            return None, None
+        system = solver.prepare(plan.stage1, samples.first, plan.proxy_features, plan.spec.seed)
+        return Stage.of(system, plan.spec.model.tune_first(system, plan.spec, plan.tuned_columns)), system
+
+    @classmethod
+    def fit_second(cls, plan: Plan, samples: Samples, solver: Solver, first: Stage | None) -> "Workspace":
+        kept = None if first is None else _predictions(first, samples)
+        rows = samples.second if kept is None else samples.second.extend(kept)
+        system = solver.prepare(plan.stage2, rows, plan.outcome, plan.spec.seed)
+        second = Stage.of(system, plan.spec.model.tune(system, plan.spec))
         return cls(FittedBridge(plan, solver, first, second, system.saved_design()), samples, system, kept)
 
     @property
@@ -56,9 +62,19 @@ class Workspace:
         return self.bridge.plan
 
     @property
+    def footprint(self) -> int:
+        """Columns of the widest matrix that the bridge forms for a block."""
+        return self.bridge.second.predictor().footprint
+
+    @cached_property
+    def _predictions(self) -> BlockFunction | None:
+        first = self.bridge.first
+        return None if first is None else self.kept or _predictions(first, self.samples)
+
+    @property
     def rows(self) -> Rows:
         """Stage 2's rows, with stage 1's predictions appended."""
-        return _predicted_rows(self.bridge.first, self.samples, self.kept)
+        return self.samples.second.extend(*filter(None, [self._predictions]))
 
     @cached_property
     def system(self) -> System:
@@ -67,47 +83,66 @@ class Workspace:
             bridge.design, plan.stage2, self.rows, plan.outcome, plan.spec.seed
         )
 
+    def functional(self, estimand: Estimand) -> Functional:
+        """Those for the whole sample share their sums over the rows, whatever their doses."""
+        effect = estimand.functional(self.plan, self.samples)
+        return (
+            replace(effect, totals=self.memo.once("totals", Memo)) if estimand.target == Target() else effect
+        )
+
     def representer(self, effect: Functional, anywhere: bool = False) -> Fit:
         """The weight that `effect` gives each row's outcome. See `System.representer`."""
         return self.system.representer(effect, self.bridge.second.tuning.penalties, anywhere)
 
     def residuals(self, block: Tensor) -> Tensor:
         """Stage 2's own residuals, on a block of `rows`."""
-        return self.plan.outcome(block) - self.bridge.second.fitted(block)
+        return self.plan.outcome(block) - self.bridge.second.predictor(fitted_rows=True)(block)
 
     def unpredicted(self, names: tuple[str, ...]) -> dict[str, Tensor]:
         """For each of stage 2's explicit terms in `names`, the covariance of what stage 1 misses of it."""
 
         def measure() -> dict[str, Tensor]:
-            sample = self.plan.observed(self.samples.first).sample(PILOT_ROWS, self.plan.spec.seed)
-            predicted, shares = self.predicted(sample, True), sample[:, WEIGHT] / sample[:, WEIGHT].sum()
-            missed = {
-                term.name: Stack(term.parts)(sample) - Stack(term.parts)(predicted)
-                for term in self.plan.stage2
-                if term.name in names and isinstance(term.parts, tuple)
+            rows = self.plan.observed(self.samples.first).sampled(PILOT_ROWS, self.plan.spec.seed)
+            terms = {
+                t.name: t.parts for t in self.plan.stage2 if t.name in names and isinstance(t.parts, tuple)
             }
-            return {name: (values.T * shares) @ values for name, values in missed.items()}
+            features = side_by_side(
+                (basis for parts in terms.values() for basis in parts), rows.machine.device
+            )
 
-        return self.once(names, measure)
+            def squares(block: Tensor) -> Tensor:
+                missed = features(block) - features(self.own_predicted(block))
+                return (missed.T * block[:, WEIGHT]) @ missed
 
-    def once(self, key: Hashable, find: Callable[[], Found]) -> Found:
-        """`find()`, kept under `key` for every later question."""
-        if key not in self._found:
-            self._found[key] = find()
-        return self._found[key]
+            covariance = rows.sum(squares, features.footprint) / rows.weight
+            edges = accumulate((sum(basis.width for basis in parts) for parts in terms.values()), initial=0)
+            return {name: covariance[a:b, a:b] for name, (a, b) in zip(terms, pairwise(edges), strict=True)}
+
+        return self.memo.once(names, measure)
 
     def bridge_residuals(self, block: Tensor) -> Tensor:
-        """y − h(d, x, w) on this process's rows with their own W's features appended.
+        """y − h(d, x, w) on this process's rows.
 
         When the stages have their own rows it splits at stage 2's fitted value, and each stage's rows carry one part.
         """
-        bridge, outcome = self.bridge.second.function, self.plan.outcome(block)
+        outcome, values = self.plan.outcome(block), self._bridge_values(block[:, : self.plan.layout.width])
         if not self.samples.divided:
-            return outcome - bridge(block)
-        fitted = bridge(self.own_predicted(block))
-        return (block[:, SAMPLE, None] != FIRST) * (outcome - fitted) - self.first_weights(block) * (
-            bridge(block) - fitted
-        )
+            return outcome - values
+        observed, fitted = values.chunk(2, dim=1)
+        own = (block[:, SAMPLE, None] != FIRST) * (outcome - fitted)
+        return own - self.first_weights(block) * (observed - fitted)
+
+    @cached_property
+    def _bridge_values(self) -> BlockFunction:
+        """The bridge at each row's own W and, when the stages have their own rows, at its predicted W."""
+        observed = self.plan.observed(self.samples.whole)
+        bridge = in_single_precision(self.bridge.second.predictor(), observed, self.plan.outcome)
+        completions = [observed.complete, *[self.own_predicted] * self.samples.divided]
+
+        def values(block: Tensor) -> Tensor:
+            return torch.hstack([bridge(complete(block)) for complete in completions])
+
+        return _kept(Computed(values, len(completions) * bridge.width), self.samples.whole, self.footprint)
 
     def first_weights(self, block: Tensor) -> Tensor:
         """What makes a sum over stage 1's rows stand for one over stage 2's, (b, 1)."""
@@ -117,29 +152,27 @@ class Workspace:
 
     def predicted(self, block: Tensor, fitted_rows: bool) -> Tensor:
         """`block` with stage 1's predictions in place of the features of its own W."""
-        first, stored = self.bridge.first, block[:, : self.plan.layout.width]
-        if first is None:
-            return block
-        return torch.cat([stored, (first.fitted if fitted_rows else first.function)(stored)], dim=1)
+        first = self.bridge.first
+        return self._appended(block, None if first is None else first.predictor(fitted_rows))
 
     def own_predicted(self, block: Tensor) -> Tensor:
         """The same for a block of this process's rows of the study."""
-        if self.kept is None:
-            return self.predicted(block, not self.samples.divided)
-        return torch.cat([block[:, : self.plan.layout.width], self.kept(block)], dim=1)
+        return self._appended(block, self._predictions)
+
+    def _appended(self, block: Tensor, predictions: BlockFunction | None) -> Tensor:
+        stored = block[:, : self.plan.layout.width]
+        return block if predictions is None else torch.cat([stored, predictions(stored)], dim=1)
 
 
-def _kept(function: Basis, rows: Rows) -> Lookup | None:
-    if (
-        8 * rows.local_count * function.width > min(_KEPT_BYTES, rows.machine.budget / 8)
-        or not rows.local_count
-    ):
-        return None
-    parts = [(block[:, POSITION].clone(), function(block)) for block in rows.blocks(function.footprint)]
-    return Lookup(*(torch.cat(part) for part in zip(*parts, strict=True)))
+def _predictions(first: Stage, samples: Samples) -> BlockFunction:
+    function = first.predictor(fitted_rows=not samples.divided)
+    return function if isinstance(function, Lookup) else _kept(function, samples.whole, function.footprint)
 
 
-def _predicted_rows(first: Stage | None, samples: Samples, kept: BlockFunction | None) -> Rows:
-    if first is None:
-        return samples.second
-    return samples.second.extend(kept or (first.function if samples.divided else first.fitted))
+def _kept(function: Basis, rows: Rows, footprint: int) -> Basis:
+    """`function` on this process's rows: its values, if they are small enough to keep."""
+    if not 0 < 8 * rows.local_count * function.width <= min(_KEPT_BYTES, rows.machine.budget / 8):
+        return function
+    return Lookup(
+        rows.map(lambda block: block[:, POSITION].clone()), rows.map(function, footprint).contiguous()
+    )

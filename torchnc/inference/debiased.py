@@ -95,11 +95,13 @@ def _split(workspace: Workspace, estimand: SetDoses, folds: int, purpose: str) -
 def _scores(trained: Workspace, estimand: SetDoses) -> BlockFunction:
     """Each row's score at each dose, and a last column of ones by which they are centred later."""
     effect, bridge = estimand.functional(trained.plan, trained.samples), trained.bridge.second.function
-    second, integrand = trained.representer(effect, anywhere=True).function, effect.integrand(bridge)
+    second, integrand = trained.representer(effect, anywhere=True).predictor(), effect.integrand(bridge)
 
     def scores(block: Tensor) -> Tensor:
         weights = effect.rows.weight * second(trained.predicted(block, fitted_rows=False))
-        values = integrand(block) + weights * (trained.plan.outcome(block) - bridge(block))
+        values = integrand(block) + weights * (
+            trained.plan.outcome(block) - trained.bridge.second.predictor()(block)
+        )
         return torch.cat([values, torch.ones_like(values[:, :1])], dim=1)
 
     return scores

@@ -19,6 +19,7 @@ from torchnc.estimands.target import Target
 from torchnc.fitting.workspace import Workspace
 from torchnc.inference.jackknife import Jackknife
 from torchnc.kernels.basis import Basis
+from torchnc.kernels.single import in_single_precision
 from torchnc.models.base import Smoothing
 from torchnc.solvers import Fit, Functional
 
@@ -36,7 +37,7 @@ class Estimate:
 
 def estimate(workspace: Workspace, estimand: Estimand, intervals: bool = True) -> Estimate:
     plan = workspace.plan
-    effect, scale = estimand.functional(plan, workspace.samples), plan.layout.outcome.scale
+    effect, scale = workspace.functional(estimand), plan.layout.outcome.scale
     values = plan.origin + scale * effect(workspace.bridge.second.function)
     if not intervals:
         return Estimate(values, None)
@@ -65,9 +66,7 @@ class Influence:
 
     @cached_property
     def footprint(self) -> int:
-        return max(
-            self.workspace.bridge.second.function.footprint, self._integrand.footprint, len(self.centre)
-        )
+        return max(self.workspace.footprint, self._integrand.footprint, len(self.centre))
 
     @cached_property
     def _representer(self) -> Fit:
@@ -77,16 +76,24 @@ class Influence:
     def _integrand(self) -> Basis:
         return self.effect.integrand(self.workspace.bridge.second.function)
 
+    @cached_property
+    def _weights(self) -> Basis:
+        function = self._representer.predictor(not self.workspace.samples.divided)
+        return in_single_precision(function, self.workspace.rows)
+
+    @cached_property
+    def _averaged(self) -> Basis:
+        return in_single_precision(self._integrand, self.effect.rows, lambda _: self.centre)
+
     def weights(self, block: Tensor) -> Tensor:
         """a, on a block of `rows`: (b, points)."""
-        function = self._representer.function if self.workspace.samples.divided else self._representer.fitted
-        return function(self.workspace.own_predicted(block))
+        return self._weights(self.workspace.own_predicted(block))
 
     def through_bridge(self, block: Tensor) -> Tensor:
         return self.weights(block) * self.workspace.bridge_residuals(block)
 
     def through_average(self, block: Tensor) -> Tensor:
-        return self.effect.weights(block)[:, self.effect.which] * (self._integrand(block) - self.centre)
+        return self.effect.point_weights(block) * (self._averaged(block) - self.centre)
 
     def covariance(self) -> tuple[Tensor, Tensor | None]:
         """With the allowance for bias; and `Estimate.freedom`."""
@@ -139,7 +146,7 @@ class Influence:
 
         def parts(block: Tensor) -> Tensor:
             weights = self.weights(block)
-            group = self.effect.weights(block)[:, self.effect.which] * self.rows.weight if own else 1
+            group = self.effect.point_weights(block) * self.rows.weight if own else 1
             # A level's weights less the group's own are those of a contrast with the doses that were taken.
             contrasts = weights - group / fitted
             return torch.hstack(

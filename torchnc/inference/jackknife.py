@@ -15,10 +15,12 @@ from torchnc.core.columns import CLUSTER, WEIGHT, Layout
 from torchnc.core.rows import Rows
 from torchnc.core.sandwich import MOST_LEVERAGE, cluster_sums
 from torchnc.fitting.workspace import Workspace
-from torchnc.kernels.basis import Basis, Computed, Expansion, Linear, Stack
+from torchnc.kernels.basis import Basis, Computed, Expansion, Linear
+from torchnc.kernels.fused import side_by_side
 from torchnc.kernels.kernel import Kernel
 from torchnc.solvers import Functional
 from torchnc.solvers.design import Design
+from torchnc.solvers.gram import gram_matrix
 from torchnc.solvers.primal import PrimalSystem
 from torchnc.solvers.ridge import Factor
 
@@ -54,7 +56,7 @@ class ClusterSizes:
 
 
 def cluster_sizes(workspace: Workspace) -> ClusterSizes:
-    return workspace.once(
+    return workspace.memo.once(
         "cluster sizes", partial(ClusterSizes.of, workspace.samples.whole, workspace.plan.layout)
     )
 
@@ -69,7 +71,7 @@ class Jackknife:
 
     @classmethod
     def of(cls, workspace: Workspace) -> "Jackknife":
-        return workspace.once("jackknife", partial(cls._computed, workspace))
+        return workspace.memo.once("jackknife", partial(cls._computed, workspace))
 
     @classmethod
     def _computed(cls, workspace: Workspace) -> "Jackknife":
@@ -77,10 +79,7 @@ class Jackknife:
         terms = [term for term in plan.stage2 if not isinstance(term.parts, Kernel)]
         if not terms or not len(sizes.heavy):
             return cls(sizes, None, torch.ones_like(sizes.heavy, dtype=torch.bool))
-        observed = plan.observed(workspace.samples.second)
-        residuals = Computed(
-            lambda b: workspace.bridge_residuals(observed.complete(b[:, : plan.layout.width])), 1
-        )
+        residuals = Computed(workspace.bridge_residuals, 1)
         system = PrimalSystem.of(Design.of(terms), terms, workspace.rows, plan.outcome, plan.spec.seed, True)
         factor = system.factor(workspace.bridge.second.tuning.penalties)
         parts = [workspace.rows.where(partial(_in_cluster, code)) for code in sizes.heavy.tolist()]
@@ -110,11 +109,11 @@ def _correction(design: Design, factor: Factor, cluster: Rows, residuals: Basis)
         return torch.linalg.solve((1 + _DAMPING) * torch.ones_like(hat[0]).diag() - hat, hat @ values)
 
     if not cluster.count:
-        return factor.penalties.new_zeros(len(factor.penalties), 1)
+        return cluster.machine.tensor([[0.0]] * len(factor.penalties))
     if cluster.count < len(factor.penalties):
         block = cluster.extend(residuals).sample(cluster.count, 0)
-        features = Stack([f.basis for f in design.features])(block)
+        features = side_by_side((f.basis for f in design.features), block.device)(block)
         pulls = factor.solve(features.T * block[:, WEIGHT])
         return pulls @ amplified(features @ pulls, block[:, -1:])
-    solved = factor.solve(design.sums(cluster, residuals)[0][:-1])
+    solved = factor.solve(gram_matrix(design, cluster, residuals)[0][:-1])
     return amplified(solved[:, :-1], solved[:, -1:])

@@ -13,8 +13,8 @@ from scipy.special import chdtrc, chdtri
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT
-from torchnc.core.rows import Rows
 from torchnc.core.sandwich import sandwich_covariance
+from torchnc.core.transfers import on_host
 from torchnc.estimands import SetDoses
 from torchnc.estimands.grids import default_grid
 from torchnc.fitting.workspace import Workspace
@@ -56,7 +56,9 @@ class Misfit:
 
     @classmethod
     def of(cls, workspace: Workspace, equal_variances: bool = False) -> "Misfit":
-        return workspace.once(("misfit", equal_variances), partial(cls._measured, workspace, equal_variances))
+        return workspace.memo.once(
+            ("misfit", equal_variances), partial(cls._measured, workspace, equal_variances)
+        )
 
     @classmethod
     def _measured(cls, workspace: Workspace, equal_variances: bool) -> "Misfit":
@@ -64,16 +66,18 @@ class Misfit:
         machine, sample = samples.first.machine, samples.first.sample(PILOT_ROWS, plan.spec.seed)
         groups = probes(plan, sample, machine) | {"w": linear_proxies(plan, machine.device)}
         # Any probes are valid. Only Hansen's statistic needs them unrelated to the linear terms on all the rows.
-        rows = samples.first if plan.spec.model.parametric else Rows.of(sample, machine.alone)
+        rows = (
+            samples.first if plan.spec.model.parametric else samples.first.sampled(PILOT_ROWS, plan.spec.seed)
+        )
         found = Partialled.of(exogenous(plan, machine.device), groups, rows, 0)
 
         def products(block: Tensor) -> Tensor:
             residuals = workspace.bridge_residuals(block)
             return torch.hstack([found.residuals(block), residuals]) * residuals
 
-        width = max(found.footprint, workspace.bridge.second.function.footprint)
-        totals, covariance = sandwich_covariance(
-            plan.observed(samples.whole), products, plan.layout.clusters, found.values.width + 1, width
+        width = max(found.footprint, workspace.footprint)
+        totals, covariance = on_host(
+            *sandwich_covariance(samples.whole, products, plan.layout.clusters, found.values.width + 1, width)
         )
         return cls(
             workspace,
@@ -109,7 +113,7 @@ class Misfit:
         """
         workspace, found, plan = self.workspace, self.found, self.workspace.plan
         doses = SetDoses(default_grid(plan.layout.treatment, workspace.samples.second, _DOSES))
-        influence = Influence(workspace, doses.target, doses.functional(plan, workspace.samples))
+        influence = Influence(workspace, doses.target, workspace.functional(doses))
         identity = torch.ones_like(influence.centre).diag()
         contrasts = identity - identity[len(identity) // 2, :, None]
         total, sampling, _ = influence.sampling()
@@ -127,21 +131,24 @@ class Misfit:
 
         spare = self._spare(found.at("dose", "z", "bent_z"))
         means = torch.stack([mean_at(code) for code in doses.codes(plan.layout.treatment)])
-        slopes = contrasts.T @ means @ spare @ spare.T / workspace.samples.second.weight
-        chance = 2 * (slopes @ self.covariance * slopes).sum(1).clamp_min(0).sqrt()
-        shifts = ((slopes @ self.moments).abs() - chance).clamp_min(0)
         ties = (
             (found.residuals(sample).T * shares)
             @ weights
             / (shares @ weights.square()).clamp_min(1e-300).sqrt()
         )
+        supported = doses.support(plan, workspace.samples).supported
+        contrasts, means, ties, scatter, errors, supported = on_host(
+            contrasts, means, ties, scatter, errors, supported
+        )
+        slopes = contrasts.T @ means @ spare @ spare.T / workspace.samples.second.weight
+        chance = 2 * (slopes @ self.covariance * slopes).sum(1).clamp_min(0).sqrt()
+        shifts = ((slopes @ self.moments).abs() - chance).clamp_min(0)
         proxies = found.without(found.at("z", "bent_z"), found.at("dose"))
         hidden = [
             test.excess * (found.whitened(block).T @ ties).square().sum(0).clamp_max(1)
             for block, test in ((proxies, self._test(proxies)), (found.at("z"), self.overidentification))
         ]
         sizes = (shifts.square() + torch.maximum(*hidden) * scatter.square()).sqrt() / errors
-        supported = doses.support(plan, workspace.samples).supported
         return float((sizes * (supported | (supported.sum() < 2))).max())
 
     def _spare(self, combination: Tensor) -> Tensor:

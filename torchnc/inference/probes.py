@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchnc.core.columns import WEIGHT, Column
 from torchnc.core.machine import Machine
+from torchnc.core.transfers import on_device, on_host
 from torchnc.kernels.basis import Basis, Computed, Equals, Interaction, Linear, Stack
 from torchnc.kernels.splines import Quantiles
 from torchnc.models.features import few_levels, jumps_at_zero, linear, unexposed
@@ -39,9 +40,7 @@ def linear_instruments(plan: Plan, device: torch.device) -> Basis:
     parts: list[Basis] = [Linear.of([c for c in plan.spec.instruments if c not in thinned(plan)], device)]
     for column in thinned(plan):
         codes = sorted(range(len(column.levels)), key=lambda code: -column.counts[code])[:MOST_LEVELS]
-        parts.append(
-            Equals((column.index,), torch.tensor(codes, dtype=torch.float64, device=device)[:, None])
-        )
+        parts.append(Equals((column.index,), on_device(codes, device)[:, None]))
     return _with_products(Stack(parts), plan, device)
 
 
@@ -51,9 +50,10 @@ def thinned(plan: Plan) -> list[Column]:
 
 def probes(plan: Plan, sample: Tensor, machine: Machine) -> dict[str, Basis]:
     """Z's lines; monomials up to degree 3 in Z's and the dose's normal scores; and squares of some covariates."""
+    (host,) = on_host(sample)
 
     def scores(columns: Sequence[Column]) -> Basis:
-        found = [Quantiles.of(sample, column.index) for column in columns if not column.discrete]
+        found = [Quantiles.of(host, column.index) for column in columns if not column.discrete]
         return Stack([q.spline(q.normal_scores()[:, None], machine) for q in found if len(q.knots) > 2])
 
     def flags(columns: Sequence[Column]) -> Basis:
@@ -62,7 +62,7 @@ def probes(plan: Plan, sample: Tensor, machine: Machine) -> dict[str, Basis]:
     exposures, numbers = plan.spec.exposures, [c for c in plan.spec.instruments if not c.discrete]
     dose, dose_flags = scores(exposures), flags(exposures)
     z, z_flags = scores(numbers[:_CURVED_PROXIES]), flags(plan.spec.instruments)
-    covariates = _most_related(plan, sample)
+    covariates = Linear.of(_most_related(plan, host), machine.device)
     jumps = Stack([unexposed(column, machine.device) for column in exposures if jumps_at_zero(column)])
 
     def of_dose(block: Tensor) -> Tensor:
@@ -87,7 +87,7 @@ def probes(plan: Plan, sample: Tensor, machine: Machine) -> dict[str, Basis]:
     return {"z": linear_instruments(plan, machine.device), **found}
 
 
-def _most_related(plan: Plan, sample: Tensor) -> Basis:
+def _most_related(plan: Plan, sample: Tensor) -> list[Column]:
     """The numeric covariates most correlated with the treatment, since only those can confound."""
     numbers = [column for column in plan.layout.covariates if not column.discrete]
     if len(numbers) > _CURVED_COVARIATES:
@@ -102,7 +102,7 @@ def _most_related(plan: Plan, sample: Tensor) -> Basis:
             .argsort(descending=True, stable=True)
         )
         numbers = [numbers[place] for place in order[:_CURVED_COVARIATES].tolist()]
-    return Linear.of(numbers, sample.device)
+    return numbers
 
 
 def _with_products(lines: Basis, plan: Plan, device: torch.device) -> Basis:

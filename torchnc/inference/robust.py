@@ -48,7 +48,7 @@ def robust_set(
     workspace, rows, device = influence.workspace, influence.rows, influence.rows.machine.device
     plan, contrast = workspace.plan, influence.centre.new_tensor([-1.0, 1.0])
     proxies, (free, ignored) = linear_proxies(plan, device), _directions(workspace, directions)
-    lines = Expansion.of((proxies, torch.hstack([free, ignored])))
+    lines = Expansion.of((proxies, rows.machine.tensor(torch.hstack([free, ignored]))))
 
     def responses(block: Tensor) -> Tensor:
         return torch.hstack(
@@ -68,9 +68,10 @@ def robust_set(
     kept = 1 + free.shape[1]
     noise = torch.hstack([found.without(noise[:, :1], noise[:, kept:]), noise[:, 1:kept]])
     mixing, overlap = noise[found.places["y"]], z.T @ found.covariance @ found.at("a")
+    proxies_of, mixing, overlap = found.combined(z), rows.machine.tensor(mixing), rows.machine.tensor(overlap)
 
     def regressors(block: Tensor) -> Tensor:
-        proxy = found.residuals(block) @ z
+        proxy = proxies_of(block)
         return torch.hstack([a(block) - proxy @ overlap, proxy]) / rows.weight
 
     def sums(block: Tensor) -> Tensor:
@@ -81,17 +82,19 @@ def robust_set(
     totals, squares = both.sum(sums, width).split([kept, count], dim=1)
     if equal_variances:
         variances = noise.T @ found.covariance @ noise * (rows.weight / (found.spare - z.shape[1]))
-        covariance, clusters = torch.kron(squares.contiguous(), variances), float("inf")
+        covariance, clusters = torch.kron(squares.contiguous(), rows.machine.tensor(variances)), float("inf")
     else:
         pairs = torch.cartesian_prod(
             *(torch.arange(*ends, device=device) for ends in ((count,), (count, count + kept)))
         )
         # Residuals from a regression on Z would vanish at a rare level of it. But a few clusters need them, since
         # a variance that still held Z's signal could never reject.
-        residuals = noise if plan.layout.clusters else found.at("y") @ mixing
+        residuals = found.combined(
+            noise if plan.layout.clusters else found.at("y") @ noise[found.places["y"]]
+        )
         covariance, clusters = moment_covariance(
             both,
-            lambda block: torch.hstack([regressors(block), found.residuals(block) @ residuals]),
+            lambda block: torch.hstack([regressors(block), residuals(block)]),
             pairs.T,
             plan.layout.clusters,
             max(width, count * kept),
@@ -100,7 +103,7 @@ def robust_set(
         totals[0] -= contrast @ influence.effect.of_each(lines) @ mixing[1:]
     # The other terms are held as fitted, and add their allowance for bias.
     rest = influence.averaging() + influence.squared_bias(torch.zeros_like(contrast))
-    variance = noise[:, 0] @ found.covariance @ noise[:, 0] + _ROUNDING
+    variance = float(noise[:, 0] @ found.covariance @ noise[:, 0]) + _ROUNDING
     error = float((squares[0, 0] + overlap.square().sum() / rows.weight) * variance) ** 0.5
     covariance.diagonal()[::kept] += _ROUNDING * squares.diagonal()
     covariance[0, 0] += (contrast @ rest @ contrast).clamp_min(0)

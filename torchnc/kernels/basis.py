@@ -1,37 +1,21 @@
 """Feature maps on rows of an encoded table, and fitted functions built from them."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import ClassVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from torchnc.core.columns import POSITION, Column
 from torchnc.core.module import DataclassModule
+from torchnc.core.transfers import on_device
 from torchnc.kernels.kernel import Columns, Kernel, columns_of, flags_last, pick
 
 Pairs = list[tuple["Basis", "Basis"]]
-Known = dict["Basis", Tensor]
-"""The features already computed on one block."""
 
 
 class Basis(DataclassModule):
     """Maps a block of rows (b, columns) to features (b, width)."""
-
-    explicit: ClassVar[bool] = False
-    """Whether the features are few and cheap enough to keep while a block is in use."""
-
-    def shared(self, rows: Tensor, known: Known) -> Tensor:
-        """The features, computed once however many interactions use them. They must not be changed in place."""
-        # A compiler shares them by itself, and must not tie its graph to these particular modules.
-        if not self.explicit or torch.compiler.is_compiling():
-            return self(rows)
-        if self not in known:
-            known[self] = self.compose(rows, known)
-        return known[self]
-
-    def compose(self, rows: Tensor, known: Known) -> Tensor:
-        return self.forward(rows)
 
     @property
     def width(self) -> int:
@@ -67,17 +51,13 @@ class Basis(DataclassModule):
 
 
 def product(features: Tensor, values: Tensor) -> Tensor:
-    """A matrix product in the features' precision, returned in that of the values."""
-    return (features @ values.to(features.dtype)).to(values.dtype)
+    """A matrix product in the features' precision, returned in that of the values.
 
-
-class Compound(Basis):
-    """Features that `compose` makes from those of other bases."""
-
-    explicit = True
-
-    def forward(self, rows: Tensor) -> Tensor:
-        return self.compose(rows, {})
+    With few values, a CPU takes the transposed product up to three times faster.
+    """
+    if features.dtype == values.dtype:
+        return (values.T @ features.T).T
+    return product(features, values.to(features.dtype)).to(values.dtype)
 
 
 class Ones(Basis):
@@ -110,8 +90,6 @@ class Linear(Basis):
     codes: Tensor
     centres: Tensor
 
-    explicit = True
-
     @classmethod
     def of(cls, columns: Iterable[Column | int], device: torch.device) -> "Linear":
         """Standardised numbers, then centred one-hot levels. A bare index is a derived column."""
@@ -139,11 +117,11 @@ class Linear(Basis):
     def split(self, columns: Columns) -> Pairs:
         if self.reads <= columns or not self.reads & columns:
             return super().split(columns)
-        inside = torch.tensor([column in columns for column in self.columns], device=self.index.device)
+        inside = on_device([column in columns for column in self.columns], self.index.device, torch.bool)
         return [(Masked(self, inside), Masked(self, ~inside))]
 
 
-class Masked(Compound):
+class Masked(Basis):
     """A basis with 1 in place of the features that are not kept."""
 
     basis: Basis
@@ -153,8 +131,8 @@ class Masked(Compound):
     def width(self) -> int:
         return self.basis.width
 
-    def compose(self, rows: Tensor, known: Known) -> Tensor:
-        return torch.where(self.kept, self.basis.shared(rows, known), 1.0)
+    def forward(self, rows: Tensor) -> Tensor:
+        return torch.where(self.kept, self.basis(rows), 1.0)
 
 
 class Equals(Basis):
@@ -210,7 +188,7 @@ class Levels(Basis):
         return values.new_zeros(self.count, values.shape[1]).index_add_(0, self.codes(rows), values)
 
 
-class Interaction(Compound):
+class Interaction(Basis):
     """Every product of a feature on the left with one on the right."""
 
     left: Basis
@@ -224,8 +202,8 @@ class Interaction(Compound):
     def reads(self) -> Columns:
         return self.left.reads | self.right.reads
 
-    def compose(self, rows: Tensor, known: Known) -> Tensor:
-        left, right = self.left.shared(rows, known), self.right.shared(rows, known)
+    def forward(self, rows: Tensor) -> Tensor:
+        left, right = self.left(rows), self.right(rows)
         return (left[:, :, None] * right[:, None, :]).flatten(1)
 
     def split(self, columns: Columns) -> Pairs:
@@ -236,7 +214,7 @@ class Interaction(Compound):
         ]
 
 
-class Products(Compound):
+class Products(Basis):
     """Chosen products of a feature on the left with one on the right, each times a scale."""
 
     left: Basis
@@ -257,8 +235,8 @@ class Products(Compound):
     def footprint(self) -> int:
         return max(self.width, self.left.footprint, self.right.footprint)
 
-    def compose(self, rows: Tensor, known: Known) -> Tensor:
-        left, right = self.left.shared(rows, known), self.right.shared(rows, known)
+    def forward(self, rows: Tensor) -> Tensor:
+        left, right = self.left(rows), self.right(rows)
         return columns_of(left, self.left_index) * columns_of(right, self.right_index) * self.scales
 
     def split(self, columns: Columns) -> Pairs:
@@ -275,7 +253,7 @@ class Products(Compound):
         ]
 
 
-class Predicted(Compound):
+class Predicted(Basis):
     """Appended columns that hold `definition`, or stage 1's prediction of it.
 
     An effect averages over rows that hold the former, so it may factorise the definition in their place.
@@ -292,8 +270,8 @@ class Predicted(Compound):
     def reads(self) -> Columns:
         return self.stored.reads | self.definition.reads
 
-    def compose(self, rows: Tensor, known: Known) -> Tensor:
-        return self.stored.shared(rows, known)
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.stored(rows)
 
     def split(self, columns: Columns) -> Pairs:
         return self.definition.split(columns)
@@ -341,16 +319,15 @@ class Sections(Basis):
         return self.kernel.block(rows, self.centres, self.precision)
 
     def matmul(self, rows: Tensor, coefficients: Tensor) -> Tensor:
-        result = rows.new_zeros(rows.shape[0], coefficients.shape[1])
-        for centres, part in zip(self.centres.split(self.tile), coefficients.split(self.tile), strict=True):
-            result = result + product(self.kernel.block(rows, centres, self.precision), part)
-        return result
+        tiles = zip(self._tiles(rows), coefficients.split(self.tile), strict=True)
+        return reduce(torch.add, (product(block, part) for block, part in tiles))
 
     def rmatmul(self, rows: Tensor, values: Tensor) -> Tensor:
-        blocks = (
-            self.kernel.block(rows, centres, self.precision) for centres in self.centres.split(self.tile)
-        )
-        return torch.cat([product(block.T, values) for block in blocks])
+        return torch.cat([product(block.T, values) for block in self._tiles(rows)])
+
+    def _tiles(self, rows: Tensor) -> Iterator[Tensor]:
+        points = self.kernel.embed(rows, self.precision)
+        return (self.kernel.against(part, self.precision)(points) for part in self.centres.split(self.tile))
 
     def split(self, columns: Columns) -> Pairs:
         inside, outside = (
@@ -398,7 +375,7 @@ class Lookup(Basis):
         return self.values.shape[1]
 
     def forward(self, rows: Tensor) -> Tensor:
-        return self.values[torch.searchsorted(self.positions, rows[:, POSITION].contiguous())]
+        return self.values.index_select(0, torch.searchsorted(self.positions, rows[:, POSITION].contiguous()))
 
 
 class Weighted(DataclassModule):
@@ -408,7 +385,7 @@ class Weighted(DataclassModule):
     coefficients: Tensor
 
 
-class Expansion(Compound):
+class Expansion(Basis):
     """A function with k outputs: the sum of each basis times its coefficients."""
 
     parts: Sequence[Weighted]
@@ -435,29 +412,13 @@ class Expansion(Compound):
 
     @property
     def footprint(self) -> int:
-        explicit = sum(part.basis.width for part in self.parts if part.basis.explicit)
-        return max(self.width, explicit, *(part.basis.footprint for part in self.parts))
+        return max(self.width, *(part.basis.footprint for part in self.parts))
 
-    def compose(self, rows: Tensor, known: Known) -> Tensor:
-        result, explicit = rows.new_zeros(rows.shape[0], self.width), []
-        for basis, coefficients in self.pairs:
-            if basis.explicit:
-                explicit.append((basis.shared(rows, known), coefficients))
-            else:
-                result = result + basis.matmul(rows, coefficients)
-        if not explicit:
-            return result
-        features = torch.cat([values for values, _ in explicit], dim=1)
-        return torch.addmm(result, features, torch.cat([coefficients for _, coefficients in explicit]))
+    def forward(self, rows: Tensor) -> Tensor:
+        return reduce(torch.add, (basis.matmul(rows, coefficients) for basis, coefficients in self.pairs))
 
 
-def moments(bases: Iterable[Basis], rows: Tensor, values: Tensor) -> list[Tensor]:
-    """Each basis's featuresᵀ @ values, (width, k)."""
-    known: Known = {}
-    return [b.shared(rows, known).T @ values if b.explicit else b.rmatmul(rows, values) for b in bases]
-
-
-class Stack(Compound):
+class Stack(Basis):
     """Several bases side by side."""
 
     parts: Sequence[Basis]
@@ -470,8 +431,8 @@ class Stack(Compound):
     def reads(self) -> Columns:
         return frozenset().union(*(part.reads for part in self.parts))
 
-    def compose(self, rows: Tensor, known: Known) -> Tensor:
-        return torch.cat([rows[:, :0], *(part.shared(rows, known) for part in self.parts)], dim=1)
+    def forward(self, rows: Tensor) -> Tensor:
+        return torch.cat([rows[:, :0], *(part(rows) for part in self.parts)], dim=1)
 
     def split(self, columns: Columns) -> Pairs:
         inside, outside = zip(*(pair for part in self.parts for pair in part.split(columns)), strict=True)

@@ -1,14 +1,18 @@
 """Kernels on rows of an encoded table. Each reads its own columns, and a product multiplies in the block."""
 
 import math
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from torchnc.core.errors import DataError
 from torchnc.core.module import DataclassModule
+from torchnc.core.transfers import on_device
 
 Columns = frozenset[int]
 
@@ -18,12 +22,24 @@ _LOWEST_EXPONENT = {torch.float64: -60.0, torch.float32: -20.0}
 _ONE_HOT_LEVELS = 8
 _LOOKUP_LEVELS = 256
 """Beyond this many, the table of levels no longer fits in cache."""
+_BITS = math.log2(math.e)
+"""On a CPU, exp2 is a fifth faster than exp in float64, and two fifths in float32."""
+_EXTERNAL = threading.Lock()
+"""A GPyTorch kernel changes its own attributes, and global settings, while it is evaluated."""
 
 
 class Kernel(DataclassModule):
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """The kernel between rows a (m, columns) and b (n, columns), as a new (m, n) tensor."""
         raise NotImplementedError
+
+    def embed(self, a: Tensor, dtype: torch.dtype) -> Any:
+        """The work on rows `a` that blocks against many other rows can share."""
+        return a
+
+    def against(self, b: Tensor, dtype: torch.dtype) -> Callable[[Any], Tensor]:
+        """The function from `embed(a)` to `block(a, b)`, with the work on `b` done once."""
+        return lambda a: self.block(a, b, dtype)
 
     def diagonal(self, a: Tensor) -> Tensor:
         return a.new_ones(len(a))
@@ -75,22 +91,33 @@ class Gaussian(Kernel):
             for code in (range(count) if count else [-1])
         ]
         index, codes, scales = flags_last(coordinates, device)
-        gaps = scales.new_tensor([-0.5 * rate**2 for rate in rates])
+        gaps = on_device([-0.5 * rate**2 for rate in rates], device)
         return cls(tuple(columns), tuple(rates), tuple(levels), index, codes, scales, gaps)
 
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        (p, p_norm), (q, q_norm) = self._points(a), self._points(b)
-        left = torch.cat([p, p_norm, torch.ones_like(p_norm)], dim=1).to(dtype)
-        right = torch.cat([q, torch.ones_like(q_norm), q_norm], dim=1).to(dtype)
+        return self.against(b, dtype)(self.embed(a, dtype))
+
+    def embed(self, a: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        points, norms = self._points(a)
+        return torch.cat([points, norms, torch.ones_like(norms)], dim=1).to(dtype), a
+
+    def against(self, b: Tensor, dtype: torch.dtype) -> Callable[[tuple[Tensor, Tensor]], Tensor]:
+        points, norms = self._points(b)
+        right = (_BITS * torch.cat([points, torch.ones_like(norms), norms], dim=1)).to(dtype).T
         gaps = [
-            _level_gap(a[:, column], b[:, column], count, dtype, self.gaps[place])
+            _level_gap(column, b, count, dtype, _BITS * self.gaps[place])
             for place, (column, count) in enumerate(zip(self.columns, self.levels, strict=True))
             if count > _ONE_HOT_LEVELS
         ]
-        exponent = gaps[0].addmm_(left, right.T) if gaps else left @ right.T
-        for gap in gaps[1:]:
-            exponent.add_(gap)
-        return exponent.clamp_(_LOWEST_EXPONENT[dtype], 0.0).exp_()
+
+        def block(embedded: tuple[Tensor, Tensor]) -> Tensor:
+            left, a = embedded
+            exponent = left @ right
+            for gap in gaps:
+                exponent.add_(gap(a))
+            return exponent.clamp_min_(_BITS * _LOWEST_EXPONENT[dtype]).clamp_max_(0.0).exp2_()
+
+        return block
 
     def _points(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         points = pick(rows, self.index, self.codes).mul_(self.scales)
@@ -122,7 +149,7 @@ class Indicator(Kernel):
     levels: int
 
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        return _level_gap(a[:, self.column], b[:, self.column], self.levels, dtype, -1.0).add_(1.0)
+        return _level_gap(self.column, b, self.levels, dtype, -1.0)(a).add_(1.0)
 
     @property
     def reads(self) -> Columns:
@@ -151,10 +178,17 @@ class Dot(Affine):
     @classmethod
     def of(cls, columns: Sequence[int], device: torch.device) -> "Dot":
         ones = torch.ones(len(columns), dtype=torch.float64, device=device)
-        return cls(tuple(columns), torch.tensor(columns, device=device), ones, torch.zeros_like(ones))
+        return cls(tuple(columns), on_device(columns, device, torch.long), ones, torch.zeros_like(ones))
 
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        return self.points(a).to(dtype) @ self.points(b).to(dtype).T
+        return self.against(b, dtype)(self.embed(a, dtype))
+
+    def embed(self, a: Tensor, dtype: torch.dtype) -> Tensor:
+        return self.points(a).to(dtype)
+
+    def against(self, b: Tensor, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+        right = self.embed(b, dtype).T
+        return lambda left: left @ right
 
     def diagonal(self, a: Tensor) -> Tensor:
         return self.points(a).square().sum(1)
@@ -189,10 +223,12 @@ class External(Affine):
             )
         if len(a) == 0 or len(b) == 0:
             return a.new_zeros(len(a), len(b), dtype=dtype)
-        return self.module(self.points(a), self.points(b)).to_dense().to(dtype, copy=True)
+        with _EXTERNAL:
+            return self.module(self.points(a), self.points(b)).to_dense().to(dtype, copy=True)
 
     def diagonal(self, a: Tensor) -> Tensor:
-        return self.module(self.points(a), diag=True) if len(a) else a.new_zeros(0)
+        with _EXTERNAL:
+            return self.module(self.points(a), diag=True) if len(a) else a.new_zeros(0)
 
 
 class Product(Kernel):
@@ -216,18 +252,23 @@ class Product(Kernel):
         return cls([*gaussians, *(factor for factor in factors if not isinstance(factor, Gaussian))], scale)
 
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        result = None
-        for part in self.parts:
-            values = part.block(a, b, dtype)
-            if result is None:
-                result = values
-            elif torch.is_grad_enabled():
-                result = result * values
-            else:
-                result.mul_(values)
-        if result is None:
-            return a.new_full((a.shape[0], b.shape[0]), self.scale, dtype=dtype)
-        return result if self.scale == 1 else result * self.scale
+        return self.against(b, dtype)(self.embed(a, dtype))
+
+    def embed(self, a: Tensor, dtype: torch.dtype) -> list[Any]:
+        return [part.embed(a, dtype) for part in self.parts] or [a]
+
+    def against(self, b: Tensor, dtype: torch.dtype) -> Callable[[list[Any]], Tensor]:
+        if not len(self.parts):
+            return lambda rows: b.new_full((rows[0].shape[0], b.shape[0]), self.scale, dtype=dtype)
+        first, *others = [part.against(b, dtype) for part in self.parts]
+
+        def block(embedded: list[Any]) -> Tensor:
+            result = first(embedded[0])
+            for other, points in zip(others, embedded[1:], strict=True):
+                result = result * other(points) if torch.is_grad_enabled() else result.mul_(other(points))
+            return result if self.scale == 1 else result * self.scale
+
+        return block
 
     def diagonal(self, a: Tensor) -> Tensor:
         result = a.new_full((len(a),), self.scale)
@@ -266,14 +307,21 @@ def flags_last(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`pick`'s index and codes, and a value for each feature, from (column, level or −1, value) triples."""
     ordered = sorted(features, key=lambda feature: feature[1] >= 0)
-    table = torch.tensor(ordered, dtype=torch.float64, device=device).reshape(-1, 3).T.contiguous()
-    return table[0].long(), table[1, sum(code < 0 for _, code, _ in features) :].clone(), table[2].clone()
+    columns, codes, values = np.array(ordered, float).reshape(-1, 3).T.copy()
+    return (
+        on_device(columns, device, torch.long),
+        on_device(codes[codes >= 0], device),
+        on_device(values.copy(), device),
+    )
 
 
-def _level_gap(a: Tensor, b: Tensor, levels: int, dtype: torch.dtype, gap: float | Tensor) -> Tensor:
-    """`gap` between different codes of a (m,) and b (n,), and 0 between equal ones."""
+def _level_gap(
+    column: int, b: Tensor, levels: int, dtype: torch.dtype, gap: float | Tensor
+) -> Callable[[Tensor], Tensor]:
+    """The function from rows a to `gap` where their level differs from that of a row of b, and otherwise 0."""
+    codes = b[:, column]
     if levels > _LOOKUP_LEVELS:
-        return (a[:, None] != b).to(dtype).mul_(gap)
+        return lambda a: (a[:, column, None] != codes).to(dtype).mul_(gap)
     # Copying rows of a small table is several times faster than comparing every pair.
-    table = (torch.arange(levels, device=a.device)[:, None] != b).to(dtype).mul_(gap)
-    return functional.embedding(a.long(), table)
+    table = (torch.arange(levels, device=b.device)[:, None] != codes).to(dtype).mul_(gap)
+    return lambda a: functional.embedding(a[:, column].long(), table)

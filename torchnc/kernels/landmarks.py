@@ -6,6 +6,8 @@ from torch import Tensor
 from torchnc.core.columns import WEIGHT
 from torchnc.core.machine import Machine
 from torchnc.core.random import generator
+from torchnc.core.threads import all_threads
+from torchnc.core.transfers import HOST, on_device, on_host
 from torchnc.kernels.basis import Expansion, Sections
 from torchnc.kernels.kernel import Kernel
 
@@ -28,23 +30,29 @@ def pivoted_cholesky(
     left, floor = diagonal.clone(), max(_ROUNDING, tolerance / 100) * diagonal
     factor = sample.new_zeros(min(rank, len(sample)), len(sample))
     places = torch.zeros(len(factor), dtype=torch.long, device=sample.device)
-    enough, count = tolerance * float(weights @ diagonal), 0
+    enough, count = tolerance * (weights @ diagonal), 0
     while count < len(factor):
-        mass = (weights * torch.where(left > floor, left, 0.0)).cumsum(0)
-        if float(mass[-1]) <= enough:
+        # The chances are added up on the host, where the sum does not depend on the device's order of work.
+        mass, least, limit = on_host(weights * torch.where(left > floor, left, 0.0), floor, enough)
+        if (mass := mass.cumsum(0))[-1] <= limit:
             break
-        draws = torch.as_tensor(random.random((2, _CANDIDATES)), device=sample.device)
-        candidates = torch.searchsorted(mass, draws[0] * mass[-1], right=True).clamp_max_(len(sample) - 1)
-        known = factor[:count, candidates]
-        joint = kernel.block(sample[candidates], sample[candidates]) - known.T @ known
-        accepted = _thin(joint, draws[1], floor[candidates])[: len(factor) - count]
+        draws = on_device(random.random((2, _CANDIDATES)), HOST)
+        drawn = torch.searchsorted(mass, draws[0] * mass[-1], right=True).clamp_max_(len(sample) - 1)
+        candidates = on_device(drawn, sample.device, torch.long)
+        known, tried = factor[:count, candidates], sample[candidates]
+        (joint,) = on_host(kernel.block(tried, tried) - known.T @ known)
+        accepted = _thin(joint, draws[1], least[drawn])[: len(factor) - count]
         if len(accepted) == 0:
             left[candidates] = 0.0
             continue
+        root = on_device(torch.linalg.cholesky(joint[accepted][:, accepted]), sample.device)
+        accepted = on_device(accepted, sample.device, torch.long)
         chosen = candidates[accepted]
-        columns = kernel.block(sample[chosen], sample).addmm_(known[:, accepted].T, factor[:count], alpha=-1)
-        root = torch.linalg.cholesky(joint[accepted][:, accepted])
-        added = torch.linalg.solve_triangular(root, columns, upper=False)
+        with all_threads(len(chosen) * count * len(sample)):
+            columns = kernel.block(tried[accepted], sample).addmm_(
+                known[:, accepted].T, factor[:count], alpha=-1
+            )
+            added = torch.linalg.solve_triangular(root, columns, upper=False)
         factor[count : count + len(chosen)], places[count : count + len(chosen)] = added, chosen
         left.sub_(added.square_().sum(0))
         count += len(chosen)
@@ -74,7 +82,8 @@ def nystrom_features(
 def eigenfeatures(kernel: Kernel, rows: Tensor) -> Tensor:
     """The map (rows, r) from the kernel against `rows` to exact features, orthogonal under their weights."""
     root = rows[:, WEIGHT].sqrt()
-    values, vectors = torch.linalg.eigh(kernel.block(rows, rows).mul_(root).mul_(root[:, None]))
+    with all_threads(len(rows) ** 3):
+        values, vectors = torch.linalg.eigh(kernel.block(rows, rows).mul_(root).mul_(root[:, None]))
     kept = values > _ROUNDING / 10 * values[-1]
     return vectors[:, kept].mul_(root[:, None]).div_(values[kept].sqrt()).flip(1)
 

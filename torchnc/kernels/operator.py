@@ -9,8 +9,12 @@ from torch import Tensor
 
 from torchnc.core.processes import ALONE, Processes
 from torchnc.core.progress import progress
+from torchnc.core.threads import in_order
 from torchnc.kernels.basis import product
 from torchnc.kernels.kernel import Indicator, Kernel
+
+_RUN = 16
+"""Tiles that a thread takes at a time."""
 
 
 class KernelOperator(LinearOperator):
@@ -73,17 +77,29 @@ class KernelOperator(LinearOperator):
                 group = torch.unique(key, return_inverse=True)[1]
         group, order = group.sort(stable=True)
         points, values = rows[order].split(self.tile), rhs[order].split(self.tile)
-        sums = [torch.zeros_like(part) for part in values]
-        tiles = list(islice(self._tiles(group), self.processes.rank, None, self.processes.size))
-        for i, j in progress(tiles, "Kernel product"):
-            block = self.kernel.block(points[i], points[j], self.precision or rows.dtype)
-            sums[i] += product(block, values[j])
-            if i != j:
-                sums[j] += product(block.T, values[i])
+        dtype, sums = self.precision or rows.dtype, [torch.zeros_like(part) for part in values]
+        embedded = [self.kernel.embed(part, dtype) for part in points]
+
+        def multiply(run: tuple[int, list[int]]) -> list[tuple[int, Tensor]]:
+            j, against, found = run[0], self.kernel.against(points[run[0]], dtype), []
+            for i in run[1]:
+                block = against(embedded[i])
+                found.append((i, product(block, values[j])))
+                if i != j:
+                    found.append((j, product(block.T, values[i])))
+            return found
+
+        runs = list(islice(self._runs(group), self.processes.rank, None, self.processes.size))
+        results = in_order(multiply, runs, len(runs)) if rows.device.type == "cpu" else map(multiply, runs)
+        for found in progress(results, "Kernel product", len(runs)):
+            for place, part in found:
+                sums[place] += part
         return self.processes.total(torch.cat(sums)[order.argsort()])
 
-    def _tiles(self, group: Tensor) -> Iterator[tuple[int, int]]:
-        """The pairs of tiles (i ≤ j) that share a group, for rows sorted by group."""
+    def _runs(self, group: Tensor) -> Iterator[tuple[int, list[int]]]:
+        """Each tile j with some of the tiles i ≤ j that share a group with it, for rows sorted by group."""
         firsts = group[:: self.tile].tolist()
         lasts = [*group[self.tile - 1 :: self.tile].tolist(), int(group[-1])]
-        return ((i, j) for i in range(len(firsts)) for j in range(i, len(firsts)) if firsts[j] <= lasts[i])
+        for j, first in enumerate(firsts):
+            near = [i for i in range(j + 1) if first <= lasts[i]]
+            yield from ((j, near[start : start + _RUN]) for start in range(0, len(near), _RUN))

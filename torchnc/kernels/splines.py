@@ -1,5 +1,6 @@
 """Functions of one column, held as cubic pieces between its quantiles."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchnc.core.columns import WEIGHT
 from torchnc.core.machine import Machine
+from torchnc.core.transfers import on_device
 from torchnc.kernels.basis import Basis
 from torchnc.kernels.kernel import Columns
 
@@ -22,8 +24,6 @@ class Spline(Basis):
     """Where each piece starts, (pieces,)."""
     coefficients: Tensor
     """Of the distance from the piece's knot, from the cube down: (4, pieces, width)."""
-
-    explicit = True
 
     @property
     def width(self) -> int:
@@ -41,6 +41,49 @@ class Spline(Basis):
         for power in range(1, 4):
             result = torch.addcmul(self.coefficients[power].index_select(0, piece), result, distance)
         return result
+
+
+class Splines(Basis):
+    """Features of several `Spline`s at once. Those with the same knots on one column share the search."""
+
+    index: Tensor
+    """The column of each set of knots."""
+    knots: Tensor
+    """(sets, pieces), padded with infinity."""
+    sets: Tensor
+    """The set of each feature."""
+    coefficients: Tensor
+    """(4, width, pieces)."""
+
+    @classmethod
+    def of(cls, features: Sequence[tuple[int, np.ndarray, np.ndarray]], device: torch.device) -> Self:
+        """From each feature's column, knots and coefficients, (4, pieces)."""
+        keys = [(column, knots.tobytes()) for column, knots, _ in features]
+        sets, pieces = list(dict.fromkeys(keys)), max(len(knots) for _, knots, _ in features)
+        knots, coefficients = np.full((len(sets), pieces), np.inf), np.zeros((4, len(features), pieces))
+        for place, (key, (_, own, table)) in enumerate(zip(keys, features, strict=True)):
+            knots[sets.index(key), : len(own)], coefficients[:, place, : len(own)] = own, table
+        return cls(
+            on_device([column for column, _ in sets], device, torch.long),
+            on_device(knots, device),
+            on_device([sets.index(key) for key in keys], device, torch.long),
+            on_device(coefficients, device),
+        )
+
+    @property
+    def width(self) -> int:
+        return self.sets.shape[0]
+
+    def forward(self, rows: Tensor) -> Tensor:
+        values = rows.T.index_select(0, self.index)
+        piece = (torch.searchsorted(self.knots, values, right=True) - 1).clamp_min(0)
+        distance = (values - self.knots.gather(1, piece)).index_select(0, self.sets)
+        piece = piece.index_select(0, self.sets)
+        highest, *others = self.coefficients.unbind()
+        result = highest.gather(1, piece)
+        for coefficients in others:
+            result = torch.addcmul(coefficients.gather(1, piece), result, distance)
+        return result.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,5 +176,5 @@ class Quantiles:
         )
         coefficients = PchipInterpolator(points[:, 0], points[:, 1:]).c
         coefficients[:2, [0, -1]] = 0
-        knots, pieces = (machine.processes.agreed(machine.tensor(a)) for a in (points[:-1, 0], coefficients))
-        return Spline(self.column, knots.contiguous(), pieces.contiguous())
+        parts = (machine.tensor(np.ascontiguousarray(part)) for part in (points[:-1, 0], coefficients))
+        return Spline(self.column, *map(machine.processes.agreed, parts))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from torchnc.core.columns import Column
+from torchnc.core.transfers import on_device
 from torchnc.kernels.basis import Basis, Equals, Levels, Linear
 
 _DENSE_LEVELS = 16
@@ -34,7 +35,7 @@ def jumps_at_zero(dose: Column) -> bool:
 
 def unexposed(dose: Column, device: torch.device) -> Basis:
     zero = (0.0 - dose.centre) / dose.scale
-    return Equals((dose.index,), torch.tensor([[zero]], dtype=torch.float64, device=device))
+    return Equals((dose.index,), on_device([[zero]], device))
 
 
 def degrees(columns: Sequence[Column]) -> int:

@@ -62,7 +62,7 @@ class FlexibleModel(Model):
 
     name = "flexible"
     revision = 2
-    first_rank, settled_move = 64, 0.02
+    first_rank, settled_move, most_leftover, most_spent = 32, 0.02, 1.0, 0.4
     """The kernel holds only what the other terms leave, so the search for its rank starts low and ends early."""
 
     def proxy_features(self, pilot: Pilot) -> ProxyFeatures:
@@ -131,7 +131,7 @@ class FlexibleModel(Model):
                 learner, dose, learner.covariates(few_levels(layout.covariates), _FEW_PRODUCTS), projected
             )
 
-        return pilot.once(_Roles, learn)
+        return pilot.memo.once(_Roles, learn)
 
 
 def _limits(name: str, parts: Sequence[Family], pilot: Pilot) -> tuple[float, float] | None:
@@ -140,7 +140,9 @@ def _limits(name: str, parts: Sequence[Family], pilot: Pilot) -> tuple[float, fl
     if name not in _LEAST_PRIORS or not variance:
         return None
     if name in _BY_COLUMN:
-        variance /= min(len(set(parts[0].sources)), 1 + float(pilot.sample[:, WEIGHT].sum()) / _ROWS_A_COLUMN)
+        variance /= min(
+            len(set(parts[0].sources)), 1 + float(pilot.host_sample[:, WEIGHT].sum()) / _ROWS_A_COLUMN
+        )
     fixed = name in _FIXED_PRIORS and pilot.regressors.method == "negative_control"
     return fixed * variance / _LEAST_PRIORS[name], variance / _LEAST_PRIORS[name]
 

@@ -40,7 +40,7 @@ class PaperModel(Model):
 
     def squared_bias(self, smoothing: Smoothing) -> Tensor:
         """Nothing is undersmoothed, so what a second fit to the residuals would add stands for the bias."""
-        weights = smoothing.representer.fitted
+        weights = smoothing.representer.predictor(fitted_rows=True)
         gap = smoothing.rows.sum(
             lambda block: block[:, WEIGHT] @ (weights(block) * smoothing.residuals(block)), weights.footprint
         )

@@ -9,12 +9,15 @@ from scipy.special import chdtrc
 from torch import Tensor
 
 from torchnc.core.columns import COPIES, WEIGHT
-from torchnc.core.rows import Rows
+from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.sandwich import cluster_sums, moment_covariance
-from torchnc.kernels.basis import Basis, Expansion, Levels, Ones, Stack
+from torchnc.core.transfers import on_device, on_host
+from torchnc.kernels.basis import Basis, Levels, Ones
+from torchnc.kernels.fused import fused, side_by_side
 from torchnc.solvers import Term
 from torchnc.solvers.design import Design
-from torchnc.solvers.ridge import Ridge
+from torchnc.solvers.gram import gram_matrix
+from torchnc.solvers.ridge import Ridge, for_solving
 
 _NOTHING_LEFT = 1e-9
 """A standardised column with less variance than this left is rounding error."""
@@ -53,12 +56,15 @@ class Canonical:
 
 @dataclass(frozen=True, eq=False)
 class Partialled:
-    """A *combination* is a matrix with a row for each value, whose columns make new values from them."""
+    """A *combination* is a matrix with a row for each value, whose columns make new values from them.
+
+    Combinations and the covariance are on the host.
+    """
 
     rows: Rows
     clusters: int
     values: Basis
-    explained: Expansion
+    explained: Basis
     covariance: Tensor
     """Of the residuals."""
     places: Mapping[str, slice]
@@ -71,20 +77,24 @@ class Partialled:
     ) -> "Partialled":
         """Regress each group of values on a constant and the `controls`."""
         design = Design.of([Term("controls", (Ones(), *(basis for basis in controls if basis.width)))])
-        values, width = Stack(list(groups.values())), sum(design.widths)
-        gram = design.sums(rows, values)[0] / rows.weight
+        machine, width = rows.machine, sum(design.widths)
+        values = side_by_side(groups.values(), machine.device)
+        (gram,) = for_solving(gram_matrix(design, rows, values)[0] / rows.weight)
         # One-hot levels are orthogonal already, so the column with the most of them needs no factorisation.
         widest = max(
             design.features, key=lambda f: (isinstance(f.basis, Levels), isinstance(f.basis, Ones), f.width)
         )
-        wide = rows.machine.tensor([f is widest for f in design.features for _ in range(f.width)], torch.bool)
+        wide = on_device(
+            [f is widest for f in design.features for _ in range(f.width)], gram.device, torch.bool
+        )
         factor = Ridge.of(gram[:width, :width], wide, diagonal=True).factor(gram.new_zeros(width))
         coefficients, places, start = factor.solve(gram[:width, width:]), {}, 0
         for name, basis in groups.items():
             places[name] = slice(start, start := start + basis.width)
-        covariance = gram[width:, width:] - gram[width:, :width] @ coefficients
+        (covariance,) = on_host(gram[width:, width:] - gram[width:, :width] @ coefficients)
+        explained = fused(design.function(machine.tensor(coefficients)), machine.device)
         spare = rows.weight - factor.rank()
-        return cls(rows, clusters, values, design.function(coefficients), covariance, places, spare)
+        return cls(rows, clusters, values, explained, covariance, places, spare)
 
     @property
     def footprint(self) -> int:
@@ -92,6 +102,11 @@ class Partialled:
 
     def residuals(self, block: Tensor) -> Tensor:
         return self.values(block) - self.explained(block)
+
+    def combined(self, combination: Tensor) -> BlockFunction:
+        """The function from a block to this combination of its residuals."""
+        matrix = self.rows.machine.tensor(combination)
+        return lambda block: self.residuals(block) @ matrix
 
     def at(self, *names: str) -> Tensor:
         """The combination that picks these groups."""
@@ -143,9 +158,10 @@ class Partialled:
         most = self.clusters / _CLUSTERS_A_COLUMN
         if not 0 < most < white.shape[1]:
             return False
+        combined = self.combined(white)
 
         def values(block: Tensor) -> Tensor:
-            return torch.hstack([torch.ones_like(block[:, :1]), self.residuals(block) @ white])
+            return torch.hstack([torch.ones_like(block[:, :1]), combined(block)])
 
         runs = cluster_sums(self.rows, values, self.clusters, 1 + white.shape[1], self.footprint)
         return (
@@ -160,13 +176,13 @@ class Partialled:
         if not len(variances) or not (self.clusters or self.sampled):
             return torch.ones_like(variances), float("inf")
         both = self.rows.machine.processes.agreed(torch.hstack([predictors, residuals]))
-        pairs = torch.arange(both.shape[1], device=both.device).view(2, -1)
+        pairs = torch.arange(both.shape[1], device=self.rows.machine.device).view(2, -1)
         covariance, clusters = moment_covariance(
             self.rows,
-            lambda b: self.residuals(b) @ both,
+            self.combined(both),
             pairs,
             self.clusters,
             self.footprint,
             _MOST_LEVERAGE,
         )
-        return (covariance.diagonal() / variances / self.rows.weight).clamp_min(1), clusters
+        return (on_host(covariance)[0].diagonal() / variances / self.rows.weight).clamp_min(1), clusters

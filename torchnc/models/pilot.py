@@ -1,15 +1,15 @@
 """What a model may look at to choose its features."""
 
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, TypeVar
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from torchnc.core.columns import Column
 from torchnc.core.machine import Machine
+from torchnc.core.memo import Memo
+from torchnc.core.transfers import on_host
 from torchnc.kernels.basis import Basis, Expansion, Linear
 from torchnc.kernels.kernel import Dot, Kernel, Product
 from torchnc.kernels.landmarks import principal_features
@@ -17,8 +17,6 @@ from torchnc.models.features import linear
 from torchnc.models.regressors import Regressors
 from torchnc.models.role_kernels import RoleKernels
 from torchnc.models.strength import Strength
-
-Learnt = TypeVar("Learnt")
 
 PILOT_ROWS = 8192
 """Lengthscales and features come from a seeded sample of this many rows, which fixes a median to about 1%."""
@@ -52,13 +50,13 @@ class Pilot:
     """W's canonical directions, strongest first, as (W's linear features, k)."""
     notes: dict[str, str] = field(default_factory=dict)
     """What the user should know about each term. A model adds to them."""
-    _found: dict[Hashable, Any] = field(default_factory=dict)
+    memo: Memo = field(default_factory=Memo)
+    """What is learnt once, so that both stages get the same object."""
 
-    def once(self, key: Hashable, learn: Callable[[], Learnt]) -> Learnt:
-        """`learn()`, kept under `key` so that both stages get the same object."""
-        if key not in self._found:
-            self._found[key] = learn()
-        return self._found[key]
+    @cached_property
+    def host_sample(self) -> Tensor:
+        """`sample`, for work on the host."""
+        return on_host(self.sample)[0]
 
     def product_kernel(self, proxy: Proxy) -> Kernel:
         """The paper's kernel: a product over the treatment, the covariates and the proxy."""
@@ -72,4 +70,4 @@ class Pilot:
         """The principal features of the kernel on `columns`, and the share of it that they leave out."""
         kernel = self.kernels.on(columns, self.machine.device)
         learn = partial(principal_features, kernel, self.sample, limit, tolerance, self.machine)
-        return self.once((columns, limit, tolerance), learn)
+        return self.memo.once((columns, limit, tolerance), learn)

@@ -8,7 +8,9 @@ from torch import Tensor
 from torchnc.core.columns import Layout
 from torchnc.core.errors import DataError, suggestion
 from torchnc.core.rows import Rows
+from torchnc.core.transfers import on_host
 from torchnc.kernels.basis import Basis, Expansion, Stack
+from torchnc.kernels.fused import fused
 from torchnc.kernels.kernel import Kernel
 from torchnc.kernels.lengthscales import median_distances
 from torchnc.models.base import Model, ProxyFeatures, StagePenalties
@@ -75,7 +77,8 @@ class Plan:
 
     def observed(self, rows: Rows) -> Rows:
         """`rows` with the features of their own W, on which stage 2's function is the bridge."""
-        return rows if self.proxy_features is None else rows.extend(self.proxy_features)
+        features = self.proxy_features
+        return rows if features is None else rows.extend(fused(features, rows.machine.device))
 
     @classmethod
     def of(cls, spec: Specification, rows: Rows) -> "Plan":
@@ -113,7 +116,7 @@ class Plan:
 
 def _role_kernels(spec: Specification, sample: Tensor) -> RoleKernels:
     layout = spec.layout
-    distances = median_distances(sample, layout.columns[1:])
+    distances = median_distances(on_host(sample)[0], layout.columns[1:])
     chosen = spec.model.lengthscales(spec, distances) | spec.lengthscales
     columns = (layout.treatment, *layout.covariates, *layout.nc_treatment, *layout.nc_outcome)
     lengthscales = {column.name: chosen[column.name] for column in columns if column.name in chosen}

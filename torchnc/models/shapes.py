@@ -178,13 +178,12 @@ class Learner:
             column.index in kernel.reads for kernel in self.pilot.kernels.custom.values()
         ):
             return None
-        quantiles = Quantiles.of(self.pilot.sample, column.index)
+        quantiles = Quantiles.of(self.pilot.host_sample, column.index)
         return quantiles if len(quantiles.knots) > 2 else None
 
     def _custom(self, columns: Sequence[Column]) -> Family:
         """The centred principal features of each of the user's kernels on `columns`."""
         sample, families = self.pilot.sample, []
-        shares = sample[:, WEIGHT] / sample[:, WEIGHT].sum()
         for kernel in self.pilot.kernels.custom.values():
             covered = tuple(column for column in columns if column.index in kernel.reads)
             if len(covered) == len(kernel.reads):
@@ -194,6 +193,7 @@ class Learner:
                         f"The smooth terms in {', '.join(repr(c.name) for c in covered)} have {features.width} "
                         f"features of the kernel that was given, which leave out {leftover:.2%} of it."
                     )
+                shares = sample[:, WEIGHT] / sample[:, WEIGHT].sum()
                 means = self.pilot.machine.processes.agreed(shares @ features(sample))
                 variances = shares @ (features(sample) - means).square()
                 centred = Expansion.of(*features.pairs, (Ones(), -means[None]))

@@ -130,7 +130,7 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
         tied.directions[0].p_value if tied.directions else 1.0,
         *(_weak_association(found, plain, curved) if exposures else (0.0, 1.0)),
     )
-    return strength, plain.loadings[found.places["w"], : len(plain.directions)]
+    return strength, rows.machine.tensor(plain.loadings[found.places["w"], : len(plain.directions)])
 
 
 def _trusted(curved: Canonical) -> bool:

@@ -7,6 +7,7 @@ wᵢ is a row's weight, n their total and λ_c the term's penalty.
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar, Literal
 
 from torch import Tensor
@@ -14,6 +15,7 @@ from torch import Tensor
 from torchnc.core.errors import AccuracyWarning, warn
 from torchnc.core.rows import Rows
 from torchnc.kernels.basis import Basis, Expansion
+from torchnc.kernels.fused import fused
 from torchnc.solvers.design import Design, Term
 from torchnc.solvers.functional import Functional
 
@@ -56,6 +58,16 @@ class Fit:
     fitted: Basis
     """The same values on the rows that were fitted, and only there, at no more cost than a low-rank fit."""
     accuracy: Accuracy
+
+    def predictor(self, fitted_rows: bool = False) -> Basis:
+        """`function`, or `fitted` if it is for those rows alone, in its fastest form."""
+        return self._fused[fitted_rows]
+
+    @cached_property
+    def _fused(self) -> tuple[Basis, Basis]:
+        device = self.function.parts[0].coefficients.device
+        function = fused(self.function, device)
+        return function, function if self.fitted is self.function else fused(self.fitted, device)
 
 
 class System(ABC):

@@ -5,7 +5,9 @@ from torch import Tensor
 
 from torchnc.core.columns import CLUSTER, COPIES, WEIGHT
 from torchnc.core.rows import Rows
-from torchnc.kernels.basis import Basis, Known, Levels
+from torchnc.core.transfers import on_host
+from torchnc.kernels.basis import Basis, Levels, product
+from torchnc.kernels.fused import fused, side_by_side
 from torchnc.solvers.design import Design
 
 _ROWS = 8192
@@ -27,40 +29,43 @@ def design_effects(
     noisiest rows, so it then takes the largest ratio of any term.
     """
     count = min(coefficients.shape[1], _TARGETS) if clustered else coefficients.shape[1]
-    parts = design.parts(coefficients[:, :count])
+    device, parts = rows.machine.device, design.parts(coefficients[:, :count])
+    whole = [f for f in design.features if f.kernel is not None or isinstance(f.basis, Levels)]
+    explicit = [f for f in design.features if f not in whole]
+    features, observed = side_by_side((f.basis for f in explicit), device), fused(targets, device)
+    slopes = torch.cat([coefficients[:0, :count], *(part for f, part in parts if f in explicit)])
 
-    def evaluate(block: Tensor) -> tuple[Tensor, Tensor]:
-        known: Known = {}
-        features, residuals = [], targets.shared(block, known)[:, :count]
+    def terms(block: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        values, weights = features(block), block[:, WEIGHT]
+        residuals = observed(block)[:, :count] - product(values, slopes)
         for f, part in parts:
-            if f.kernel is not None:
-                features.append(f.kernel.diagonal(block).sqrt()[:, None])
-            elif isinstance(f.basis, Levels):
-                features.append(block.new_ones(len(block), 1))
+            if isinstance(f.basis, Levels):
                 residuals = residuals - f.basis.matmul(block, part)
-            else:
-                features.append(f.basis.shared(block, known))
-                residuals = residuals - features[-1] @ part
-        return torch.hstack(features), residuals
+        sizes = [f.kernel.diagonal(block).sqrt() if f.kernel else torch.ones_like(weights) for f in whole]
+        values, noise = torch.vstack([values.T, *sizes]), residuals.square().sum(1)
+        sums = values.square() @ torch.stack([weights.square() / block[:, COPIES] * noise, weights], dim=1)
+        totals = torch.stack([weights.sum(), weights @ noise])
+        return torch.vstack([sums, totals]), block[:, CLUSTER].long(), values, weights * residuals.T
 
-    widths = [1 if f.kernel is not None or isinstance(f.basis, Levels) else f.width for f in design.features]
-    squares, sandwich = (coefficients.new_zeros(sum(widths)) for _ in range(2))
-    totals, buckets = squares.new_zeros(2), squares.new_zeros(count * clustered, _BUCKETS, sum(widths))
-    if not clustered and rows.count > _ROWS:
-        rows = Rows.of(rows.sample(_ROWS, seed), rows.machine.alone)
-    for block in rows.blocks(sum(widths)):
-        (values, residuals), weights = evaluate(block), block[:, WEIGHT]
-        noise, squared = residuals.square().sum(1), values.square()
-        squares += weights @ squared
-        sandwich += (weights.square() / block[:, COPIES] * noise) @ squared
-        totals += torch.stack([weights.sum(), weights @ noise])
-        for sums, residual in zip(buckets, residuals.T, strict=False):
-            sums.index_add_(0, block[:, CLUSTER].long() % _BUCKETS, values * (weights * residual)[:, None])
-    sandwich = rows.total(buckets).square().sum((0, 1)) if clustered else rows.total(sandwich)
-    weight, noise = rows.total(totals)
-    both = torch.stack([sandwich, rows.total(squares) * noise / weight], dim=1)
+    widths = [f.width for f in explicit] + [1] * len(whole)
+    sums, buckets = (
+        slopes.new_zeros(sum(widths) + 1, 2),
+        slopes.new_zeros(count * clustered, sum(widths), _BUCKETS),
+    )
+    for part, codes, values, residuals in (rows if clustered else rows.sampled(_ROWS, seed)).each(
+        terms, sum(widths)
+    ):
+        sums += part
+        for place in range(len(buckets)):
+            buckets[place].index_add_(1, codes % _BUCKETS, values * residuals[place])
+    sums = rows.total(sums)
+    if clustered:
+        sums[:-1, 0] = rows.total(buckets).square().sum((0, 2))
+    (sums,) = on_host(sums)
+    both, (weight, noise) = sums[:-1], sums[-1]
+    both[:, 1] *= noise / weight
     by_term: dict[str, Tensor] = {}
-    for f, part in zip(design.features, both.split(widths), strict=True):
+    for f, part in zip([*explicit, *whole], both.split(widths), strict=True):
         by_term[f.term] = by_term.get(f.term, 0) + part.sum(0)
     robust, classical = torch.stack(list(by_term.values())).T
     found = dict(zip(by_term, (robust / classical).nan_to_num(1.0, 1.0).clamp_min(1).tolist(), strict=True))

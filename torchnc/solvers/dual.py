@@ -7,14 +7,15 @@ of targets t satisfy r = R(t − E r). The exact fit is the regression of t − 
 
 from abc import abstractmethod
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchnc.core.columns import POSITION, WEIGHT
 from torchnc.core.machine import Machine
-from torchnc.kernels.basis import Basis, Expansion, Lookup, Sections, moments
+from torchnc.kernels.basis import Basis, Expansion, Lookup, Sections
+from torchnc.kernels.fused import fused, moments
 from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, System, Tuning
 from torchnc.solvers.design import Design
 from torchnc.solvers.functional import Functional
@@ -106,10 +107,10 @@ class DualSystem(System):
         """1/p for the features of a kernel and 0 for the others, (features, 1)."""
         sums = self.primal.sums
         by_term = [1 / penalties[t.name] if t.name in self.sections else 0.0 for t in sums.terms]
-        return sums.traces.new_tensor(by_term)[sums.owner, None] / sums.weight
+        return self.machine.tensor(sums.traces.new_tensor(by_term)[sums.owner, None] / sums.weight)
 
     def evaluate(self, function: Basis) -> Tensor:
-        return torch.cat([function(block) for block in self.primal.rows.blocks(function.footprint)])
+        return self.primal.rows.map(fused(function, self.machine.device), function.footprint)
 
     def predict(self, coefficients: Tensor) -> Tensor:
         """F · coefficients, (rows, k)."""
@@ -117,16 +118,10 @@ class DualSystem(System):
 
     def moments(self, values: Tensor) -> Tensor:
         """FᵀW · values, (features, k)."""
-        design, start = self.primal.design, 0
-        sums = [values.new_zeros(f.basis.width, values.shape[1]) for f in design.features]
-        for block in self.primal.rows.blocks(design.footprint):
-            weighted = block[:, WEIGHT, None] * values[start : start + len(block)]
-            for total, part in zip(
-                sums, moments((f.basis for f in design.features), block, weighted), strict=True
-            ):
-                total += part
-            start += len(block)
-        return design.whiten(sums)
+        design, rows = self.primal.design, self.primal.rows
+        summed = moments((f.basis for f in design.features), self.machine.device)
+        both = replace(rows, values=torch.hstack([rows.values, rows.values[:, WEIGHT, None] * values]))
+        return design.whiten(both.sum(lambda b: summed(b, b[:, rows.values.shape[1] :]), design.footprint))
 
     def _lookup(self, values: Tensor) -> Lookup:
         return Lookup(self.primal.rows.values[:, POSITION].contiguous(), values)

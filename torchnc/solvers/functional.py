@@ -2,13 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT
+from torchnc.core.memo import Memo
 from torchnc.core.rows import BlockFunction, Rows
-from torchnc.kernels.basis import Basis, Composed, Expansion, Hadamard, Ones, Sections, Stack, moments
+from torchnc.kernels.basis import Basis, Composed, Expansion, Hadamard, Ones, Pairs, Sections, Stack
+from torchnc.kernels.fused import fused, moments, side_by_side
 from torchnc.kernels.kernel import Columns, Kernel
 
 
@@ -24,7 +27,14 @@ class Functional:
     columns: Columns
     grid: Tensor
     """(g, columns of a block)."""
+    totals: Memo = field(default_factory=Memo, repr=False, kw_only=True)
+    """The sums over the rows, which do not depend on the grid. Functionals with the same weights may share them."""
     _means: dict[Basis, Tensor] = field(default_factory=dict, repr=False)
+
+    def point_weights(self, block: Tensor) -> Tensor:
+        """Each grid point's ω, (b, g), or (b, 1) if they are all the same."""
+        weights = self.weights(block)
+        return weights if weights.shape[1] == 1 else weights.T.index_select(0, self.which).T
 
     def means(self, bases: Iterable[Basis]) -> list[Tensor]:
         """The functional of each feature, (basis.width, g). New bases share one pass over the rows."""
@@ -35,17 +45,23 @@ class Functional:
         return [self._means[basis] for basis in wanted]
 
     def _new_means(self, bases: list[Basis]) -> Iterable[Tensor]:
-        pieces = [(basis, *pair) for basis in bases for pair in basis.split(self.columns)]
+        pieces = [(basis, *pair) for basis in bases for pair in self._split(basis)]
+        device = self.rows.machine.device
+        outside = moments((outside for _, _, outside in pieces), device)
 
-        def sums(block: Tensor) -> Tensor:
-            weights = self.weights(block) * block[:, WEIGHT, None]
-            return torch.cat(moments((outside for _, _, outside in pieces), block, weights))
+        def measure() -> Tensor:
+            width = sum(basis.footprint for basis in bases)
+            return self.rows.sum(lambda b: outside(b, self.weights(b) * b[:, WEIGHT, None]), width)
 
-        totals = self.rows.sum(sums, sum(basis.footprint for basis in bases))
+        inside = side_by_side((inside for _, inside, _ in pieces), device)(self.grid).T
+        products = inside * self.totals.once((self.columns, *bases), measure).index_select(1, self.which)
         means: dict[Basis, Tensor] = {}
-        for (basis, inside, _), total in zip(pieces, totals.split([p[0].width for p in pieces]), strict=True):
-            means[basis] = means.get(basis, 0) + inside(self.grid).T * total[:, self.which]
+        for (basis, *_), part in zip(pieces, products.split([p[0].width for p in pieces]), strict=True):
+            means[basis] = means[basis] + part if basis in means else part
         return means.values()
+
+    def _split(self, basis: Basis) -> Pairs:
+        return self.totals.once((basis, self.columns, "split"), partial(basis.split, self.columns))
 
     def __call__(self, function: Expansion) -> Tensor:
         """The functional of a function with one output, (g,)."""
@@ -58,13 +74,12 @@ class Functional:
 
     def integrand(self, function: Expansion) -> Basis:
         """The function whose output g is `function` on a row with the columns set as in `grid[g]`."""
-        return Expansion.of(
-            *(
-                (outside, inside(self.grid).T * coefficients)
-                for basis, coefficients in function.pairs
-                for inside, outside in basis.split(self.columns)
-            )
+        pieces = [(*pair, values) for basis, values in function.pairs for pair in self._split(basis)]
+        device, (insides, outsides, values) = self.rows.machine.device, zip(*pieces, strict=True)
+        scaled = (side_by_side(insides, device)(self.grid).T * torch.cat(values)).split(
+            [len(v) for v in values]
         )
+        return fused(Expansion.of(*zip(outsides, scaled, strict=True)), device)
 
     def embedding(self, kernel: Kernel) -> Basis:
         """The function that maps a row to the functional of kernel(·, row). It holds all of `rows`."""
@@ -94,14 +109,17 @@ class RowwiseFunctional(Functional):
         return (self.weights(block) * block[:, WEIGHT, None])[:, self.which].split(1, dim=1)
 
     def _new_means(self, bases: list[Basis]) -> Iterable[Tensor]:
+        summed = moments(bases, self.rows.machine.device)
+
         def sums(block: Tensor) -> Tensor:
             points = zip((move(block) for move in self.moves), self._weights(block), strict=True)
-            return torch.hstack([torch.cat(moments(bases, *point)) for point in points])
+            return torch.hstack([summed(*point) for point in points])
 
         return self.rows.sum(sums, sum(basis.footprint for basis in bases)).split([b.width for b in bases])
 
     def integrand(self, function: Expansion) -> Basis:
-        return Stack([Composed(function, move) for move in self.moves])
+        whole = fused(function, self.rows.machine.device)
+        return Stack([Composed(whole, move) for move in self.moves])
 
     def embedding(self, kernel: Kernel) -> Basis:
         rows, tile = self.rows.sample(self.rows.count, 0), self.rows.machine.tile

@@ -1,20 +1,25 @@
 """Ridge regression on explicit features, from one pass of sums over the rows."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from torchnc.core.columns import COPIES, WEIGHT
 from torchnc.core.rows import Rows
-from torchnc.kernels.basis import Basis, Levels, Ones, moments
+from torchnc.core.threads import all_threads
+from torchnc.core.transfers import on_device
+from torchnc.kernels.basis import Basis, Expansion, Levels, Ones
+from torchnc.kernels.fused import moments
 from torchnc.kernels.kernel import Kernel
 from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, Solver, System, Term, Tuning
 from torchnc.solvers.design import Design
 from torchnc.solvers.design_effects import design_effects
 from torchnc.solvers.functional import Functional
-from torchnc.solvers.ridge import Factor, Ridge
+from torchnc.solvers.gram import gram_matrix
+from torchnc.solvers.ridge import Factor, Ridge, for_solving
 from torchnc.solvers.tuning import Sums, leave_one_out, marginal_likelihood, rough_penalties
 
 # The leave-one-out loss of the whole fit is averaged over at most this many of its rows.
@@ -35,16 +40,19 @@ class PrimalSystem(System):
     missed_trace: float
     """What the features leave out of the kernel's trace, for each row; infinite if that bounds nothing."""
     seed: int
+    _factors: dict[tuple[float, ...], Factor] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(
         cls, design: Design, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int, exhausted: bool
     ) -> "PrimalSystem":
-        gram, trace = design.sums(rows, targets)
+        gram, total = gram_matrix(design, rows, targets)
+        if len(terms) > 1:  # Leave-one-out tuning of a single term works on rows, and so on the device.
+            gram, total = for_solving(gram, total)
+        trace = float(total)
         names, width = [term.name for term in terms], sum(design.widths)
-        owner = rows.machine.tensor(
-            [names.index(f.term) for f in design.features for _ in range(f.width)], torch.long
-        )
+        places = [names.index(f.term) for f in design.features for _ in range(f.width)]
+        owner = on_device(places, gram.device, torch.long)
         squares = gram.diagonal().clone()
         lazy = [(f, part) for f, part in design.parts(squares[:width]) if f.kernel is not None]
         accuracy = Accuracy(
@@ -88,9 +96,10 @@ class PrimalSystem(System):
         if rule == "marginal_likelihood":
             return marginal_likelihood(self.sums, columns, off, effects)
         sample = self.rows.sample(_LEFT_OUT_ROWS, self.seed)
-        features = self.design.whiten([f.basis(sample).T.double() for f in self.design.features]).T
+        features = self.design.whiten(torch.cat([f.basis(sample).T.double() for f in self.design.features])).T
         targets = self.targets(sample)[:, :columns]
-        return leave_one_out(self.sums, features, targets, sample[:, WEIGHT], sample[:, COPIES])
+        with all_threads(features.numel() * targets.shape[1]):
+            return leave_one_out(self.sums, features, targets, sample[:, WEIGHT], sample[:, COPIES])
 
     def _capped(self) -> Sums | None:
         """The sums with a single target's most extreme values capped, or None if it has none.
@@ -100,49 +109,54 @@ class PrimalSystem(System):
         sums = self.sums
         if self.targets.width > 1:
             return None
-        cap = (sums.squares[0] * max(_MOST_SHARE, _LEAST_CAP**2 / sums.weight)).sqrt()
+        cap = math.sqrt(float(sums.squares[0]) * max(_MOST_SHARE, _LEAST_CAP**2 / sums.weight))
         extreme = self.rows.where(lambda block: self.targets(block)[:, 0].abs() > cap)
         if not extreme.count:
             return None
+        summed = moments((f.basis for f in self.design.features), self.rows.machine.device)
 
         def changes(block: Tensor) -> Tensor:
             values, weights = self.targets(block), block[:, WEIGHT, None]
-            cut = moments(
-                (f.basis for f in self.design.features), block, weights * (values.clamp(-cap, cap) - values)
-            )
+            cut = summed(block, weights * (values.clamp(-cap, cap) - values))
             return torch.cat([self.design.whiten(cut), weights.T @ (cap**2 - values.square())])
 
-        change = extreme.sum(changes, self.design.footprint)
+        change = extreme.sum(changes, self.design.footprint).to(sums.moments.device)
         return replace(sums, moments=sums.moments + change[:-1], squares=sums.squares + change[-1])
 
     def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
         """The residuals are those of a rough fit without the kernel, which could memorise a cluster."""
         factor = self.sums.ridge.factor(rough_penalties(self.sums)[self.sums.owner])
-        coefficients = factor.solve(self.sums.moments[:, :columns])
+        coefficients = self.rows.machine.tensor(factor.solve(self.sums.moments[:, :columns]))
         return design_effects(self.design, coefficients, self.rows, self.targets, clustered, self.seed)
 
     def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Tensor:
         """The bias is −rᵀ(P + H)β with r = (S + P)⁻¹ L(F), and the prior gives β the variance noise / P."""
         factor = self.factor(tuning.penalties)
-        weights = factor.solve(self.means(functional))
+        weights = factor.solve(self.means(functional).to(factor.penalties.device))
         noise = weights.new_tensor([tuning.noise[term.name] for term in self.sums.terms])[self.sums.owner]
         pulls = factor.penalties[:, None] * weights
         for place, term in enumerate(self.sums.terms):
             if term.name in hidden:
                 own = self.sums.owner == place
-                pulls[own] += hidden[term.name] @ weights[own]
-        return (pulls.T * torch.where(factor.penalties > 0, noise / factor.penalties, 0.0)) @ pulls
+                pulls[own] += hidden[term.name].to(weights.device) @ weights[own]
+        variances = torch.where(factor.penalties > 0, noise / factor.penalties, 0.0)
+        return self.rows.machine.tensor((pulls.T * variances) @ pulls)
 
     def saved_design(self) -> Design:
         return self.design
 
     def factor(self, penalties: Penalties) -> Factor:
-        by_term = self.sums.traces.new_tensor([penalties[term.name] for term in self.sums.terms])
-        return self.sums.ridge.factor(self.sums.weight * by_term[self.sums.owner])
+        """The last one is kept, since every question asks for that of the fit."""
+        key = tuple(penalties[term.name] for term in self.sums.terms)
+        if key not in self._factors:
+            self._factors.clear()
+            by_term = self.sums.weight * self.sums.traces.new_tensor(key)
+            self._factors[key] = self.sums.ridge.factor(by_term[self.sums.owner])
+        return self._factors[key]
 
     def means(self, functional: Functional) -> Tensor:
         """The functional of each feature, (features, g)."""
-        return self.design.whiten(functional.means(f.basis for f in self.design.features))
+        return self.design.whiten(torch.cat(functional.means(f.basis for f in self.design.features)))
 
     def solve(self, penalties: Penalties) -> Fit:
         return self._fit(self.sums.moments, penalties)
@@ -150,8 +164,18 @@ class PrimalSystem(System):
     def representer(self, functional: Functional, penalties: Penalties, anywhere: bool = False) -> Fit:
         return self._fit(self.means(functional), penalties)
 
+    def truncation(self, penalties: Penalties, rank: int) -> Expansion:
+        """What the solution would gain if each kernel kept only its first `rank` features."""
+        dropped = [f.kernel is not None and k >= rank for f in self.design.features for k in range(f.width)]
+        factor, rhs = self.factor(penalties), self.sums.moments
+        places = on_device(dropped, rhs.device, torch.bool).nonzero()[:, 0]
+        with all_threads(len(rhs) ** 2 * len(places)):
+            inverse = factor.solve((torch.arange(len(rhs), device=places.device)[:, None] == places).double())
+            change = -inverse @ torch.linalg.solve(inverse[places], factor.solve(rhs)[places])
+        return self.design.function(self.rows.machine.tensor(change))
+
     def _fit(self, rhs: Tensor, penalties: Penalties) -> Fit:
-        function = self.design.function(self.factor(penalties).solve(rhs))
+        function = self.design.function(self.rows.machine.tensor(self.factor(penalties).solve(rhs)))
         return Fit(function, function, self._accuracy(penalties))
 
     def _accuracy(self, penalties: Penalties) -> Accuracy:

@@ -9,9 +9,18 @@ import torch
 from torch import Tensor
 
 from torchnc.core.errors import ConvergenceError
+from torchnc.core.threads import all_threads
+from torchnc.core.transfers import on_device, on_host
 
 # An unpenalised direction with less than this share of the largest eigenvalue is taken as collinear.
 _COLLINEAR = 1e-12
+_HOST_WIDTH = 2000
+"""Up to this many features, a round of tuning takes the host less time than the device would spend on waits."""
+
+
+def for_solving(gram: Tensor, *others: Tensor) -> list[Tensor]:
+    """A matrix of sums, and what goes with it, on the host unless it is wide enough to repay the device."""
+    return on_host(gram, *others) if len(gram) <= _HOST_WIDTH else [gram, *others]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +45,12 @@ class Ridge:
                 "extreme values in the table."
             )
         first, rest = wide.nonzero()[:, 0], (~wide).nonzero()[:, 0]
-        coupling, corner = gram[:, rest][first], gram[rest][:, rest]
+        coupling, corner = (gram.index_select(0, part).index_select(1, rest) for part in (first, rest))
         if diagonal:
             return cls(first, rest, None, gram.diagonal()[first], coupling, corner)
-        values, vectors = torch.linalg.eigh(gram[first[:, None], first])
-        return cls(first, rest, vectors, values.clamp_min(0), vectors.T @ coupling, corner)
+        with all_threads(len(first) ** 3):
+            values, vectors = torch.linalg.eigh(gram[first[:, None], first])
+            return cls(first, rest, vectors, values.clamp_min(0), vectors.T @ coupling, corner)
 
     def rotate(self, stacked: Tensor) -> tuple[Tensor, Tensor]:
         """Split (features, k) into the wide part, in the eigenbasis, and the narrow part."""
@@ -49,6 +59,15 @@ class Ridge:
 
     def factor(self, penalties: Tensor) -> "Factor":
         """`penalties` is the diagonal of P, (features,)."""
+        with all_threads(self.cost):
+            return self._factor(penalties)
+
+    @property
+    def cost(self) -> int:
+        """About how many multiplications a set of penalties takes."""
+        return (len(self.wide) + len(self.narrow)) * len(self.narrow) ** 2
+
+    def _factor(self, penalties: Tensor) -> "Factor":
         shifted = self.values + penalties[self.wide]
         kept = (shifted > _COLLINEAR * self.values.max()) | (penalties[self.wide] > 0)
         inverse = torch.where(kept, 1 / shifted, 0.0)
@@ -59,7 +78,8 @@ class Ridge:
         root, failed = torch.linalg.cholesky_ex(schur)
         pivots = root.diagonal().square()
         if bool((failed == 0) & (pivots > _COLLINEAR).all()):
-            schur_inverse = torch.cholesky_inverse(root)
+            half = torch.linalg.solve_triangular(root, torch.ones_like(pivots).diag(), upper=False)
+            schur_inverse = half.T @ half  # Twice as fast as cholesky_inverse on a few hundred columns.
         else:
             schur_inverse = torch.linalg.pinv(schur, atol=_COLLINEAR, hermitian=True)
             pivots = torch.linalg.eigvalsh(schur).clamp_min(_COLLINEAR)
@@ -79,6 +99,9 @@ class Factor:
     log_determinant: Tensor
 
     def solve(self, rhs: Tensor) -> Tensor:
+        """The solution, on the device of `rhs`."""
+        if rhs.device != self.penalties.device:
+            return on_device(self.solve(on_device(rhs, self.penalties.device)), rhs.device)
         wide, narrow = self.solve_rotated(*self.ridge.rotate(rhs))
         solution = torch.empty_like(rhs)
         solution[self.ridge.wide] = wide if self.ridge.vectors is None else self.ridge.vectors @ wide
@@ -96,6 +119,7 @@ class Factor:
 
     def freedom(self) -> tuple[Tensor, Tensor]:
         """1 − P_jj [(S + P)⁻¹]_jj for the wide features, in the eigenbasis, and for the narrow ones."""
-        through_narrow = ((self.scaled @ self.schur_inverse) * self.scaled).sum(1)
+        with all_threads(self.ridge.cost):
+            through_narrow = ((self.scaled @ self.schur_inverse) * self.scaled).sum(1)
         wide = self.ridge.values * self.inverse - self.penalties[self.ridge.wide] * through_narrow
         return wide, 1 - self.penalties[self.ridge.narrow] * self.schur_inverse.diagonal()

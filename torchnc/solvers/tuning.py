@@ -98,7 +98,8 @@ def marginal_likelihood(
     penalties = torch.where(
         relaxed, (penalties / _UNDERSMOOTHING).minimum(_TIGHTEST_PRIOR * traces / n), penalties
     )
-    freedom = (members @ torch.cat(ridge.factor(penalties[sums.owner]).freedom())).clamp_min(0)
+    if bool(relaxed.any()):
+        freedom = (members @ torch.cat(ridge.factor(penalties[sums.owner]).freedom())).clamp_min(0)
     chosen = zip(sums.terms, (penalties / n).tolist(), strict=True)
     return Tuning(
         {term.name: value if term.penalty is None else term.penalty for term, value in chosen},

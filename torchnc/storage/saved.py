@@ -39,7 +39,7 @@ class SavedStudy:
             raise ValueError("its rows are not those that were fitted")
         require_choice("method", plan.spec.method, METHODS)
         workspace = Workspace(bridge, Samples.of(Rows.of(values, machine), self.divided, self.two_tables))
-        rows = workspace.rows.sample(3, 0)
+        rows = workspace.predicted(workspace.samples.second.sample(3, 0), not self.divided)
         bridge.second.function(plan.observed(workspace.samples.first).sample(3, 0))
         workspace.residuals(rows)
         for features in (*bridge.design.features, *Design.of(plan.stage2).features):

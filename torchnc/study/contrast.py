@@ -59,7 +59,7 @@ def robust_contrast(
         raise DataError(
             "The adjusted method relies on no proxy, so its usual interval holds. Use dose_response."
         )
-    influence = Influence(workspace, estimand.target, estimand.functional(plan, workspace.samples))
+    influence = Influence(workspace, estimand.target, workspace.functional(estimand))
     found, notes = robust_set(influence, confidence, equal_variances, directions), list(query.notes)
     if not found.intervals:
         notes.append("The data reject the model at every value: see check().")

@@ -1,0 +1,177 @@
+"""A design's sums of squares and products, in one pass over the rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate, combinations_with_replacement
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import WEIGHT
+from torchnc.core.compiling import compiled
+from torchnc.core.machine import Machine
+from torchnc.core.rows import BlockFunction, Rows
+from torchnc.core.threads import all_threads
+from torchnc.core.transfers import HOST
+from torchnc.kernels.basis import Basis, Levels
+from torchnc.kernels.fused import Fused, fused, side_by_side
+from torchnc.solvers.design import Design, Features
+
+# Splitting FᵀF into panels this wide skips the upper triangle and keeps each product efficient.
+_PANEL = {"cpu": 96, "cuda": 1024}
+# Sums of float32 products are right to about this share of the diagonal.
+_FLOAT32_JITTER = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """Some columns of the design or the targets, each of which is one of the values evaluated, times a scale."""
+
+    evaluate: BlockFunction
+    width: int
+    sources: Tensor
+    scales: Tensor
+    places: np.ndarray
+    """In the design, followed by the targets."""
+
+    @classmethod
+    def of(cls, function: BlockFunction, places: np.ndarray, machine: Machine) -> "_Group":
+        if isinstance(function, Fused):
+            return cls(
+                function.monomials, function.monomials.width, function.places, function.scales[:, 0], places
+            )
+        own = np.arange(len(places))
+        return cls(function, len(own), machine.tensor(own, torch.long), machine.tensor(own * 0 + 1), places)
+
+
+def gram_matrix(design: Design, rows: Rows, targets: Basis) -> tuple[Tensor, Tensor]:
+    """[F T]ᵀ W [F T] for features F, targets T and row weights W, and the trace of the kernels."""
+    machine, kernels = rows.machine, [f.kernel for f in design.features if f.kernel is not None]
+    single = bool(kernels) and all(
+        f.precision == torch.float32 for f in design.features if f.kernel is not None
+    )
+    dtype = torch.float32 if single else torch.float64
+    groups, indexed = _groups(design, targets, dtype, machine)
+    edges = [0, *accumulate(group.width for group in groups)]
+    width, zero = edges[-1], machine.tensor(0.0)
+
+    def products(block: Tensor) -> tuple[list[tuple[int, int, Tensor]], Tensor, list[Tensor], Tensor]:
+        """The lower triangle's pieces with their corners, and what the other sums need of the block."""
+        values, weights = [group.evaluate(block).to(dtype) for group in groups], block[:, WEIGHT]
+        roots = weights[:, None].sqrt().to(dtype) if rows.weighted else None
+        values = values if roots is None else [part * roots for part in values]
+        pieces = list(_lower_triangle(values, edges))
+        trace = sum((weights @ kernel.diagonal(block) for kernel in kernels), zero)
+        return pieces, trace, [v if roots is None else v * roots for v in values if indexed], block
+
+    gram, trace, levels = zero.new_zeros(width, width), zero, _LevelSums(list(indexed), edges, zero)
+    # One block has no other to share the threads with.
+    with all_threads(rows.local_count * width**2 * (rows.local_count <= width)):
+        for pieces, part, weighted, block in rows.each(products, width, "Summing rows", square=True):
+            for row, column, piece in pieces:
+                gram[row : row + piece.shape[0], column : column + piece.shape[1]].add_(piece)
+            trace = trace + part
+            levels.add(block, weighted)
+    gram = rows.total(gram).tril_()
+    gram = gram + gram.tril(-1).T
+    every = [*groups, *(_Group.of(basis, places, machine) for basis, places in indexed.items())]
+    order = machine.tensor(np.concatenate([group.places for group in every]).argsort(), torch.long)
+    starts = accumulate((group.width for group in every), initial=0)
+    sources = torch.cat([group.sources + start for group, start in zip(every, starts, strict=False)])[order]
+    scales = torch.cat([group.scales for group in every])[order]
+    gram = levels.beside(gram, rows).index_select(0, sources).gather(1, sources.expand(len(sources), -1))
+    gram.mul_(scales).mul_(scales[:, None])
+    if single:
+        gram.diagonal().mul_(1 + _FLOAT32_JITTER)
+    for f, end in zip(design.features, accumulate(design.widths), strict=True):
+        if f.form == "late":
+            own = slice(end - f.width, end)
+            with all_threads(len(gram) * f.width**2):
+                gram[own] = f.whiten(gram[own])
+                gram[:, own] = f.whiten(gram[:, own].T).T
+    return gram, rows.total(trace)
+
+
+def _lower_triangle(values: list[Tensor], edges: list[int]) -> Iterator[tuple[int, int, Tensor]]:
+    """Pieces of VᵀV that cover its lower triangle, each with the row and column of its corner."""
+    device = values[0].device
+    if device == HOST and torch.get_num_threads() == 1:
+        # NumPy has BLAS's symmetric product, which PyTorch lacks. Its threads are not PyTorch's, so it gets one.
+        arrays = [part.numpy() for part in values]
+        for i, j in combinations_with_replacement(range(len(values)), 2):
+            yield edges[j], edges[i], torch.from_numpy(arrays[j].T @ arrays[i])
+        return
+    panel = _PANEL[device.type]
+    for i, right in enumerate(values):
+        for start in range(0, right.shape[1], panel):
+            yield edges[i] + start, edges[i] + start, right[:, start:].T @ right[:, start : start + panel]
+        for j in range(i + 1, len(values)):
+            yield edges[j], edges[i], values[j].T @ right
+
+
+def _groups(
+    design: Design, targets: Basis, dtype: torch.dtype, machine: Machine
+) -> tuple[list[_Group], dict[Levels, np.ndarray]]:
+    """The explicit features, each kernel's and the targets; and the places of each column of many levels."""
+    *spans, last = np.split(np.arange(sum(design.widths) + targets.width), np.cumsum(design.widths))
+    places = dict(zip(design.features, spans, strict=True))
+    indexed = {f.basis: span for f, span in places.items() if isinstance(f.basis, Levels)}
+    explicit = [f for f in places if f.kernel is None and f.whitening is None and f.basis not in indexed]
+    groups = [
+        _Group.of(_whitened(f, dtype, machine), span, machine)
+        for f, span in places.items()
+        if f not in explicit and f.basis not in indexed
+    ]
+    if explicit:
+        whole = side_by_side((f.basis for f in explicit), machine.device)
+        groups.append(_Group.of(whole, np.concatenate([places[f] for f in explicit]), machine))
+    return [*groups, _Group.of(fused(targets, machine.device), last, machine)], indexed
+
+
+def _whitened(f: Features, dtype: torch.dtype, machine: Machine) -> BlockFunction:
+    evaluate, panel = compiled(f.basis) if machine.compile else f.basis, _PANEL[machine.device.type]
+    if f.whitening is None or f.form == "late":
+        return evaluate
+    whitening = f.whitening.to(dtype) if f.form == "triangular" else f.whitening
+
+    def triangular(block: Tensor) -> Tensor:
+        values, ends = evaluate(block).to(dtype), range(panel, f.width + panel, panel)
+        return torch.cat([whitening[:end, end - panel : end].T @ values[:, :end].T for end in ends]).T
+
+    return triangular if f.form == "triangular" else lambda block: evaluate(block) @ whitening
+
+
+class _LevelSums:
+    """The sums that involve one-hot features of many levels, which are never formed."""
+
+    def __init__(self, bases: list[Levels], edges: list[int], zero: Tensor) -> None:
+        self.crosses = {basis: zero.new_zeros(edges[-1], basis.count) for basis in bases}
+        pairs = combinations_with_replacement(bases, 2)
+        self.counts = {(a, b): zero.new_zeros(a.count if a is b else a.count * b.count) for a, b in pairs}
+
+    def add(self, block: Tensor, weighted: list[Tensor]) -> None:
+        codes = {basis: basis.codes(block) for basis in self.crosses}
+        for basis, cross in self.crosses.items():
+            for part, values in zip(cross.split([v.shape[1] for v in weighted]), weighted, strict=True):
+                if (
+                    values.is_contiguous() and basis.count < len(block) // 8
+                ):  # Whole rows add three times faster.
+                    part += basis.rmatmul(block, values.double()).T
+                else:
+                    part.index_add_(1, codes[basis], values.T.double())
+        for (a, b), count in self.counts.items():
+            count.index_add_(0, codes[a] if a is b else codes[a] * b.count + codes[b], block[:, WEIGHT])
+
+    def beside(self, gram: Tensor, rows: Rows) -> Tensor:
+        """The dense features' sums, bordered by these."""
+        if not self.crosses:
+            return gram
+        totals = {pair: rows.total(count) for pair, count in self.counts.items()}
+        tables = {(a, b): t.diag() if a is b else t.view(a.count, -1) for (a, b), t in totals.items()}
+        among = [
+            torch.hstack([tables[a, b] if (a, b) in tables else tables[b, a].T for b in self.crosses])
+            for a in self.crosses
+        ]
+        cross = rows.total(torch.hstack(list(self.crosses.values())))
+        return torch.cat([torch.hstack([gram, cross]), torch.hstack([cross.T, torch.cat(among)])])
