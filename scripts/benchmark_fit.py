@@ -1,13 +1,18 @@
-"""Time and peak memory of a fit and a 50-dose curve with bands, each in a fresh process.
+"""Time and peak memory of fits and their curves, each in a fresh process, in seconds and in T₀.
 
-python scripts/benchmark_fit.py            the 73,834-birth study
-python scripts/benchmark_fit.py growth     rank 512, from 73,834 rows to ten million
-python scripts/benchmark_fit.py limits     3,100 counties and 500 covariates
+python scripts/benchmark_fit.py                   every suite, which takes about twenty minutes on two cores
+python scripts/benchmark_fit.py registry wide     only these
 """
 
 import argparse
+import os
+import subprocess
+import sys
 import time
-from dataclasses import replace
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,65 +20,126 @@ import pandas as pd
 from common import REGISTRY_ROWS, hardware, in_fresh_process, markdown, peak_memory, serve_cell, yardstick
 
 import torchnc
-from torchnc.study.findings import cautions
 
-_RANK_512 = {"solver": {"name": "nystrom", "rank": 512}}
-SUITES: dict[str, dict[str, dict[str, Any]]] = {
-    "main": {
-        "default": {},
-        "float32": {"fit": {"precision": "float32"}},
-        "rank 256": {"fit": {"solver": {"name": "nystrom", "rank": 256}}},
-        "linear model": {"fit": {"model": "linear"}},
+Cell = dict[str, Any]
+_NAMED = ("bowl", "skewed", "costs", "threshold", "demand", "cosine", "high_dimensional")
+_DESIGNS = {name: {"design": name} for name in _NAMED}
+_DESIGNS |= {f"random {seed}": {"design": "random_design", "seed": seed} for seed in range(200, 206)}
+_EXACT = {"fit": {"solver": "cg"}, "doses": 7, "compared": True}
+SUITES: dict[str, dict[str, Cell]] = {
+    "registry": {
+        "registry": {"repeats": 3},
+        "registry, float32": {"fit": {"precision": "float32"}},
+        "registry, linear model": {"fit": {"model": "linear"}},
     },
-    "growth": {"rank 512": {"fit": _RANK_512}}
-    | {f"{n:,} rows": {"n": n, "fit": _RANK_512} for n in (10 * REGISTRY_ROWS, 10**7)},
-    "limits": {"3,100 counties and 500 covariates": {"wide": True}},
+    "designs": _DESIGNS,
+    "small": {f"{name}, 4,000 rows": cell | {"n": 4000, "warm": True} for name, cell in _DESIGNS.items()},
+    "wide": {"3,100 counties and 500 covariates": {"wide": True}},
+    "busy": {"registry, beside busy processes": {"busy": True}},
+    "device": {"registry, on a pretend GPU": {"pretend": True}},
+    "cg": {"registry, cg": _EXACT | {"intervals": False}, "bowl, cg": _EXACT | {"design": "bowl"}},
+    "growth": {f"{n:,} rows": {"n": n} for n in (10 * REGISTRY_ROWS, 10**7)},
 }
 
 
-def measure(cell: dict[str, Any]) -> dict[str, Any]:
-    sample = torchnc.simulate.registry(cell.get("n", REGISTRY_ROWS))
-    data, roles = sample.data, sample.roles
-    if cell.get("wide"):
-        random = np.random.default_rng(0)
-        noise = pd.DataFrame(random.standard_normal((len(data), 484))).add_prefix("noise")
-        data = data.assign(county=random.integers(3100, size=len(data))).join(noise)
-        roles = roles | {"covariates": [*roles["covariates"], *noise]}
-    start = time.perf_counter()
-    study = torchnc.fit(data, **roles, **cell.get("fit", {}))
-    fitted = time.perf_counter()
-    study.dose_response(np.linspace(1, 40, 50)).to_frame()
-    done = time.perf_counter()
-    with study.machine.running():
-        cautions(replace(study.workspace))  # A copy has not kept the fit's own results.
-    checked = time.perf_counter()
-    curve = study.dose_response(sample.doses, intervals=False)
-    return {
-        "rows": len(data),
+def measure(cell: Cell) -> dict[str, Any]:
+    design = getattr(torchnc.simulate, cell.get("design", "registry"))
+    sample = design(cell.get("n", REGISTRY_ROWS), seed=cell.get("seed", 0))
+    data, roles = _widened(sample) if cell.get("wide") else (sample.data, sample.roles)
+    if cell.get("pretend"):
+        return _device_calls(data, roles)
+    if cell.get("warm"):  # A small fit is shorter than the imports that the first one makes.
+        torchnc.fit(data[:1500], **roles)
+    doses = np.linspace(min(sample.doses), max(sample.doses), cell.get("doses", 50))
+    with (
+        _busy_processes(2 * (os.cpu_count() or 1) * cell.get("busy", 0)),
+        warnings.catch_warnings(record=True) as said,
+    ):
+        found = {"T0 here s": yardstick()} if cell.get("busy") else {}
+        start = time.perf_counter()
+        study = torchnc.fit(data, **roles, **cell.get("fit", {}))
+        fitted = time.perf_counter()
+        curve = study.dose_response(doses, intervals=cell.get("intervals", True))
+        curve.to_frame()
+        done = time.perf_counter()
+    found |= {
         "rank": study.workspace.bridge.second.accuracy.rank,
         "fit s": fitted - start,
-        "of which checks s": checked - done,
         "curve s": done - fitted,
-        "peak GB": peak_memory(),
-        "beyond the table GB": peak_memory() - (data.memory_usage().sum() + study.table.values.nbytes) / 1e9,
-        "rmse g": float(np.sqrt(np.mean((curve.estimate - sample.truth()) ** 2))),
-        "gap to float64": np.nan if "precision" not in cell.get("fit", {}) else _gap(sample, curve),
     }
+    found |= {"peak GB": peak_memory(), "warnings": " ".join(sorted({w.category.__name__ for w in said}))}
+    if cell.get("compared"):
+        default = torchnc.fit(data, **roles).dose_response(doses)
+        return found | {
+            "default's gap, s.e.": float(
+                np.max(np.abs(default.estimate - curve.estimate) / default.std_error)
+            )
+        }
+    if design is torchnc.simulate.registry:
+        start = time.perf_counter()
+        study.dose_response(doses + 0.01).to_frame()
+        found["further curve s"] = time.perf_counter() - start
+        curve = study.dose_response(sample.doses)
+        errors = curve.estimate - sample.truth()
+        found |= {
+            "rmse": float(np.mean(errors**2) ** 0.5),
+            "worst, s.e.": float(np.max(np.abs(errors) / curve.std_error)),
+        }
+    return found
 
 
-def _gap(sample: torchnc.simulate.Simulation, curve: torchnc.Curve) -> float:
-    exact = torchnc.fit(sample.data, **sample.roles).dose_response(sample.doses)
-    return float(np.max(np.abs(curve.estimate - exact.estimate) / exact.std_error))
+def _widened(sample: torchnc.simulate.Simulation) -> tuple[pd.DataFrame, dict[str, Any]]:
+    random, size = np.random.default_rng(0), len(sample.data)
+    noise = pd.DataFrame(random.standard_normal((size, 484))).add_prefix("noise")
+    data = sample.data.assign(county=random.integers(3100, size=size)).join(noise)
+    return data, sample.roles | {"covariates": [*sample.roles["covariates"], *noise]}
+
+
+def _device_calls(data: pd.DataFrame, roles: dict[str, Any]) -> dict[str, Any]:
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from tests.pretend_cuda import pretend_cuda
+
+    with pretend_cuda() as device:
+        torchnc.fit(data, **roles)
+    return {"operations": device.operations.total(), "waits": device.waits.total()}
+
+
+@contextmanager
+def _busy_processes(count: int) -> Iterator[None]:
+    others = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(count)]
+    try:
+        yield
+    finally:
+        for other in others:
+            other.kill()
+            other.wait()
+
+
+def _typical(name: str, cell: Cell) -> dict[str, Any]:
+    """Of the cell's repeats, the one with the median time, or the faster of the middle two."""
+    runs = [in_fresh_process(__file__, cell) for _ in range(cell.get("repeats", 1))]
+    return {
+        "work": name,
+        **sorted(runs, key=lambda r: r.get("fit s", 0) + r.get("curve s", 0))[(len(runs) - 1) // 2],
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("suite", nargs="?", default="main", choices=SUITES)
-    cells, t0 = SUITES[parser.parse_args().suite], yardstick()
-    table = pd.DataFrame([{"fit": name, **in_fresh_process(__file__, cell)} for name, cell in cells.items()])
-    table.insert(6, "fit T0", table["fit s"] / t0)
-    table.insert(7, "curve T0", table["curve s"] / t0)
-    print(f"{hardware()}; T0 = {t0:.2f} s\n\n{markdown(table.dropna(axis=1, how='all'))}")
+    parser.add_argument("suites", nargs="*", help=", ".join(SUITES))
+    chosen = parser.parse_args().suites or list(SUITES)
+    if unknown := set(chosen) - set(SUITES):
+        parser.error(f"unknown suites: {', '.join(sorted(unknown))}")
+    print(hardware())
+    for suite in chosen:
+        t0 = yardstick()
+        table = pd.DataFrame([_typical(name, cell) for name, cell in SUITES[suite].items()])
+        if "fit s" in table:
+            table["both T0"] = (table["fit s"] + table["curve s"]) / t0
+        for seconds, ratio in (("further curve s", "further T0"), ("T0 here s", "T0's slowdown")):
+            if seconds in table:
+                table[ratio] = table[seconds] / t0
+        print(f"\n{suite}; T0 = {t0:.2f} s\n\n{markdown(table)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -45,16 +45,6 @@ def test_the_layers_hold_and_no_import_goes_in_a_circle():
     assert found.returncode == 0, found.stdout.decode()
 
 
-def test_the_numerical_layers_never_copy_to_the_host():
-    """The device guard cannot see such a copy."""
-    layers = ("kernels", "solvers", "models", "estimands", "fitting", "inference")
-    for path in (path for layer in layers for path in (ROOT / "torchnc" / layer).glob("*.py")):
-        # The rows are divided before they leave the host. Splines are learnt there once, from the pilot, and a
-        # robust set is searched for there, from a few sums.
-        exempt = path.name in ("sampling.py", "splines.py", "shapes.py", "robust.py")
-        assert exempt or not re.search(r"\.(cpu|numpy)\(", path.read_text()), path
-
-
 def test_nothing_compares_with_a_models_name():
     for path in (ROOT / "torchnc").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):

@@ -4,6 +4,7 @@ import torch
 
 import torchnc
 from tests.guard import device_guard
+from tests.pretend_cuda import pretend_cuda
 from tests.samples import encoded
 from torchnc.core.machine import Machine
 from torchnc.core.random import keyed_uniform
@@ -53,6 +54,28 @@ def test_tf32_is_off_during_a_fit_and_restored_after():
         assert torch.backends.cuda.matmul.fp32_precision == "tf32"
     finally:
         torch.backends.cuda.matmul.fp32_precision = before
+
+
+def test_tf32_that_was_set_for_every_backend_can_still_be_unset():
+    torch.backends.cuda.matmul.fp32_precision, torch.backends.fp32_precision = "none", "tf32"
+    try:
+        with Machine.of("cpu").running():
+            assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    finally:
+        torch.backends.fp32_precision = "none"
+    assert torch.backends.cuda.matmul.fp32_precision == "none"
+
+
+def test_a_process_without_a_gpu_of_its_own_is_told_so(monkeypatch):
+    monkeypatch.setenv("RANK", "1")
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    with (
+        pretend_cuda(),
+        pytest.raises(torchnc.DataError, match="--nproc-per-node 1"),
+        torchnc.process_group(),
+    ):
+        pass
 
 
 def test_running_out_of_memory_names_a_remedy():

@@ -3,16 +3,18 @@
 test_reference.py checks the dense one against the paper's formulas.
 """
 
+import warnings
 from functools import cache
 
 import numpy as np
 import pytest
 
 import torchnc
-from tests.guard import HostWaits
+from tests.pretend_cuda import pretend_cuda
 from tests.samples import DOSES, ROLES, assert_same_curve, table
 from torchnc import simulate
 from torchnc.core import machine
+from torchnc.solvers import cg
 
 DATA = table(160)
 FLAG = DATA.assign(d=DATA.d > 0)
@@ -172,13 +174,13 @@ def test_float32_blocks_stay_within_a_tenth_of_a_standard_error(design, solver, 
 def test_no_block_waits_for_the_host_and_block_size_changes_nothing(solver, monkeypatch):
     data, counts, curves = table(400).assign(c=np.arange(400) // 5), [], []
     for entries in (2**20, 2**13):
-        monkeypatch.setattr(machine, "_CPU_BLOCK", entries)
-        with HostWaits() as counted:
-            study = torchnc.fit(data, **ROLES, solver=solver, cluster="c", device="cpu")
+        monkeypatch.setattr(machine, "_GPU_BLOCK", entries)
+        with pretend_cuda() as counted:
+            study = torchnc.fit(data, **ROLES, solver=solver, cluster="c")
             curves.append(study.dose_response(DOSES, treated_at=0.5))
         counts.append(counted)
-    assert counts[1].calls > 1.5 * counts[0].calls
-    assert counts[1].waits == counts[0].waits
+    assert counts[1].operations.total() > 1.5 * counts[0].operations.total()
+    assert counts[1].waits.total() == counts[0].waits.total()
     assert_same_curve(*curves, 1e-6)
 
 
@@ -195,3 +197,21 @@ def test_a_plan_that_cannot_fit_is_refused(solver, budget, remedy):
     sample = simulate.cosine(5000)
     with pytest.raises(torchnc.MemoryBudgetError, match=remedy):
         torchnc.fit(sample.data, **sample.roles, solver=solver, memory_budget=budget)
+
+
+@pytest.mark.parametrize("n", [1000, 1500])
+def test_cg_converges_although_one_of_its_targets_is_a_constant(n):
+    sample = simulate.demand(n)
+    study = torchnc.fit(sample.data, **sample.roles, solver=torchnc.CG(64))
+    assert study.workspace.bridge.first.accuracy.residual < 1e-7
+
+
+@pytest.mark.parametrize("penalty", [1e-4, 10.0])
+def test_cgs_float32_tiles_keep_its_tolerance(penalty, monkeypatch):
+    options, curves = {"penalties": {"stage1": penalty, "stage2": penalty}, "solver": torchnc.CG(32)}, []
+    for fewest in (10**9, 0):
+        monkeypatch.setattr(cg, "_FEWEST_ROWS", fewest)
+        with warnings.catch_warnings(action="ignore", category=torchnc.MisfitWarning):
+            curves.append(torchnc.fit(table(600), **ROLES, **options, device="cpu").dose_response(DOSES))
+    assert 0 < np.abs(curves[0].estimate - curves[1].estimate).max() < 1e-6
+    np.testing.assert_allclose(curves[0].std_error, curves[1].std_error, rtol=1e-4)

@@ -37,3 +37,22 @@ def test_a_given_rank_is_not_vouched_for():
     sample = simulate.registry(1200)
     study = torchnc.fit(sample.data, **sample.roles, solver=torchnc.Nystrom(16))
     assert "was not checked" in " ".join(study.summary().split())
+
+
+def test_a_fit_knows_the_solution_with_half_of_its_landmarks():
+    sample = simulate.bowl(1500)
+    options = sample.roles | {"method": "adjusted", "penalties": {"stage2": 1e-3}}
+    half, whole = (torchnc.fit(sample.data, **options, solver=torchnc.Nystrom(r)).workspace for r in (20, 40))
+    rows, stage = whole.rows.sample(50, 0), whole.bridge.second
+    change = whole.system.truncation(stage.tuning.penalties, 20)(rows)
+    assert change.abs().max() > 1e-3
+    np.testing.assert_allclose(
+        (stage.function(rows) + change).cpu(), half.bridge.second.function(rows).cpu(), atol=1e-8
+    )
+
+
+def test_many_columns_settle_although_most_of_the_kernel_is_left_out():
+    sample = simulate.high_dimensional(4000)
+    study = torchnc.fit(sample.data, **sample.roles)
+    assert (study.choice.settled, study.solver.rank) == (True, 128)
+    assert study.workspace.bridge.leftover > 0.5

@@ -4,6 +4,7 @@ import gpytorch.kernels as gp
 import numpy as np
 import pytest
 import torch
+from torch.export.passes import move_to_device_pass
 
 import torchnc
 from tests.samples import DOSES, ROLES, assert_same_curve, table
@@ -62,6 +63,49 @@ def test_gradients_state_and_types():
     assert all(tensor.is_meta for tensor in bridge.to("meta").state_dict().values())
 
 
+@pytest.mark.parametrize("model", ["flexible", "paper", "linear"])
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
+def test_a_state_dict_loads_into_a_bridge_of_other_rows(model):
+    one, other = (
+        torchnc.fit(
+            rows, **ROLES, model=model, solver="auto" if len(rows) < 1000 else torchnc.Nystrom(40)
+        ).bridge
+        for rows in (DATA, table(1100, seed=1).round(1))
+    )
+    other.load_state_dict(one.state_dict())
+    assert torch.allclose(other(**one.encode(DATA)), one(**one.encode(DATA)), rtol=0, atol=1e-9)
+    relabelled = torchnc.fit(DATA.replace({"group": {"a": "c"}}), **ROLES, model=model).bridge
+    with pytest.raises(torchnc.DataError, match="other columns, levels or settings"):
+        relabelled.load_state_dict(one.state_dict())
+
+
+def test_vmap_takes_categorical_columns_and_gives_nan_for_an_unknown_level():
+    data = DATA.assign(site=np.arange(240) % 20)
+    bridge = torchnc.fit(data, **ROLES | {"covariates": ["x", "site"]}, categorical="site").bridge
+    d, x, w = bridge.encode(data[:12]).values()
+    expected = bridge(d, x, w)
+    x[0, 1], expected[0] = 77, torch.nan
+    found = torch.vmap(bridge)(*(part.view(4, 3, -1) for part in (d, x, w)))
+    assert torch.allclose(found.flatten(), expected, equal_nan=True)
+    slopes = torch.vmap(torch.func.grad(lambda dose: bridge(dose[None], x[1:2], w[1:2])[0]))(d[:, 0])
+    steps = [bridge(d + step, x[1].expand(12, -1), w[1].expand(12, -1)) for step in (1e-5, -1e-5)]
+    assert torch.allclose(slopes, (steps[0] - steps[1]) / 2e-5, atol=1e-4)
+
+
+def test_many_rows_are_taken_in_blocks():
+    bridge, lengths = torchnc.fit_bridge(**TENSORS), []
+    bridge.function.register_forward_pre_hook(lambda _, given: lengths.append(len(given[0])))
+    values = bridge(**{key: part.repeat(125, *[1] * (part.ndim - 1)) for key, part in inputs(240).items()})
+    assert (sum(lengths), max(lengths) <= 2**20 // 240) == (30_000, True)
+    assert torch.allclose(values[-240:], bridge(**inputs(240)))
+
+
+def test_an_export_moves_between_devices():
+    exported = torch.export.export(torchnc.fit_bridge(**TENSORS, model="linear"), (), inputs(9))
+    moved = move_to_device_pass(exported, "meta").module()
+    assert moved(**{key: part.to("meta") for key, part in inputs(9).items()}).is_meta
+
+
 def test_bad_tensors_are_refused():
     with pytest.raises(torchnc.DataError, match="z has shape"):
         torchnc.fit_bridge(**TENSORS | {"z": TENSORS["z"][:5]})
@@ -75,11 +119,7 @@ def test_bad_tensors_are_refused():
 @needs_compiler
 def test_one_compiled_graph_serves_every_batch_size():
     sample = simulate.registry(1200)
-    # One covariate of each kind, since the compiler's time grows with the number of splines.
-    roles = sample.roles | {
-        "covariates": ["age", "married", "father_race", "county"],
-        "nc_outcome": ["birth_order"],
-    }
+    roles = sample.roles
     bridge = torchnc.fit(sample.data, **roles, solver=torchnc.Nystrom(64)).bridge
     compiled = torch.compile(bridge, fullgraph=True, dynamic=True)
     with torch._dynamo.config.patch(error_on_recompile=True):

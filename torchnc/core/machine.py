@@ -64,8 +64,7 @@ class Machine:
 
     @property
     def block_entries(self) -> int:
-        preferred = _CPU_BLOCK if self.device.type == "cpu" else _GPU_BLOCK
-        return min(preferred, self.budget // (8 * _BLOCKS_IN_BUDGET))
+        return min(_preferred_entries(self.device), self.budget // (8 * _BLOCKS_IN_BUDGET))
 
     @property
     def tile(self) -> int:
@@ -75,7 +74,7 @@ class Machine:
 
     def block_rows(self, width: int) -> int:
         """Rows in a block whose widest matrix has `width` columns."""
-        return max(_SMALLEST_BLOCK, self.block_entries // max(width, 128))
+        return block_rows(self.device, width, self.block_entries)
 
     def workers(self, entries: int) -> int:
         """How many blocks may be in progress at once, when each one's result has this many entries."""
@@ -123,6 +122,17 @@ class Machine:
         finally:
             for backend, setting in changed:
                 backend.fp32_precision = setting
+
+
+def _preferred_entries(device: torch.device) -> int:
+    return _CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK
+
+
+def block_rows(device: torch.device, width: int, entries: int | None = None) -> int:
+    """`Machine.block_rows`, by default with no budget to keep to."""
+    return max(
+        _SMALLEST_BLOCK, (_preferred_entries(device) if entries is None else entries) // max(width, 128)
+    )
 
 
 def _stored_precision(backend: Any) -> str:

@@ -23,11 +23,13 @@ from torchnc.solvers.primal import PrimalSystem
 
 DENSE_ROWS = 1000
 """Up to here the exact solver is about as fast as a search for the rank."""
-SETTLED_STANDARD_ERRORS = 0.3
+SETTLED_STANDARD_ERRORS = 0.4
 """The curve has settled when doubling the rank moves it by less than this at every dose. What is left to the
 exact curve is typically under half of that move."""
 _CHEAP = 4e9
 """While rows × rank² is below this, a refit is cheap, and the move must also be small beside the outcome."""
+_TRIFLING = 2e8
+"""Below this, twice the first rank costs next to nothing, and the search starts there."""
 _DOSES = 12
 _CHECKED_PART = 8
 """A doubling is judged on this part of the rows, which fixes its move to a tenth or two of a standard error."""
@@ -66,6 +68,7 @@ def solve(plan: Plan, samples: Samples, solver: Solver | None) -> tuple[Workspac
 def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Workspace, Choice]:
     """Landmarks are nested, so each fit also tells how far it lies from the fit with half of them."""
     model, scale, least = plan.spec.model, plan.layout.outcome.scale, plan.spec.model.first_rank
+    least *= 2 if samples.whole.count * (4 * least) ** 2 < _TRIFLING else 1
     rank, ceiling, obstacle = 2 * least, solver.max_rank, "that is its max_rank"
     last: tuple[Workspace, Choice] | None = None
 
@@ -126,7 +129,7 @@ def _moves(workspace: Workspace, shift: Expansion | None, rank: int) -> tuple[Te
     Stage 1's predictions would change by `shift`, which acts on the curve as the opposite change in the outcome.
     That is measured on some of the rows, so its standard error is taken off the move.
     The errors take stage 2's residuals to be independent, and are the larger of those with one variance and
-    those with each row's own.
+    those with each row's own. They allow for shrinkage where the intervals do.
     """
     plan, samples, second = workspace.plan, workspace.samples, workspace.bridge.second
     size, seed = max(PILOT_ROWS, samples.whole.count // _CHECKED_PART), plan.spec.seed
@@ -148,7 +151,10 @@ def _moves(workspace: Workspace, shift: Expansion | None, rank: int) -> tuple[Te
     )
     moves = (pulls + effect(_truncation(workspace.system, second, rank))).abs()
     chance = (scatter * (1 / part - 1)).sqrt()
-    return (moves - chance).clamp_min(0), torch.maximum(noise / rows.weight * squares, sandwich).sqrt()
+    bias = workspace.system.shrinkage(effect, second.tuning, {}).diagonal() if second.tuning.noise else 0
+    return (moves - chance).clamp_min(0), (
+        torch.maximum(noise / rows.weight * squares, sandwich) + bias
+    ).sqrt()
 
 
 def shortfall(bridge: FittedBridge, choice: Choice) -> str:

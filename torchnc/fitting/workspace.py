@@ -156,8 +156,13 @@ class Workspace:
         return self._appended(block, None if first is None else first.predictor(fitted_rows))
 
     def own_predicted(self, block: Tensor) -> Tensor:
-        """The same for a block of this process's rows of the study."""
-        return self._appended(block, self._predictions)
+        """The same for a block of this process's rows of the study, to the digits that standard errors need."""
+        return self._appended(block, self._rough_predictions)
+
+    @cached_property
+    def _rough_predictions(self) -> BlockFunction | None:
+        exact = self._predictions
+        return in_single_precision(exact, self.samples.whole) if isinstance(exact, Basis) else exact
 
     def _appended(self, block: Tensor, predictions: BlockFunction | None) -> Tensor:
         stored = block[:, : self.plan.layout.width]

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchnc.core.columns import WEIGHT, Column
 from torchnc.core.machine import Machine
 from torchnc.core.transfers import on_device, on_host
-from torchnc.kernels.basis import Basis, Computed, Equals, Interaction, Linear, Stack
+from torchnc.kernels.basis import Basis, Computed, Equals, Interaction, Linear, Ones, Products, Stack
+from torchnc.kernels.fused import side_by_side
 from torchnc.kernels.splines import Quantiles
 from torchnc.models.features import few_levels, jumps_at_zero, linear, unexposed
 from torchnc.models.plan import Plan
@@ -60,30 +61,29 @@ def probes(plan: Plan, sample: Tensor, machine: Machine) -> dict[str, Basis]:
         return Linear.of([column for column in few_levels(columns) if column.discrete], machine.device)
 
     exposures, numbers = plan.spec.exposures, [c for c in plan.spec.instruments if not c.discrete]
-    dose, dose_flags = scores(exposures), flags(exposures)
-    z, z_flags = scores(numbers[:_CURVED_PROXIES]), flags(plan.spec.instruments)
-    covariates = Linear.of(_most_related(plan, host), machine.device)
     jumps = Stack([unexposed(column, machine.device) for column in exposures if jumps_at_zero(column)])
+    covariates = Linear.of(_most_related(plan, host), machine.device)
+    parts = [scores(exposures), scores(numbers[:_CURVED_PROXIES]), covariates, jumps]
+    parts += [flags(exposures), flags(plan.spec.instruments)]
+    whole, widths = side_by_side(parts, machine.device), [part.width for part in parts]
 
-    def of_dose(block: Tensor) -> Tensor:
-        d, x = (basis(block).clamp(-_FARTHEST, _FARTHEST) for basis in (dose, covariates))
-        return torch.hstack([d, d**2, d**3, jumps(block), x**2])
-
-    def of_proxies(block: Tensor) -> Tensor:
-        d, s = (basis(block).clamp(-_FARTHEST, _FARTHEST) for basis in (dose, z))
-        lead, doses = (
-            torch.hstack([s, z_flags(block)])[:, :_CROSSED],
-            torch.hstack([d, dose_flags(block)])[:, :2],
-        )
-        pairs = [s[:, i, None] * lead[:, i + 1 :] for i in range(z.width)]
+    def monomials(values: Tensor) -> tuple[Tensor, Tensor]:
+        d, s, x, jump, dose_flags, z_flags = values.clamp(-_FARTHEST, _FARTHEST).split(widths, dim=1)
+        lead, doses = torch.hstack([s, z_flags])[:, :_CROSSED], torch.hstack([d, dose_flags])[:, :2]
+        pairs = [s[:, i, None] * lead[:, i + 1 :] for i in range(s.shape[1])]
         crossed = [
             (a[:, :, None] * b[:, None]).flatten(1) for a, b in ((doses, lead), (d**2, lead), (doses, s**2))
         ]
-        return torch.hstack([s**2, s**3, *pairs, *crossed])
+        return torch.hstack([d, d**2, d**3, jump, x**2]), torch.hstack([s**2, s**3, *pairs, *crossed])
 
-    found = {
-        name: Computed(f, f(sample[:1]).shape[1]) for name, f in (("dose", of_dose), ("bent_z", of_proxies))
-    }
+    of_dose, of_proxies = (part.shape[1] for part in monomials(host.new_zeros(1, whole.width)))
+    both = Computed(lambda block: torch.hstack(monomials(whole(block))), of_dose + of_proxies)
+
+    def some(places: range) -> Basis:
+        index = machine.tensor(places, torch.long)
+        return Products(both, Ones(), index, torch.zeros_like(index), machine.tensor([1.0] * len(places)))
+
+    found = {"dose": some(range(of_dose)), "bent_z": some(range(of_dose, both.width))}
     return {"z": linear_instruments(plan, machine.device), **found}
 
 

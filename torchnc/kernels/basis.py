@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -243,11 +244,9 @@ class Products(Basis):
         if self.reads <= columns or not self.reads & columns:
             return super().split(columns)
         chosen = self.left_index, self.right_index
+        ones = torch.ones_like(self.scales)
         return [
-            (
-                Products(left[0], right[0], *chosen, self.scales),
-                Products(left[1], right[1], *chosen, torch.ones_like(self.scales)),
-            )
+            (Products(left[0], right[0], *chosen, self.scales), Products(left[1], right[1], *chosen, ones))
             for left in self.left.split(columns)
             for right in self.right.split(columns)
         ]
@@ -327,7 +326,10 @@ class Sections(Basis):
 
     def _tiles(self, rows: Tensor) -> Iterator[Tensor]:
         points = self.kernel.embed(rows, self.precision)
-        return (self.kernel.against(part, self.precision)(points) for part in self.centres.split(self.tile))
+        return (against(points) for against in self._against_tiles())
+
+    def _against_tiles(self) -> Iterable[Callable[[Any], Tensor]]:
+        return (self.kernel.against(part, self.precision) for part in self.centres.split(self.tile))
 
     def split(self, columns: Columns) -> Pairs:
         inside, outside = (

@@ -6,7 +6,7 @@ features as rows in memory, where picking some of them is a plain copy.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -24,12 +24,15 @@ from torchnc.kernels.basis import (
     Ones,
     Predicted,
     Products,
+    Sections,
     Stack,
 )
 from torchnc.kernels.kernel import flags_last
 from torchnc.kernels.splines import Spline, Splines
 
 _FUSABLE = (Ones, Linear, Spline, Equals, Masked, Interaction, Products, Predicted, Stack)
+_MOST_PREPARED = 4096
+"""More centres would hold much memory, and are whole tables whose preparation is a small part of the work."""
 _Monomials = tuple[np.ndarray, np.ndarray]
 """For each feature its primitives, (width, depth), padded with the constant's 0; and its scale."""
 
@@ -84,12 +87,44 @@ class Fused(Basis):
         return self.monomials.rmatmul(rows, values).index_select(0, self.places) * self.scales
 
 
-def fused(basis: Basis, device: torch.device) -> Basis:
-    """The same function, to be evaluated on many rows. It can be neither split nor saved."""
+class Prepared(Sections):
+    """With the work on the centres done once. They must then stay as they are, and where they are."""
+
+    @cached_property
+    def _against(self) -> list[Callable[[Any], Tensor]]:
+        return list(super()._against_tiles())
+
+    def _against_tiles(self) -> Iterable[Callable[[Any], Tensor]]:
+        return self._against
+
+    def forward(self, rows: Tensor) -> Tensor:
+        first, *others = self._tiles(rows)
+        return torch.hstack([first, *others]) if others else first
+
+
+def prepared(basis: Basis) -> Basis:
+    if type(basis) is not Sections or basis.width > _MOST_PREPARED:
+        return basis
+    return Prepared(basis.kernel, basis.centres, basis.tile, basis.precision)
+
+
+def fused(basis: Basis, device: torch.device, movable: bool = False) -> Basis:
+    """The same function, to be evaluated on many rows. It can be neither split nor saved.
+
+    Only a `movable` one may be compiled, moved or given other values, as a module is.
+    """
     if not isinstance(basis, Expansion):
-        return side_by_side([basis], device) if type(basis) in _FUSABLE else basis
+        return (
+            side_by_side([basis], device)
+            if type(basis) in _FUSABLE
+            else basis
+            if movable
+            else prepared(basis)
+        )
     explicit = [(part, values) for part, values in basis.pairs if type(part) in _FUSABLE]
-    others = [(fused(part, device), values) for part, values in basis.pairs if type(part) not in _FUSABLE]
+    others = [
+        (fused(part, device, movable), values) for part, values in basis.pairs if type(part) not in _FUSABLE
+    ]
     if explicit:
         whole, values = _compiled(tuple(p for p, _ in explicit), device), torch.cat([v for _, v in explicit])
         merged = values.new_zeros(whole.monomials.width, values.shape[1])
@@ -104,7 +139,7 @@ def side_by_side(bases: Iterable[Basis], device: torch.device) -> Basis:
 
 def moments(bases: Iterable[Basis], device: torch.device) -> Callable[[Tensor, Tensor], Tensor]:
     """The function from rows and values to each basis's featuresᵀ @ values, one above the other."""
-    every = list(bases)
+    every = [prepared(basis) for basis in bases]
     explicit = [basis for basis in every if type(basis) in _FUSABLE]
     whole, widths = side_by_side(explicit, device), [basis.width for basis in explicit]
 
@@ -195,7 +230,10 @@ class _Program:
         parts: list[Basis] = [
             *([Linear(tuple(key[0] for key in lines), *flags_last(lines, device))] if lines else []),
             *([Splines.of(tables, device)] if tables else []),
-            *(fused(basis, device) if isinstance(basis, Expansion) else basis for basis in others),
+            *(
+                fused(basis, device, movable=True) if isinstance(basis, Expansion) else basis
+                for basis in others
+            ),
         ]
         order = [*lines, *curves, *((basis, place) for basis in others for place in range(basis.width))]
         places = np.zeros(len(self.numbers) + 1, int)

@@ -115,7 +115,7 @@ class Gaussian(Kernel):
             exponent = left @ right
             for gap in gaps:
                 exponent.add_(gap(a))
-            return exponent.clamp_min_(_BITS * _LOWEST_EXPONENT[dtype]).clamp_max_(0.0).exp2_()
+            return exponent.clamp_min_(_BITS * _LOWEST_EXPONENT[dtype]).exp2_()
 
         return block
 
@@ -291,14 +291,15 @@ class Product(Kernel):
 
 def columns_of(rows: Tensor, index: Tensor) -> Tensor:
     """rows[:, index]. On a CPU, gather is four times faster than index_select."""
-    return rows.gather(1, index.expand(rows.shape[0], -1))
+    return rows.gather(1, index.expand(rows.shape[0], -1)) if rows.is_cpu else rows.index_select(1, index)
 
 
 def pick(rows: Tensor, index: Tensor, codes: Tensor) -> Tensor:
     """Columns `index` of `rows`, as a new tensor. The last of them become flags for the levels `codes`."""
     picked, first_flag = columns_of(rows, index), index.shape[0] - codes.shape[0]
     if codes.shape[0]:
-        picked[:, first_flag:] = picked[:, first_flag:] == codes
+        flags = picked[:, first_flag:]
+        flags.copy_(flags == codes)
     return picked
 
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-import torch
+import numpy as np
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from torchnc.core.columns import WEIGHT, Column
+from torchnc.core.transfers import on_host
 
 _HALVINGS = 48
 """These narrow a column's range to about the last bit of a float64."""
@@ -16,30 +16,43 @@ def median_distances(sample: Tensor, columns: Sequence[Column]) -> dict[str, flo
     """For each column, in raw units, the weighted median of |Δ| over pairs of rows that differ in it.
 
     The plain median would be 0 on a flag. Levels are at distance 1, and a column that happens to be
-    constant in the sample gets its range. Pairs are counted by bisection and never listed.
+    constant in the sample gets its range.
     """
-    distances = {column.name: 1.0 if column.categorical else column.high - column.low for column in columns}
-    numbers = [column for column in columns if not column.discrete]
-    if not numbers:
-        return distances
-    values, weights = [], []
-    for column in numbers:
-        distinct, inverse = torch.unique(sample[:, column.index], return_inverse=True)
-        values.append(distinct - distinct[-1])
-        weights.append(torch.zeros_like(distinct).index_add_(0, inverse, sample[:, WEIGHT]))
-    # Each row of `points` rises to 0, so padding with weightless zeros keeps it sorted.
-    points, mass = pad_sequence(values, batch_first=True), pad_sequence(weights, batch_first=True)
-    below = mass.cumsum(1)
-    half = 0.5 * (mass * (below[:, -1:] - below)).sum(1, keepdim=True)
+    rows, distances = on_host(sample)[0].numpy(), {}
+    for column in columns:
+        median = (
+            0.0 if column.discrete else column.scale * _median_gap(rows[:, column.index], rows[:, WEIGHT])
+        )
+        distances[column.name] = median or (1.0 if column.categorical else column.high - column.low)
+    return distances
 
-    def farthest(reach: Tensor) -> Tensor:
-        return torch.searchsorted(points, points + reach, right=True) - 1
 
-    low, high = torch.zeros_like(half), -2 * points[:, :1]
+def _median_gap(values: np.ndarray, weights: np.ndarray) -> float:
+    """Pairs are counted by bisection, and listed only once few are left between its ends."""
+    points, inverse = np.unique(values, return_inverse=True)
+    if len(points) < 2:
+        return 0.0
+    mass = np.bincount(inverse, weights)
+    below = mass.cumsum()
+
+    def pairs(farthest: np.ndarray) -> float:
+        return float(mass @ (below[farthest] - below))
+
+    near, far = np.arange(len(points)), np.full(len(points), len(points) - 1)
+    low, high, half = 0.0, 2 * (points[-1] - points[0]), 0.5 * (1 - 1e-12) * pairs(far)
     for _ in range(_HALVINGS):
+        if (far - near).sum() <= 2 * len(points):
+            break
         middle = (low + high) / 2
-        pairs = (mass * (below.gather(1, farthest(middle)) - below)).sum(1, keepdim=True)
-        enough = pairs >= half * (1 - 1e-12)
-        low, high = torch.where(enough, low, middle), torch.where(enough, middle, high)
-    medians = (points.gather(1, farthest(high)) - points).amax(1).tolist()
-    return distances | {c.name: m * c.scale for c, m in zip(numbers, medians, strict=True) if m > 0}
+        farthest = np.searchsorted(points, points + middle, "right") - 1
+        if pairs(farthest) >= half:
+            high, far = middle, farthest
+        else:
+            low, near = middle, farthest
+    counts = far - near
+    left = np.repeat(np.arange(len(points)), counts)
+    right = far[left] - (np.arange(len(left)) - (counts.cumsum() - counts)[left])
+    gaps = points[right] - points[left]
+    order = gaps.argsort()
+    reached = pairs(near) + (mass[left] * mass[right])[order].cumsum()
+    return float(gaps[order[min(np.searchsorted(reached, half), len(gaps) - 1)]])

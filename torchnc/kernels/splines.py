@@ -37,9 +37,9 @@ class Spline(Basis):
         values = rows[:, self.column].contiguous()
         piece = (torch.bucketize(values, self.knots, right=True) - 1).clamp_min(0)
         distance = (values - self.knots.index_select(0, piece))[:, None]
-        result = self.coefficients[0].index_select(0, piece)
-        for power in range(1, 4):
-            result = torch.addcmul(self.coefficients[power].index_select(0, piece), result, distance)
+        result, *others = self.coefficients.index_select(1, piece).unbind()
+        for coefficients in others:
+            result = torch.addcmul(coefficients, result, distance)
         return result
 
 

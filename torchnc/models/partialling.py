@@ -79,7 +79,7 @@ class Partialled:
         design = Design.of([Term("controls", (Ones(), *(basis for basis in controls if basis.width)))])
         machine, width = rows.machine, sum(design.widths)
         values = side_by_side(groups.values(), machine.device)
-        (gram,) = for_solving(gram_matrix(design, rows, values)[0] / rows.weight)
+        (gram,) = for_solving(gram_matrix(design, rows, values)[0].div_(rows.weight))
         # One-hot levels are orthogonal already, so the column with the most of them needs no factorisation.
         widest = max(
             design.features, key=lambda f: (isinstance(f.basis, Levels), isinstance(f.basis, Ones), f.width)

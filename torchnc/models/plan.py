@@ -8,7 +8,6 @@ from torch import Tensor
 from torchnc.core.columns import Layout
 from torchnc.core.errors import DataError, suggestion
 from torchnc.core.rows import Rows
-from torchnc.core.transfers import on_host
 from torchnc.kernels.basis import Basis, Expansion, Stack
 from torchnc.kernels.fused import fused
 from torchnc.kernels.kernel import Kernel
@@ -116,7 +115,7 @@ class Plan:
 
 def _role_kernels(spec: Specification, sample: Tensor) -> RoleKernels:
     layout = spec.layout
-    distances = median_distances(on_host(sample)[0], layout.columns[1:])
+    distances = median_distances(sample, layout.columns[1:])
     chosen = spec.model.lengthscales(spec, distances) | spec.lengthscales
     columns = (layout.treatment, *layout.covariates, *layout.nc_treatment, *layout.nc_outcome)
     lengthscales = {column.name: chosen[column.name] for column in columns if column.name in chosen}

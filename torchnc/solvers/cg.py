@@ -1,5 +1,6 @@
 """The matrix-free exact solver."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,6 +25,10 @@ from torchnc.solvers.ridge import Factor
 _WORKING_COPIES = 14
 # Standard errors need far fewer digits than estimates, and their smaller penalties allow fewer.
 _REPRESENTER_SLACK = 100
+# From this many rows float32 tiles are tried on a sample, and a few times their error there stands for all rows'.
+_FEWEST_ROWS, _TESTED_ROWS, _MARGIN = 8192, 512, 4.0
+# They serve the iterations, which float64 corrects, if they err by less than this.
+_MOST_ROUGHNESS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -69,7 +74,7 @@ class CG(Solver, Checked):
             for term in primal.sums.terms
             if isinstance(term.parts, Kernel)
         }
-        return IterativeSystem(replace(primal, rows=whole), sections, rows.machine, self)
+        return IterativeSystem(replace(primal, rows=whole), sections, rows.machine, solver=self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +89,8 @@ class IterativeSystem(DualSystem):
         _require_room(self.primal.rows, targets.shape[1])
         # Every process must stop at the same step, whatever its device rounds to.
         agreed = self.machine.processes.agreed
-        single = self.machine.precision == torch.float32
+        roughness = sum(self._roughness(name, penalties) for name in self.sections)
+        single = self.machine.precision == torch.float32 or roughness < _MOST_ROUGHNESS
         return conjugate_gradients(
             partial(self._rest, penalties, torch.float64),
             lambda values: agreed(values - self.predict(factor.solve(self.moments(values)))),
@@ -94,7 +100,31 @@ class IterativeSystem(DualSystem):
             self.solver.max_iterations,
             None if start is None else agreed(start),
             partial(self._rest, penalties, torch.float32) if single else None,
+            roughness,
         )
+
+    def sections_for(self, penalties: Penalties) -> dict[str, Sections]:
+        """In float32 where its rounding is within the tolerance."""
+        return {
+            name: self.memo.once(name, partial(Sections, own.kernel, own.centres, own.tile, torch.float32))
+            if self._roughness(name, penalties) <= self.solver.tolerance
+            else own
+            for name, own in self.sections.items()
+        }
+
+    def _roughness(self, name: str, penalties: Penalties) -> float:
+        """A bound on what float32 tiles add to K·W·v / p, as a share of v. Their errors add up in squares."""
+        rows, kernel = self.primal.rows, self.sections[name].kernel
+
+        def measure() -> float:
+            some = rows.sample(_TESTED_ROWS, 0)
+            errors = kernel.block(some, some, torch.float32) - kernel.block(some, some)
+            bound = _MARGIN * errors.square().mean().sqrt() * rows.values[:, WEIGHT].norm()
+            return float(self.machine.processes.agreed(bound.nan_to_num(math.inf)))
+
+        if rows.count < _FEWEST_ROWS:
+            return math.inf
+        return self.memo.once((name, "rounding"), measure) / (rows.weight * penalties[name])
 
     def _rest(self, penalties: Penalties, precision: torch.dtype, values: Tensor) -> Tensor:
         """E · values: the kernels' part that the preconditioner's features miss."""

@@ -7,13 +7,15 @@ of targets t satisfy r = R(t − E r). The exact fit is the regression of t − 
 
 from abc import abstractmethod
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchnc.core.columns import POSITION, WEIGHT
 from torchnc.core.machine import Machine
+from torchnc.core.memo import Memo
 from torchnc.kernels.basis import Basis, Expansion, Lookup, Sections
 from torchnc.kernels.fused import fused, moments
 from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, System, Tuning
@@ -23,6 +25,9 @@ from torchnc.solvers.iteration import Solution
 from torchnc.solvers.primal import PrimalSystem
 from torchnc.solvers.ridge import Factor
 
+_STORED_ENTRIES = 2**27
+"""A gigabyte."""
+
 
 @dataclass(frozen=True, eq=False)
 class DualSystem(System):
@@ -31,6 +36,9 @@ class DualSystem(System):
     sections: dict[str, Sections]
     """For each kernel term, the kernel against every row."""
     machine: Machine
+    stored: Design | None = field(default=None, kw_only=True)
+    """The design with each kernel's features looked up, while a solve keeps them."""
+    memo: Memo = field(default_factory=Memo, kw_only=True, repr=False)
 
     @abstractmethod
     def iterate(
@@ -56,7 +64,29 @@ class DualSystem(System):
     def saved_design(self) -> Design:
         return self.primal.design
 
+    def sections_for(self, penalties: Penalties) -> dict[str, Sections]:
+        """`sections`, as a solution with these penalties is to evaluate them."""
+        return self.sections
+
+    def _storing(self) -> Self:
+        """A solve applies the features dozens of times, so they are computed once if memory allows."""
+        design, rows = self.primal.design, self.primal.rows
+        entries = rows.count * sum(f.basis.width for f in design.features if f.kernel is not None)
+        if entries > min(_STORED_ENTRIES, self.machine.budget / 32):
+            return self
+        stored = (
+            f if f.kernel is None else replace(f, basis=self._lookup(rows.map(f.basis, f.basis.width)))
+            for f in design.features
+        )
+        return replace(self, stored=Design(tuple(stored)))
+
     def solve(self, penalties: Penalties) -> Fit:
+        return self._storing()._solve(penalties)
+
+    def representer(self, functional: Functional, penalties: Penalties, anywhere: bool = False) -> Fit:
+        return self._storing()._representer(functional, penalties, anywhere)
+
+    def _solve(self, penalties: Penalties) -> Fit:
         targets, factor = self.evaluate(self.primal.targets), self.primal.factor(penalties)
         solution = self.iterate(None, targets, factor, penalties)
         reduced = targets if solution is None else targets - solution.image
@@ -67,13 +97,14 @@ class DualSystem(System):
         function = self._function(coefficients, duals, self.moments(duals), penalties)
         return Fit(function, self._lookup(targets - residuals), self._accuracy(solution))
 
-    def representer(self, functional: Functional, penalties: Penalties, anywhere: bool = False) -> Fit:
+    def _representer(self, functional: Functional, penalties: Penalties, anywhere: bool) -> Fit:
         """a = F(S + P)⁻¹ L(F) + R(t − E a), where t is the functional L of the rest of each kernel, over p."""
-        functional.means([*self.sections.values(), *(f.basis for f in self.primal.design.features)])
+        every = self.sections_for(penalties)
+        functional.means([*every.values(), *(f.basis for f in self.primal.design.features)])
         factor, means = self.primal.factor(penalties), self.primal.means(functional)
         weights = self.inverse_penalties(penalties)
         targets = -self.predict(weights * means)
-        for name, sections in self.sections.items():
+        for name, sections in every.items():
             targets += functional.means([sections])[0] / (self.primal.rows.weight * penalties[name])
         solution = self.iterate(self.predict(factor.solve(means)), targets, factor, penalties)
         reduced = targets if solution is None else targets - solution.image
@@ -100,7 +131,7 @@ class DualSystem(System):
         low_rank = self.primal.design.function(coefficients - self.inverse_penalties(penalties) * spanned)
         weighted = rows.values[:, WEIGHT, None] * duals / rows.weight
         return Expansion.of(
-            *low_rank.pairs, *((s, weighted / penalties[n]) for n, s in self.sections.items())
+            *low_rank.pairs, *((s, weighted / penalties[n]) for n, s in self.sections_for(penalties).items())
         )
 
     def inverse_penalties(self, penalties: Penalties) -> Tensor:
@@ -114,11 +145,11 @@ class DualSystem(System):
 
     def predict(self, coefficients: Tensor) -> Tensor:
         """F · coefficients, (rows, k)."""
-        return self.evaluate(self.primal.design.function(coefficients))
+        return self.evaluate((self.stored or self.primal.design).function(coefficients))
 
     def moments(self, values: Tensor) -> Tensor:
         """FᵀW · values, (features, k)."""
-        design, rows = self.primal.design, self.primal.rows
+        design, rows = self.stored or self.primal.design, self.primal.rows
         summed = moments((f.basis for f in design.features), self.machine.device)
         both = replace(rows, values=torch.hstack([rows.values, rows.values[:, WEIGHT, None] * values]))
         return design.whiten(both.sum(lambda b: summed(b, b[:, rows.values.shape[1] :]), design.footprint))

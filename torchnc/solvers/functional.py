@@ -50,7 +50,9 @@ class Functional:
         outside = moments((outside for _, _, outside in pieces), device)
 
         def measure() -> Tensor:
-            width = sum(basis.footprint for basis in bases)
+            width = max(
+                sum(b.footprint for b in bases if not isinstance(b, Sections)), *(b.footprint for b in bases)
+            )
             return self.rows.sum(lambda b: outside(b, self.weights(b) * b[:, WEIGHT, None]), width)
 
         inside = side_by_side((inside for _, inside, _ in pieces), device)(self.grid).T

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import accumulate, combinations_with_replacement
+from itertools import accumulate, combinations_with_replacement, pairwise
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.threads import all_threads
 from torchnc.core.transfers import HOST
 from torchnc.kernels.basis import Basis, Levels
-from torchnc.kernels.fused import Fused, fused, side_by_side
+from torchnc.kernels.fused import Fused, fused, prepared, side_by_side
 from torchnc.solvers.design import Design, Features
 
 # Splitting FᵀF into panels this wide skips the upper triangle and keeps each product efficient.
@@ -65,7 +65,7 @@ def gram_matrix(design: Design, rows: Rows, targets: Basis) -> tuple[Tensor, Ten
         trace = sum((weights @ kernel.diagonal(block) for kernel in kernels), zero)
         return pieces, trace, [v if roots is None else v * roots for v in values if indexed], block
 
-    gram, trace, levels = zero.new_zeros(width, width), zero, _LevelSums(list(indexed), edges, zero)
+    gram, trace, levels = zero.new_zeros(width, width), zero, _LevelSums(indexed, edges, zero)
     # One block has no other to share the threads with.
     with all_threads(rows.local_count * width**2 * (rows.local_count <= width)):
         for pieces, part, weighted, block in rows.each(products, width, "Summing rows", square=True):
@@ -75,15 +75,20 @@ def gram_matrix(design: Design, rows: Rows, targets: Basis) -> tuple[Tensor, Ten
             levels.add(block, weighted)
     gram = rows.total(gram).tril_()
     gram = gram + gram.tril(-1).T
-    every = [*groups, *(_Group.of(basis, places, machine) for basis, places in indexed.items())]
-    order = machine.tensor(np.concatenate([group.places for group in every]).argsort(), torch.long)
-    starts = accumulate((group.width for group in every), initial=0)
-    sources = torch.cat([group.sources + start for group, start in zip(every, starts, strict=False)])[order]
-    scales = torch.cat([group.scales for group in every])[order]
-    gram = levels.beside(gram, rows).index_select(0, sources).gather(1, sources.expand(len(sources), -1))
-    gram.mul_(scales).mul_(scales[:, None])
+    places = np.concatenate([group.places for group in groups])
+    order = machine.tensor(places.argsort(), torch.long)
+    sources = torch.cat([group.sources + start for group, start in zip(groups, edges, strict=False)])[order]
+    scales = torch.cat([group.scales for group in groups])[order]
+    gram = (
+        gram.index_select(0, sources)
+        .gather(1, sources.expand(len(sources), -1))
+        .mul_(scales)
+        .mul_(scales[:, None])
+    )
     if single:
         gram.diagonal().mul_(1 + _FLOAT32_JITTER)
+    if indexed:
+        gram = levels.within(gram, sources, scales, targets.width, rows)
     for f, end in zip(design.features, accumulate(design.widths), strict=True):
         if f.form == "late":
             own = slice(end - f.width, end)
@@ -112,11 +117,11 @@ def _lower_triangle(values: list[Tensor], edges: list[int]) -> Iterator[tuple[in
 
 def _groups(
     design: Design, targets: Basis, dtype: torch.dtype, machine: Machine
-) -> tuple[list[_Group], dict[Levels, np.ndarray]]:
-    """The explicit features, each kernel's and the targets; and the places of each column of many levels."""
+) -> tuple[list[_Group], list[Levels]]:
+    """The explicit features, each kernel's and the targets; and the columns of many levels."""
     *spans, last = np.split(np.arange(sum(design.widths) + targets.width), np.cumsum(design.widths))
     places = dict(zip(design.features, spans, strict=True))
-    indexed = {f.basis: span for f, span in places.items() if isinstance(f.basis, Levels)}
+    indexed = [f.basis for f in places if isinstance(f.basis, Levels)]
     explicit = [f for f in places if f.kernel is None and f.whitening is None and f.basis not in indexed]
     groups = [
         _Group.of(_whitened(f, dtype, machine), span, machine)
@@ -130,7 +135,7 @@ def _groups(
 
 
 def _whitened(f: Features, dtype: torch.dtype, machine: Machine) -> BlockFunction:
-    evaluate, panel = compiled(f.basis) if machine.compile else f.basis, _PANEL[machine.device.type]
+    evaluate, panel = compiled(f.basis) if machine.compile else prepared(f.basis), _PANEL[machine.device.type]
     if f.whitening is None or f.form == "late":
         return evaluate
     whitening = f.whitening.to(dtype) if f.form == "triangular" else f.whitening
@@ -159,19 +164,30 @@ class _LevelSums:
                 ):  # Whole rows add three times faster.
                     part += basis.rmatmul(block, values.double()).T
                 else:
-                    part.index_add_(1, codes[basis], values.T.double())
+                    part.scatter_add_(1, codes[basis].expand(len(part), -1), values.T.double())
         for (a, b), count in self.counts.items():
             count.index_add_(0, codes[a] if a is b else codes[a] * b.count + codes[b], block[:, WEIGHT])
 
-    def beside(self, gram: Tensor, rows: Rows) -> Tensor:
-        """The dense features' sums, bordered by these."""
-        if not self.crosses:
-            return gram
-        totals = {pair: rows.total(count) for pair, count in self.counts.items()}
-        tables = {(a, b): t.diag() if a is b else t.view(a.count, -1) for (a, b), t in totals.items()}
-        among = [
-            torch.hstack([tables[a, b] if (a, b) in tables else tables[b, a].T for b in self.crosses])
-            for a in self.crosses
-        ]
-        cross = rows.total(torch.hstack(list(self.crosses.values())))
-        return torch.cat([torch.hstack([gram, cross]), torch.hstack([cross.T, torch.cat(among)])])
+    def within(self, dense: Tensor, sources: Tensor, scales: Tensor, targets: int, rows: Rows) -> Tensor:
+        """All the sums, with these between the dense features' and those of the last `targets` columns."""
+        cross = (
+            rows.total(torch.hstack(list(self.crosses.values())))
+            .index_select(0, sources)
+            .mul_(scales[:, None])
+        )
+        place, size = len(dense) - targets, len(dense) + cross.shape[1]
+        gram, own = dense.new_zeros(size, size), slice(place, size - targets)
+        parts = [(slice(place), slice(place)), (slice(place, None), slice(own.stop, None))]
+        for source, there in parts:
+            gram[there, own], gram[own, there] = cross[source], cross[source].T
+            for other, beside in parts:
+                gram[there, beside] = dense[source, other]
+        edges = accumulate((basis.count for basis in self.crosses), initial=place)
+        spans = {basis: slice(*ends) for basis, ends in zip(self.crosses, pairwise(edges), strict=True)}
+        for (a, b), counts in self.counts.items():
+            if a is b:
+                gram.diagonal()[spans[a]] = rows.total(counts)
+            else:
+                table = rows.total(counts).view(a.count, -1)
+                gram[spans[a], spans[b]], gram[spans[b], spans[a]] = table, table.T
+        return gram

@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients for many right-hand sides, stopped on each one's true residual."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
@@ -12,12 +13,15 @@ from torchnc.core.progress import progress
 
 Map = Callable[[Tensor], Tensor]
 
+_LEAST_SHARE = 0.01
+"""Of a right-hand side that M removes whole, such as a constant, only rounding is left to measure against."""
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     values: Tensor
     image: Tensor
-    """E · values, computed afresh."""
+    """E · values."""
     iterations: int
     residual: float
 
@@ -31,25 +35,32 @@ def conjugate_gradients(
     max_iterations: int,
     start: Tensor | None = None,
     rough: Map | None = None,
+    roughness: float = math.inf,
 ) -> Solution:
     """Solve (M⁻¹ + E)(x − start) = rhs − E·start, with E the `remainder` and M the `preconditioner`.
 
     Both are symmetric and positive semi-definite under the row `weights`, (n, 1); `rhs` is (n, k). M⁻¹ is never
     applied, since M⁻¹ of each search direction is known from the recurrence, so M may be singular. A column is
     done when its residual ρ, recomputed from x, has ‖ρ‖_M ≤ tolerance · max(‖rhs‖_M, ‖start‖). That norm
-    bounds the error in x. `rough` is a cheaper, less precise E for the iterations before the first such check.
+    bounds the error in x.
+
+    `rough` is a cheaper E for the first round of iterations, whose error is at most `roughness` times its
+    argument. If that round changes x so little that the error cannot matter, its products also give the
+    change in E·x.
     """
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
         return (weights * a * b).sum(0)
 
-    scale = inner(rhs, preconditioner(rhs)).clamp_min(1e-24 * inner(rhs, rhs))
+    first = preconditioner(rhs)
     origin = torch.zeros_like(rhs) if start is None else start
-    scale = torch.maximum(scale, inner(origin, origin)).clamp_min(1e-300)
+    least = _LEAST_SHARE**2 * inner(rhs, rhs) if start is None else inner(start, start)
+    scale = torch.maximum(inner(rhs, first), least).clamp_min(1e-300)
     # x = origin + M·lifted
-    lifted, values = torch.zeros_like(rhs), origin
-    image = origin if start is None else remainder(start)
-    iterations, previous = 0, float("inf")
+    # Starting from M·rhs also clears the residual of the large part that M removes, whose rounding would hide it.
+    lifted, values = (rhs.clone(), first) if start is None else (torch.zeros_like(rhs), start)
+    image = remainder(values)
+    iterations, previous = 0, math.inf
     steps = iter(progress(count(1), "Conjugate gradients", unit="pass"))
     while True:
         residual = rhs - lifted - image
@@ -66,7 +77,7 @@ def conjugate_gradients(
                 "max_iterations or tolerance in solver=torchnc.CG(...), or use larger penalties."
             )
         # Aim a little lower than needed, so that the true residual passes the first time.
-        goal = (0.5 * tolerance if rough is None else max(0.5 * tolerance, 1e-4 * worst)) ** 2 * scale
+        goal = (0.5 * tolerance if rough is None else max(0.5 * tolerance, 1e-5 * worst)) ** 2 * scale
         search, active = residual.clone(), (energy > goal).nonzero()[:, 0]
         while len(active) and iterations < max_iterations:
             iterations = next(steps)
@@ -81,6 +92,8 @@ def conjugate_gradients(
             search[:, active] = residual[:, active] + new_energy / energy[active] * search[:, active]
             energy[active] = new_energy
             active = active[(new_energy > goal[active]) & (curvature > 0)]
-        previous, rough = worst if rough is None else float("inf"), None
-        values = origin + preconditioner(lifted)
-        image = remainder(values)
+        change = origin + preconditioner(lifted) - values
+        slight = roughness * float((inner(change, change) / scale).max().sqrt()) <= 0.25 * tolerance
+        values = values + change
+        image = rhs - lifted - residual if rough and slight else remainder(values)
+        previous, rough = worst if rough is None else math.inf, None

@@ -91,11 +91,11 @@ class Nystrom(PrimalSolver, Checked):
         precision = machine.precision
         if precision == torch.float32:
             exact, rough = (kernel.block(landmarks, landmarks, dtype) for dtype in (torch.float64, precision))
-            if ((rough - exact) @ whitening).norm() > _SAFE_FLOAT32_ERROR * exact.trace().sqrt():
+            if not ((rough - exact) @ whitening).norm() <= _SAFE_FLOAT32_ERROR * exact.trace().sqrt():
                 precision = torch.float64
         amplification = kernel.diagonal(landmarks).mean() * whitening.square().sum()
         late = machine.precision == torch.float64 and bool(amplification < _SAFE_AMPLIFICATION)
-        sections = Sections(kernel, landmarks, len(landmarks), precision)
+        sections = Sections(kernel, landmarks, min(len(landmarks), machine.tile), precision)
         return Features(name, sections, kernel, whitening, "late" if late else "triangular", precision)
 
 

@@ -3,7 +3,8 @@
 The widest term's block of S is diagonalised once. The other terms enter through a Schur complement.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchnc.core.errors import ConvergenceError
 from torchnc.core.threads import all_threads
 from torchnc.core.transfers import on_device, on_host
+from torchnc.kernels.basis import product
 
 # An unpenalised direction with less than this share of the largest eigenvalue is taken as collinear.
 _COLLINEAR = 1e-12
@@ -35,11 +37,12 @@ class Ridge:
     """The block between the two, rotated: (wide, narrow)."""
     corner: Tensor
     """The narrow block."""
+    _last: list["_Wide"] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
     def of(cls, gram: Tensor, wide: Tensor, diagonal: bool) -> "Ridge":
         """`wide` is a mask of the features to diagonalise, which must always share one penalty."""
-        if not bool(gram.isfinite().all()):
+        if not bool(gram.sum().isfinite()):
             raise ConvergenceError(
                 "A kernel or feature overflowed. Check the kernels and lengthscales given, and look for "
                 "extreme values in the table."
@@ -68,13 +71,14 @@ class Ridge:
         return (len(self.wide) + len(self.narrow)) * len(self.narrow) ** 2
 
     def _factor(self, penalties: Tensor) -> "Factor":
-        shifted = self.values + penalties[self.wide]
-        kept = (shifted > _COLLINEAR * self.values.max()) | (penalties[self.wide] > 0)
-        inverse = torch.where(kept, 1 / shifted, 0.0)
-        scaled = self.coupling * inverse[:, None]
-        corner = self.corner + penalties[self.narrow].diag()
-        size = corner.diagonal().clamp_min(1e-300).sqrt()
-        schur = torch.addmm(corner, self.coupling.T, scaled, alpha=-1).div_(size).div_(size[:, None])
+        own = penalties[self.wide]
+        if not (self._last and torch.equal(self._last[0].penalties, own)):
+            self._last[:] = [_Wide.of(self, own)]
+        wide = self._last[0]
+        size = (self.corner.diagonal() + penalties[self.narrow]).clamp_min(1e-300).sqrt()
+        schur = wide.schur.clone()
+        schur.diagonal().add_(penalties[self.narrow])
+        schur.div_(size).div_(size[:, None])
         root, failed = torch.linalg.cholesky_ex(schur)
         pivots = root.diagonal().square()
         if bool((failed == 0) & (pivots > _COLLINEAR).all()):
@@ -83,8 +87,33 @@ class Ridge:
         else:
             schur_inverse = torch.linalg.pinv(schur, atol=_COLLINEAR, hermitian=True)
             pivots = torch.linalg.eigvalsh(schur).clamp_min(_COLLINEAR)
-        log_determinant = torch.where(kept, shifted, 1.0).log().sum() + (pivots * size.square()).log().sum()
-        return Factor(self, penalties, inverse, scaled, schur_inverse / size / size[:, None], log_determinant)
+        log_determinant = wide.log_determinant + (pivots * size.square()).log().sum()
+        return Factor(self, penalties, wide, schur_inverse.div_(size).div_(size[:, None]), log_determinant)
+
+
+@dataclass(frozen=True, eq=False)
+class _Wide:
+    """What depends on the wide block's penalty alone. It is most of a factor's cost, so the last one is kept."""
+
+    penalties: Tensor
+    inverse: Tensor
+    scaled: Tensor
+    schur: Tensor
+    """The complement, before the narrow block's penalties."""
+    log_determinant: Tensor
+
+    @classmethod
+    def of(cls, ridge: Ridge, penalties: Tensor) -> "_Wide":
+        shifted = ridge.values + penalties
+        kept = (shifted > _COLLINEAR * ridge.values.max()) | (penalties > 0)
+        inverse = torch.where(kept, 1 / shifted, 0.0)
+        scaled = ridge.coupling * inverse[:, None]
+        schur = torch.addmm(ridge.corner, ridge.coupling.T, scaled, alpha=-1)
+        return cls(penalties, inverse, scaled, schur, torch.where(kept, shifted, 1.0).log().sum())
+
+    @cached_property
+    def squares(self) -> Tensor:
+        return self.scaled.T @ self.scaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +122,7 @@ class Factor:
 
     ridge: Ridge
     penalties: Tensor
-    inverse: Tensor
-    scaled: Tensor
+    wide: _Wide
     schur_inverse: Tensor
     log_determinant: Tensor
 
@@ -109,17 +137,18 @@ class Factor:
         return solution
 
     def solve_rotated(self, wide: Tensor, narrow: Tensor) -> tuple[Tensor, Tensor]:
-        narrow = self.schur_inverse @ (narrow - self.scaled.T @ wide)
-        return self.inverse[:, None] * wide - self.scaled @ narrow, narrow
+        narrow = product(self.schur_inverse, narrow - product(self.wide.scaled.T, wide))
+        return self.wide.inverse[:, None] * wide - product(self.wide.scaled, narrow), narrow
 
     def rank(self) -> int:
         """The number of independent features, if none is penalised."""
-        schur = self.ridge.corner - self.ridge.coupling.T @ self.scaled
-        return round(float((self.inverse > 0).sum() + (self.schur_inverse * schur).sum()))
+        return round(float((self.wide.inverse > 0).sum() + (self.schur_inverse * self.wide.schur).sum()))
 
     def freedom(self) -> tuple[Tensor, Tensor]:
-        """1 − P_jj [(S + P)⁻¹]_jj for the wide features, in the eigenbasis, and for the narrow ones."""
+        """1 − P_jj [(S + P)⁻¹]_jj: its mean over the wide features for each of them, and for each narrow one."""
+        wide = self.wide
         with all_threads(self.ridge.cost):
-            through_narrow = ((self.scaled @ self.schur_inverse) * self.scaled).sum(1)
-        wide = self.ridge.values * self.inverse - self.penalties[self.ridge.wide] * through_narrow
-        return wide, 1 - self.penalties[self.ridge.narrow] * self.schur_inverse.diagonal()
+            through_narrow = wide.squares.flatten() @ self.schur_inverse.flatten()
+        total = self.ridge.values @ wide.inverse - wide.penalties[0] * through_narrow
+        narrow = 1 - self.penalties[self.ridge.narrow] * self.schur_inverse.diagonal()
+        return (total / len(wide.inverse)).expand(len(wide.inverse)), narrow

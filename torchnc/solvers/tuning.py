@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchnc.kernels.kernel import Kernel
 from torchnc.solvers.base import Term, Tuning
-from torchnc.solvers.ridge import Ridge
+from torchnc.solvers.ridge import Factor, Ridge
 
 # Penalties as shares of their term's trace. A much smaller start interpolates small samples.
 _START, _LOWEST, _HIGHEST, _OFF = 1e-3, 1e-9, 1e3, 2.0**30
@@ -20,6 +20,7 @@ _UNDERSMOOTHING, _TIGHTEST_PRIOR = 10.0, 30.0
 # Tuning stops when a round would raise the log evidence by less than `settled`. With hundreds of columns
 # outside the diagonalised term a round takes a large part of a second, and the last ones change little.
 _ROUNDS_AND_SETTLED, _COSTLY_ROUNDS_AND_SETTLED, _COSTLY_WIDTH = (100, 0.01), (25, 0.25), 750
+_WIDE_ROUNDS = 30
 # A rough fit's penalty, as a share of the sum of squares of its term's average feature.
 _ROUGH = 0.1
 # Design effects are estimates, so they may take at most this share of the residual degrees of freedom.
@@ -73,7 +74,8 @@ def marginal_likelihood(
     start = (_START * traces).clamp(least, most)
     penalties = torch.where(tuned, torch.where(silent, _OFF * traces, start), given)
     tuned &= ~silent
-    rounds, settled = _COSTLY_ROUNDS_AND_SETTLED if len(ridge.narrow) > _COSTLY_WIDTH else _ROUNDS_AND_SETTLED
+    costly, widest = len(ridge.narrow) > _COSTLY_WIDTH, int(sums.owner[ridge.wide[0]])
+    rounds, settled = _COSTLY_ROUNDS_AND_SETTLED if costly else _ROUNDS_AND_SETTLED
     for rounds_left in reversed(range(rounds)):
         factor = ridge.factor(penalties[sums.owner])
         coefficients = torch.cat(factor.solve_rotated(*rhs))
@@ -90,6 +92,12 @@ def marginal_likelihood(
         waking = tuned & (proposed < 0.8 * penalties)
         if (done := bool((gain.abs().sum() < 2 * settled) & ~waking.any())) or rounds_left == 0:
             break
+        # A new penalty for the diagonalised term costs most of a costly round, so it moves seldom and all the way.
+        if costly and bool(tuned[widest]):
+            best = _wide_penalty(factor, coefficients, freedom[widest], noise[widest])
+            low, high = (_LOWEST * traces).maximum(least)[widest], (_HIGHEST * traces).minimum(most)[widest]
+            moving = (gain[widest].abs() >= settled / 4) | waking[widest]
+            proposed[widest] = torch.where(moving, best.clamp(low, high), penalties[widest])
         penalties = proposed
     widths, penalised = members.sum(1), penalties > 0
     prior = (widths * torch.where(penalised, penalties, 1.0).log()).sum()
@@ -108,6 +116,17 @@ def marginal_likelihood(
         {term.name: value for term, value in zip(sums.terms, noise.tolist(), strict=True) if effects},
         0.0 if done else float(gain.abs().sum()) / 2,
     )
+
+
+def _wide_penalty(factor: Factor, coefficients: Tensor, freedom: Tensor, noise: Tensor) -> Tensor:
+    """Many rounds for the diagonalised term alone, with the other terms held as they are."""
+    values, penalty = factor.ridge.values, factor.wide.penalties[0]
+    squares = coefficients[: len(values)].square().sum(1) * (values + penalty).square()
+    share = freedom / (values / (values + penalty)).sum()
+    for _ in range(_WIDE_ROUNDS):
+        inverse = 1 / (values + penalty)
+        penalty = share * (values @ inverse) * noise / (squares @ inverse.square())
+    return penalty.nan_to_num(math.inf)
 
 
 def leave_one_out(sums: Sums, features: Tensor, targets: Tensor, weights: Tensor, copies: Tensor) -> Tuning:

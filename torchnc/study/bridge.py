@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+import zlib
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +13,12 @@ from torch import Tensor
 
 from torchnc.core.columns import Column, Label
 from torchnc.core.errors import DataError
-from torchnc.core.machine import Machine
+from torchnc.core.machine import Machine, block_rows
 from torchnc.core.module import DataclassModule
 from torchnc.fitting.fitted import FittedBridge
-from torchnc.kernels.basis import Basis, Sections
+from torchnc.kernels.basis import Basis, Linear, Sections
+from torchnc.kernels.fused import fused
+from torchnc.kernels.kernel import Dot
 from torchnc.tables import Table, encode_value
 from torchnc.tables.cells import cells_of
 from torchnc.tables.encoding.columns import in_fitted_unit
@@ -41,7 +44,7 @@ class Bridge(DataclassModule):
 
     `inputs` lists each argument's columns. A categorical column takes its own numbers or, if its levels are
     text, their places in `levels`; `encode` makes such tensors from a DataFrame. A level never seen is an
-    error, or NaN in a compiled graph.
+    error, or NaN in a compiled graph or under `torch.vmap`.
 
     The coefficients are large and cancel, so the arithmetic stays in float64. `.to(dtype)` sets the output's type.
     """
@@ -64,6 +67,8 @@ class Bridge(DataclassModule):
     origin: Tensor
     scale: Tensor
     output_type: Tensor
+    structure: Tensor
+    """A checksum of all that a `state_dict` does not hold."""
 
     @classmethod
     def of(cls, fitted: FittedBridge, machine: Machine, table: Table) -> "Bridge":
@@ -76,13 +81,19 @@ class Bridge(DataclassModule):
         read = {c.index: c for c in (plan.layout.treatment, *plan.spec.averaged)}
         unread = Column(roles.treatment, 0, 0.0, math.inf)
         columns = [read.get(index, unread) for index in range(plan.layout.width)]
-        proxy_features, function = copy.deepcopy((plan.proxy_features, fitted.second.function))
+        proxy_features, function = copy.deepcopy(
+            [
+                part and fused(part, machine.device, movable=True)
+                for part in (plan.proxy_features, fitted.second.function)
+            ]
+        )
+        assert function is not None
         for part in (*function.modules(), *(proxy_features.modules() if proxy_features else ())):
             # A kernel's centres are whole rows of the table, with their outcomes, weights and positions.
             if isinstance(part, Sections):
                 kept = tensor([i in part.reads for i in range(part.centres.shape[1])], torch.bool)
-                part.centres = torch.where(kept, part.centres, 0.0)
-        return cls(
+                part.centres, part.precision = torch.where(kept, part.centres, 0.0), torch.float64
+        bridge = cls(
             inputs=inputs,
             levels={c.name: c.levels for c in read.values() if c.categorical},
             fitted={
@@ -102,7 +113,10 @@ class Bridge(DataclassModule):
             origin=tensor(plan.origin),
             scale=tensor(plan.layout.outcome.scale),
             output_type=tensor([]),
+            structure=tensor(0, torch.long),
         )
+        bridge.structure = tensor(_structure(bridge), torch.long)
+        return bridge
 
     def forward(
         self, d: Tensor, x: Tensor | None = None, w: Tensor | None = None, z: Tensor | None = None
@@ -130,7 +144,14 @@ class Bridge(DataclassModule):
         parts = [
             self._checked(key, given[key], d) for key in given if key in self.inputs or given[key] is not None
         ]
-        raw = torch.cat(parts, dim=1).index_select(1, self.sources)
+        if torch.compiler.is_compiling():
+            return self._values(parts)
+        width = max(len(self.sources), *(f.footprint for f in (self.function, self.proxy_features) if f))
+        blocks = zip(*(part.split(block_rows(self.sources.device, width)) for part in parts), strict=True)
+        return torch.cat([self._values(block) for block in blocks])
+
+    def _values(self, parts: Sequence[Tensor]) -> Tensor:
+        raw = torch.cat(list(parts), dim=1).index_select(1, self.sources)
         missing = raw.isnan()
         rows = (
             torch.where(self.flags, missing, torch.where(missing, self.fills, raw)) - self.centres
@@ -138,11 +159,12 @@ class Bridge(DataclassModule):
         known = torch.ones_like(missing[:, 0])
         for name, lookup in zip(self.levels, self.codes, strict=True):
             codes, found = lookup(rows)
-            if not torch.compiler.is_compiling() and not bool(found.all()):
+            if not torch.compiler.is_compiling() and _any_unknown(found):
                 raise DataError(
                     f"Column {name!r} has a level that was never fitted. See bridge.levels for those that were."
                 )
-            rows, known = rows.select_scatter(codes, 1, lookup.place), known & found
+            own = torch.arange(rows.shape[1], device=rows.device) == lookup.place
+            rows, known = torch.where(own, codes[:, None], rows), known & found
         if self.proxy_features is not None:
             rows = torch.cat([rows, self.proxy_features(rows)], dim=1)
         values = self.origin + self.scale * self.function(rows)[:, 0]
@@ -217,6 +239,20 @@ class Bridge(DataclassModule):
             for key, names in self.inputs.items()
         }
 
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *others: Any) -> None:
+        """Other rows give other numbers of landmarks, knots and features, so each buffer takes the new shape."""
+        given = state_dict.get(f"{prefix}structure")
+        if given is not None and int(given) != _structure(self):
+            raise DataError(
+                "This state_dict is of a bridge with other columns, levels or settings. Fit both alike, or move the "
+                "bridge with torch.export or study.save."
+            )
+        for name, buffer in list(self.named_buffers(remove_duplicate=False)):
+            if (values := state_dict.get(prefix + name)) is not None:
+                owner, _, own = name.rpartition(".")
+                setattr(self.get_submodule(owner), own, buffer.new_empty(values.shape))
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def keep_type(tensor: Tensor) -> Tensor:
             moved = fn(tensor)
@@ -227,6 +263,23 @@ class Bridge(DataclassModule):
             )
 
         return super()._apply(keep_type, recurse)
+
+
+def _any_unknown(found: Tensor) -> bool:
+    try:
+        return not bool(found.all())
+    except RuntimeError:  # Under vmap nothing may depend on a tensor's values.
+        return False
+
+
+def _structure(bridge: Bridge) -> int:
+    """Fields that only describe a tensor, or size a block, are left out."""
+    parts: list[Any] = [bridge.inputs, bridge.levels, {name: c.unit for name, c in bridge.fitted.items()}]
+    for name, module in list(bridge.named_modules(remove_duplicate=False))[1:]:
+        skipped = ("rates", "tile", *["columns"] * isinstance(module, Linear | Dot))
+        own = {k: v for k, v in vars(module).items() if k[0] != "_" and k not in (*skipped, "training")}
+        parts.append((name, type(module).__name__, own if isinstance(module, DataclassModule) else None))
+    return zlib.crc32(repr(parts).encode())
 
 
 def _numbers(levels: tuple[Any, ...]) -> list[float]:
