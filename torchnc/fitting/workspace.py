@@ -176,7 +176,7 @@ def _predictions(first: Stage, samples: Samples) -> BlockFunction:
 
 def _kept(function: Basis, rows: Rows, footprint: int) -> Basis:
     """`function` on this process's rows: its values, if they are small enough to keep."""
-    if not 0 < 8 * rows.local_count * function.width <= min(_KEPT_BYTES, rows.machine.budget / 8):
+    if not 0 < 8 * rows.local_count * (1 + function.width) <= min(_KEPT_BYTES, rows.machine.budget / 8):
         return function
     return Lookup(
         rows.map(lambda block: block[:, POSITION].clone()), rows.map(function, footprint).contiguous()
