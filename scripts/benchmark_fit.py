@@ -51,6 +51,8 @@ def measure(cell: Cell) -> dict[str, Any]:
     if cell.get("warm"):  # A small fit is shorter than the imports that the first one makes.
         torchnc.fit(data[:1500], **roles)
     doses = np.linspace(min(sample.doses), max(sample.doses), cell.get("doses", 50))
+    if known := design is torchnc.simulate.registry and not cell.get("compared"):
+        doses[: len(sample.doses)] = sample.doses
     with (
         _busy_processes(2 * (os.cpu_count() or 1) * cell.get("busy", 0)),
         warnings.catch_warnings(record=True) as said,
@@ -75,16 +77,14 @@ def measure(cell: Cell) -> dict[str, Any]:
                 np.max(np.abs(default.estimate - curve.estimate) / default.std_error)
             )
         }
-    if design is torchnc.simulate.registry:
+    if known:
+        errors = curve.estimate[: len(sample.doses)] - sample.truth()
+        worst = np.max(np.abs(errors) / curve.std_error[: len(errors)])
+        found |= {"rmse": float(np.mean(errors**2) ** 0.5), "worst, s.e.": float(worst)}
+    if cell.get("repeats"):
         start = time.perf_counter()
         study.dose_response(doses + 0.01).to_frame()
         found["further curve s"] = time.perf_counter() - start
-        curve = study.dose_response(sample.doses)
-        errors = curve.estimate - sample.truth()
-        found |= {
-            "rmse": float(np.mean(errors**2) ** 0.5),
-            "worst, s.e.": float(np.max(np.abs(errors) / curve.std_error)),
-        }
     return found
 
 

@@ -7,12 +7,13 @@ import numpy as np
 
 import torchnc
 from torchnc import simulate
-from torchnc.simulate import Simulation
+from torchnc.results.scales import SCALES
+from torchnc.simulate import Simulation, births
 
 Draw = Callable[[int], Simulation]
 """Gives the seed's own sample for 0, and an independent one for 1."""
 Answers = list[tuple[Any, np.ndarray]]
-"""Each holds a Curve or a RobustContrast."""
+"""Each holds a Curve or a RobustContrast. An effect that measures several quantities gives a dict of these."""
 
 
 def _fitted(draw: Draw, options: dict[str, Any]) -> tuple[Simulation, torchnc.Study]:
@@ -104,10 +105,69 @@ def debiased(draw: Draw, options: dict[str, Any]) -> Answers:
     return _against_first(study.debiased(), sample.truth())
 
 
+def _versus(
+    curve: torchnc.Curve, truth: np.ndarray, scale: str, reference: int = 1
+) -> tuple[Any, np.ndarray]:
+    others = np.flatnonzero(np.arange(len(curve)) != reference)
+    contrast = SCALES[scale].contrast(truth, truth[[reference]])[0]
+    return curve.versus(curve.doses[reference], scale).take(others), contrast[others]
+
+
+def risks(draw: Draw, options: dict[str, Any]) -> dict[str, Answers]:
+    curve, truth = average(draw, options)[0]
+    return {"risk": [(curve, truth)]} | {
+        s: [_versus(curve, truth, s)] for s in ("ratio", "odds_ratio", "attributable")
+    }
+
+
+def rates(draw: Draw, options: dict[str, Any]) -> dict[str, Answers]:
+    curve, truth = average(draw, options)[0]
+    return {"rate": [(curve, truth)], "ratio": [_versus(curve, truth, "ratio")]}
+
+
+def survival(draw: Draw, options: dict[str, Any]) -> dict[str, Answers]:
+    (sample, study), times = _fitted(draw, options), [0.25, 0.5, 1, 1.5]
+    truth = np.array([1 - sample.truth(at_time=time) for time in times]).T
+    risk, mean = (
+        study.dose_response(sample.doses, at_time=1),
+        study.dose_response(sample.doses, restricted_mean=1.5),
+    )
+    return {
+        "risk": [(risk, sample.truth())],
+        "risk ratio": [_versus(risk, sample.truth(), "ratio")],
+        "restricted mean": [(mean, sample.truth(restricted_mean=1.5))],
+        "survival curves": [(study.survival(sample.doses, times), truth.ravel())],
+    }
+
+
+def causes(draw: Draw, options: dict[str, Any]) -> dict[str, Answers]:
+    sample, study = _fitted(draw, options)
+    return {
+        f"cause {cause}": [
+            (study.dose_response(sample.doses, at_time=1, cause=cause), sample.truth(cause=cause))
+        ]
+        for cause in (1, 2)
+    }
+
+
+def survival_ratio(draw: Draw, options: dict[str, Any]) -> Answers:
+    """pci2s's example, where it is exp(−0.2 t)."""
+    times = np.array([0.25, 0.5, 1, 1.5])
+    ratios = _fitted(draw, options)[1].survival([0, 1], times).versus(0, "ratio")
+    return [(ratios.take(np.arange(4, 8)), np.exp(-0.2 * times))]
+
+
+def halving(draw: Draw, options: dict[str, Any]) -> Answers:
+    """The registry's mean birth weight if each mother smoked half as much, less that observed."""
+    change = _fitted(draw, options)[1].policies({"halve": lambda doses: doses / 2}).versus("observed")
+    return [(change.take(np.array([1])), np.array([births.halving_effect()]))]
+
+
 EFFECTS = {
     effect.__name__: effect
     for effect in (
         *(average, difference, ratio, robust, treated, conditional, subgroup_difference),
         *(shifted, two_tables, oversampled, logged, debiased),
+        *(risks, rates, survival, causes, survival_ratio, halving),
     )
 }

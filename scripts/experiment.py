@@ -26,7 +26,7 @@ import numpy as np
 import pandas as pd
 import torch
 from common import finished, hardware, markdown
-from effects import EFFECTS
+from effects import EFFECTS, Answers
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
@@ -78,6 +78,19 @@ def measure(job: tuple[str, int]) -> dict[str, Any]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         answers = EFFECTS[cell["effect"]](draw, cell["fit"])
+    quantities = answers if isinstance(answers, dict) else {"": answers}
+    shared = {
+        "warnings": sorted({item.category.__name__ for item in caught}),
+        "seconds": time.perf_counter() - start,
+    }
+    return {
+        "cell": key,
+        "seed": seed,
+        "found": {name: _scored(found) | shared for name, found in quantities.items()},
+    }
+
+
+def _scored(answers: Answers) -> dict[str, Any]:
     frames = [
         found.to_frame().assign(truth=truth) for found, truth in answers if isinstance(found, torchnc.Curve)
     ]
@@ -85,8 +98,6 @@ def measure(job: tuple[str, int]) -> dict[str, Any]:
     whole = pd.concat(frames)
     covered = whole.truth.between(whole.lower, whole.upper)
     return {
-        "cell": key,
-        "seed": seed,
         **{column: whole[column].tolist() for column in ("estimate", "std_error", "truth")},
         "pointwise": covered.mean(),
         "supported": [int((covered & whole.supported).sum()), int(whole.supported.sum())],
@@ -95,8 +106,6 @@ def measure(job: tuple[str, int]) -> dict[str, Any]:
         ],
         "band_width": (whole.band_upper - whole.band_lower).mean(),
         "simultaneous": np.mean([f.truth.between(f.band_lower, f.band_upper).all() for f in frames]),
-        "warnings": sorted({item.category.__name__ for item in caught}),
-        "seconds": time.perf_counter() - start,
     }
 
 
@@ -191,8 +200,13 @@ def run(path: Path, options: argparse.Namespace) -> None:
             pool.close()
             pool.join()
     measured = [(labels, [done[job] for job in wanted if job in done]) for labels, wanted in plan]
-    names = pd.DataFrame([labels for labels, records in measured if records])
-    table = names.join(pd.DataFrame([summarise(records) for _, records in measured if records]))
+    measured = [
+        (labels | ({"quantity": name} if name else {}), [record["found"][name] for record in records])
+        for labels, records in measured
+        for name in (records[0]["found"] if records else ())
+    ]
+    names = pd.DataFrame([labels for labels, _ in measured])
+    table = names.join(pd.DataFrame([summarise(records) for _, records in measured]))
     table.to_csv(folder / "table.csv", index=False)
     if "plot" in config:
         plot(table, config["plot"], folder / "plot.png")

@@ -53,8 +53,8 @@ def test_nothing_compares_with_a_models_name():
                 assert not texts & set(MODELS) and "model.name" not in ast.unparse(node), (path, node.lineno)
 
 
-@pytest.mark.filterwarnings("ignore:without birth_order")
-@pytest.mark.parametrize("page", ["README.md", "docs/effects.md", "docs/checks.md"])
+@pytest.mark.filterwarnings("ignore:without birth_order", "ignore:Missing values removed")
+@pytest.mark.parametrize("page", ["README.md", "docs/effects.md", "docs/checks.md", "docs/outcomes.md"])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

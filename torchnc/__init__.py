@@ -25,7 +25,9 @@ from torchnc.solvers import CG, Cholesky, Nystrom, RandomFeatures
 from torchnc.study.bridge import Bridge
 from torchnc.study.diagnostics import Diagnostics
 from torchnc.study.fit import fit, fit_bridge, fit_iv
-from torchnc.study.study import Study, load
+from torchnc.study.imputed import ImputedStudy
+from torchnc.study.loading import load
+from torchnc.study.study import Study
 
 __all__ = [
     "CG",
@@ -38,6 +40,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Diagnostics",
+    "ImputedStudy",
     "MemoryBudgetError",
     "MisfitWarning",
     "Nystrom",

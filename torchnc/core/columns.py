@@ -5,6 +5,8 @@ An encoded table is one float64 matrix. Its first columns are bookkeeping, and t
 
 from dataclasses import dataclass
 
+from torch import Tensor
+
 WEIGHT = 0
 """The row's weight in every sum: frequency weight times sampling weight (the latter scaled to mean 1)."""
 COPIES = 1
@@ -63,6 +65,24 @@ class Column:
         return self.categorical or len(self.values) == 2
 
 
+def censored_code(event: Column) -> int | None:
+    """The place among an event column's levels of the one that means censored, if it has one."""
+    words = ("0", "0.0", "false", "no", "n", "censored")
+    return next((i for i, level in enumerate(event.levels) if str(level).strip().casefold() in words), None)
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Those within which a fit compares rows."""
+
+    column: int
+    """It holds each row's group, from 0."""
+    count: int
+
+    def codes(self, block: Tensor) -> Tensor:
+        return block[:, self.column].long()
+
+
 @dataclass(frozen=True)
 class Layout:
     """The columns of an encoded table, by role. Instruments are held in `nc_treatment`."""
@@ -78,6 +98,10 @@ class Layout:
     """The number of columns in the matrix, bookkeeping included."""
     clusters: int = 0
     """The number of clusters; 0 when rows are independent."""
+    event: Column | None = None
+    """If the outcome is a time: what ended it."""
+    person_time: Column | None = None
+    groups: Groups | None = None
 
     @property
     def columns(self) -> tuple[Column, ...]:

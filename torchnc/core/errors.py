@@ -2,7 +2,8 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from sys import _getframe
 
@@ -72,3 +73,14 @@ def require_choice(setting: str, value: object, choices: Iterable[object]) -> No
     known = list(choices)
     if value not in known:
         raise DataError(f"Unknown {setting} {value!r}. {suggestion(value, known)}".strip())
+
+
+@contextmanager
+def naming(subject: str) -> Iterator[None]:
+    """Begin the block's errors with `subject`, if there is one."""
+    try:
+        yield
+    except TorchncError as error:
+        if not subject:
+            raise
+        raise type(error)(f"{subject}: {error}") from error

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import COPIES, WEIGHT
+from torchnc.core.columns import COPIES, WEIGHT, Groups
 from torchnc.core.machine import Machine
 from torchnc.core.progress import progress
 from torchnc.core.random import generator
@@ -48,6 +48,8 @@ class Rows:
     weight: float
     """The total weight: n in every formula."""
     weighted: bool
+    groups: Groups | None = None
+    """If regressions on these rows are to be within groups."""
 
     @classmethod
     def of(cls, values: Tensor, machine: Machine, index: Tensor | None = None) -> "Rows":
@@ -137,9 +139,10 @@ class Rows:
     def _subset(self, places: Tensor) -> "Rows":
         index = places if self.index is None else self.index[places]
         if self.weighted:
-            return replace(Rows.of(self.values, self.machine, index), derived=self.derived)
-        subset = Rows._counted(self.values, self.machine, index, len(index), float(len(index)), False)
-        return replace(subset, derived=self.derived)
+            subset = Rows.of(self.values, self.machine, index)
+        else:
+            subset = Rows._counted(self.values, self.machine, index, len(index), float(len(index)), False)
+        return replace(subset, derived=self.derived, groups=self.groups)
 
     def portion(self, copies: BlockFunction) -> "Rows":
         """A new table that keeps `copies(block)` of the copies that each row stands for."""
@@ -171,8 +174,10 @@ class Rows:
         return self.take(self._drawn(size, seed))
 
     def sampled(self, size: int, seed: int) -> "Rows":
-        """The rows of `sample`, left where they are."""
-        return self if size >= self.count else self._subset(self._own(self._drawn(size, seed))[1])
+        """The rows of `sample`, left where they are. A sample would break groups up, so those keep every row."""
+        return (
+            self if size >= self.count or self.groups else self._subset(self._own(self._drawn(size, seed))[1])
+        )
 
     def _drawn(self, size: int, seed: int) -> np.ndarray:
         if size >= self.count:
@@ -182,7 +187,9 @@ class Rows:
     def gathered(self) -> "Rows":
         """All processes' rows on this one, with the derived columns computed once and stored."""
         values = self.sample(self.count, 0)
-        return Rows(values, self.machine.alone, None, (), self.count, 0, self.weight, self.weighted)
+        return Rows(
+            values, self.machine.alone, None, (), self.count, 0, self.weight, self.weighted, self.groups
+        )
 
     def copies(self) -> int:
         """The number of observations: rows, each counted as often as its frequency weight says."""

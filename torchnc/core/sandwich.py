@@ -16,16 +16,16 @@ MOST_LEVERAGE = 0.99
 
 
 def cluster_sums(
-    rows: Rows, values: BlockFunction, clusters: int, size: int, width: int
+    rows: Rows, values: BlockFunction, clusters: int, size: int, width: int, column: int = CLUSTER
 ) -> Iterator[tuple[int, Tensor]]:
     """The weighted sums of `values`, (b, size), within runs of clusters, each run with its first cluster's code."""
 
     def terms(block: Tensor) -> tuple[Tensor, Tensor]:
-        return block[:, CLUSTER].long(), (values(block) * block[:, WEIGHT, None]).contiguous()
+        return block[:, column].long(), (values(block) * block[:, WEIGHT, None]).contiguous()
 
     step = max(1, min(_CLUSTER_ENTRIES, rows.machine.budget // 64) // size)
     for start in range(0, clusters, step):
-        some = rows.where(partial(_in_clusters, start, start + step)) if clusters > step else rows
+        some = rows.where(partial(_in_clusters, column, start, start + step)) if clusters > step else rows
         sums = torch.zeros(min(step, clusters - start), size, dtype=torch.float64, device=rows.machine.device)
         for codes, weighted in some.each(terms, width, "Standard errors"):
             sums.index_add_(0, codes - start, weighted)
@@ -104,5 +104,10 @@ def moment_covariance(
     return covariance, float(effective_clusters(runs()).min())
 
 
-def _in_clusters(start: int, stop: int, block: Tensor) -> Tensor:
-    return (block[:, CLUSTER] >= start) & (block[:, CLUSTER] < stop)
+def _in_clusters(column: int, start: int, stop: int, block: Tensor) -> Tensor:
+    return (block[:, column] >= start) & (block[:, column] < stop)
+
+
+def paired(left: Tensor, right: Tensor) -> Tensor:
+    """Each column on the left times each on the right, which vary fastest."""
+    return left * right if right.shape[1] == 1 else (left[:, :, None] * right[:, None, :]).flatten(1)

@@ -11,7 +11,6 @@ from torchnc.core.samples import Samples
 from torchnc.estimands.target import Target
 from torchnc.kernels.basis import Linear
 from torchnc.models.features import jumps_at_zero
-from torchnc.models.outcomes import outcome_kind
 from torchnc.models.plan import Plan
 
 FEWEST_ROWS, FEWEST_CLUSTERS = 20, 5
@@ -41,6 +40,17 @@ class Support:
     """Of those rows, how many have the outcome 1; None unless the outcome is 0/1."""
     supported: Tensor
 
+    def replacing(self, way: int, ways: int, outputs: int, other: "Support") -> "Support":
+        """With one of each group's `ways` of assigning doses judged as `other` judges it."""
+
+        def mixed(own: Tensor, new: Tensor) -> Tensor:
+            both = own.view(-1, ways, outputs).clone()
+            both[:, way] = new.view(-1, outputs)
+            return both.flatten()
+
+        events = None if self.events is None or other.events is None else mixed(self.events, other.events)
+        return Support(mixed(self.rows, other.rows), events, mixed(self.supported, other.supported))
+
 
 def support(plan: Plan, samples: Samples, target: Target, doses: Tensor | None, in_range: Tensor) -> Support:
     """A point is supported when it lies inside the data, enough of its group's rows are near its dose, and
@@ -48,10 +58,8 @@ def support(plan: Plan, samples: Samples, target: Target, doses: Tensor | None, 
 
     Without `doses`, all of a group's rows are near. `in_range` says which doses lie inside the data.
     """
-    layout, rows, outcome = plan.layout, samples.second, outcome_kind(plan.layout.outcome)
-    neighbours = _Neighbours(
-        plan, target.conditions, rows.machine.tensor(target.groups), doses, len(in_range)
-    )
+    layout, rows, outcome = plan.layout, samples.second, plan.kind
+    neighbours = _Neighbours(plan, target, rows.machine.tensor(target.groups), doses, len(in_range))
     proxies = [column.index for column in layout.nc_outcome if not column.discrete][:_MOST_PROXIES]
     read, buckets = Linear.of(proxies, rows.machine.device), range(_CLUSTER_BUCKETS if layout.clusters else 0)
     codes = rows.machine.tensor(buckets)
@@ -61,30 +69,34 @@ def support(plan: Plan, samples: Samples, target: Target, doses: Tensor | None, 
 
     def values(block: Tensor) -> Tensor:
         clusters = [block[:, CLUSTER, None] % _CLUSTER_BUCKETS == codes] if buckets else []
-        return torch.hstack([outcome.events(block), *clusters, powers(block)])
+        return torch.hstack([*clusters, outcome.tallies(block), powers(block)])
 
     nearby, members = sums = neighbours.sums(rows, values)
     supported = (nearby[0] >= FEWEST_ROWS) & (members[0] >= FEWEST_ROWS) & in_range
+    tallied = (part[1 + len(buckets) : len(part) - 2 * len(proxies)] for part in sums)
+    near, everyone = (part.unflatten(0, (len(part) // outcome.outputs, outcome.outputs)) for part in tallied)
     for place, column in enumerate(target.conditions):
         supported &= inside(column, neighbours.groups[:, place])[:, None]
-    if outcome.fewest_events:
-        supported &= torch.minimum(nearby[1], nearby[0] - nearby[1]) >= outcome.fewest_events
     for part in sums if buckets else ():
-        supported &= (part[2 : 2 + len(buckets)] > 0).sum(0) >= FEWEST_CLUSTERS
+        supported &= (part[1 : 1 + len(buckets)] > 0).sum(0) >= FEWEST_CLUSTERS
     if proxies:
         sums = neighbours.sums(samples.first, powers) if samples.divided else sums
         means = ((part[-2 * len(proxies) :] / part[0]).chunk(2) for part in sums)
         (mean, square), (target_mean, target_square) = means
         distance = target_square - 2 * mean * target_mean + mean.square()
         supported &= (distance <= FARTHEST_PROXY**2 * (square - mean.square()) + _SLACK).all(0)
-    events = nearby[1].flatten() if outcome.fewest_events else None
-    return Support(nearby[0].flatten(), events, supported.flatten())
+    supported = supported & outcome.enough(nearby[0], near, everyone)
+
+    def flat(values: Tensor) -> Tensor:
+        return values.expand_as(supported).permute(1, 2, 0).flatten()
+
+    return Support(flat(nearby[0]), flat(near[0]) if outcome.link == "logit" else None, flat(supported))
 
 
 @dataclass(frozen=True, eq=False)
 class _Neighbours:
     plan: Plan
-    conditions: tuple[Column, ...]
+    target: Target
     groups: Tensor
     doses: Tensor | None
     count: int
@@ -95,9 +107,10 @@ class _Neighbours:
         dose = self.plan.layout.treatment
 
         def add(block: Tensor) -> Tensor:
-            taken = block.new_ones(len(block), 1)
-            members, close = block[:, COPIES, None].expand(-1, len(self.groups)), taken.expand(-1, self.count)
-            for place, column in enumerate(self.conditions):
+            ones = block.new_ones(len(block), 1)
+            taken = self.target.took(block, dose) if self.target.taken else ones
+            members, close = block[:, COPIES, None].expand(-1, len(self.groups)), ones.expand(-1, self.count)
+            for place, column in enumerate(self.target.conditions):
                 if column.index == dose.index:
                     taken = self._near(block, dose, self.groups[:, place])
                 else:
@@ -106,16 +119,22 @@ class _Neighbours:
             close = close if self.doses is None else self._near(block, dose, self.doses).double()
             return torch.cat([weighted @ close, (weighted * taken.T).sum(2, keepdim=True)], dim=2)
 
-        totals = rows.sum(add, self.count + (2 + _CLUSTER_BUCKETS) * len(self.groups))
+        totals = rows.sum(
+            add, self.count + (2 + _CLUSTER_BUCKETS + 4 * self.plan.kind.outputs) * len(self.groups)
+        )
         return totals[..., :-1], totals[..., -1:]
 
     def _near(self, block: Tensor, column: Column, values: Tensor) -> Tensor:
-        reach = 0.0 if column.discrete else _REACH * self.plan.kernels.distances[column.name] / column.scale
-        close = (block[:, column.index, None].contiguous() - values).abs_() <= reach + _SLACK
+        close = (block[:, column.index, None].contiguous() - values).abs_() <= reach(self.plan, column)
         if column.index == self.plan.layout.treatment.index and jumps_at_zero(column):
             zero = -column.centre / column.scale + _SLACK
             close &= (block[:, column.index, None] <= zero) == (values <= zero)
         return close
+
+
+def reach(plan: Plan, column: Column) -> float:
+    """The encoded distance within which a row is near a value."""
+    return _SLACK + (0.0 if column.discrete else _REACH * plan.kernels.distances[column.name] / column.scale)
 
 
 def inside(column: Column, values: Tensor) -> Tensor:

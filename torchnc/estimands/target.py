@@ -1,7 +1,8 @@
 """The target population of an effect: its rows, and the weights that select subgroups of them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -27,6 +28,8 @@ class Target:
     """Each group's value of each condition."""
     population: Rows | None = None
     population_clusters: int = 0
+    taken: tuple[tuple[float, float], ...] = ()
+    """If there are any, only the rows whose dose lies in one of these closed ranges belong."""
 
     SMOOTHER = Nystrom(rank=512, tolerance=1e-13)
     """Regressions on a dose or a few modifiers are exact at a low rank, whichever solver the study uses."""
@@ -44,9 +47,14 @@ class Target:
         weights = self._weights(plan, rows, grid, samples.two_tables and self.population is None)
         return Functional(plan.observed(rows), weights, which, frozenset(columns), grid[which])
 
+    def took(self, block: Tensor, treatment: Column) -> Tensor:
+        """Whether each row's dose is in the ranges `taken`, (b, 1)."""
+        dose = block[:, treatment.index, None]
+        return reduce(torch.logical_or, ((dose >= low) & (dose <= high) for low, high in self.taken))
+
     def _weights(self, plan: Plan, rows: Rows, points: Tensor, lacks_proxy: bool) -> BlockFunction:
         """Maps a block to each group's ω, (b, groups): a subgroup's mean, smoothed over numeric conditions."""
-        if not self.conditions and not lacks_proxy:
+        if not (self.conditions or self.taken or lacks_proxy):
             return lambda block: block.new_full((len(block), 1), 1 / rows.weight)
         exact = [column for column in self.conditions if column.discrete]
         keys = [tuple(v for c, v in zip(self.conditions, g, strict=True) if c.discrete) for g in self.groups]
@@ -54,7 +62,8 @@ class Target:
         flags = Equals(tuple(column.index for column in exact), rows.machine.tensor(subgroups))
 
         def member(block: Tensor) -> Tensor:
-            return flags(block) * (block[:, SAMPLE, None] != SECOND) if lacks_proxy else flags(block)
+            found = flags(block) * self.took(block, plan.layout.treatment) if self.taken else flags(block)
+            return found * (block[:, SAMPLE, None] != SECOND) if lacks_proxy else found
 
         totals = rows.sum(lambda block: block[:, WEIGHT] @ member(block), len(subgroups))
         if not bool((totals > 0).all()):
@@ -62,6 +71,7 @@ class Target:
                 f"{c.name} = {repr(c.levels[int(v)]) if c.categorical else f'{v * c.scale + c.centre:.6g}'}"
                 for c, v in zip(exact, subgroups[int(totals.argmin())], strict=True)
             )
+            cell = " and ".join(filter(None, [cell, "a dose in the range of treated_at" * bool(self.taken)]))
             raise DataError(f"No row has {cell}. Ask only for values that occur, as lists in given.")
         place = rows.machine.tensor([subgroups.index(key) for key in keys], torch.long)
         if len(exact) == len(self.conditions):
@@ -78,7 +88,12 @@ class Target:
 
         Its penalty is tuned to predict features of the columns that the effect averages over.
         """
-        spec, machine, treatment = plan.spec, rows.machine, plan.layout.treatment
+        spec, machine, treatment, rows = (
+            plan.spec,
+            rows.machine,
+            plan.layout.treatment,
+            replace(rows, groups=None),
+        )
         smooth, device = [column for column in self.conditions if not column.discrete], machine.device
         terms = spec.model.weighting_terms(smooth, plan.kernels.on(smooth, device), treatment, device)
         given = spec.penalties.get("embedding")

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from torchnc.core.columns import WEIGHT
 from torchnc.core.errors import AccuracyWarning, MemoryBudgetError, warn
+from torchnc.core.groups import demeaned
 from torchnc.core.samples import Samples
 from torchnc.core.transfers import on_host
 from torchnc.estimands import SetDoses
@@ -27,7 +28,8 @@ SETTLED_STANDARD_ERRORS = 0.4
 """The curve has settled when doubling the rank moves it by less than this at every dose. What is left to the
 exact curve is typically under half of that move."""
 _CHEAP = 4e9
-"""While rows × rank² is below this, a refit is cheap, and the move must also be small beside the outcome."""
+"""While rows × rank² is below this, a refit is cheap, and the move must also be small beside the outcome. Nor may a
+kernel use most of its features. On more rows, what it lacks shows in the move, since standard errors are smaller."""
 _TRIFLING = 2e8
 """Below this, twice the first rank costs next to nothing, and the search starts there."""
 _DOSES = 12
@@ -67,7 +69,7 @@ def solve(plan: Plan, samples: Samples, solver: Solver | None) -> tuple[Workspac
 
 def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Workspace, Choice]:
     """Landmarks are nested, so each fit also tells how far it lies from the fit with half of them."""
-    model, scale, least = plan.spec.model, plan.layout.outcome.scale, plan.spec.model.first_rank
+    model, scale, least = plan.spec.model, plan.scale, plan.spec.model.first_rank
     least *= 2 if samples.whole.count * (4 * least) ** 2 < _TRIFLING else 1
     rank, ceiling, obstacle = 2 * least, solver.max_rank, "that is its max_rank"
     last: tuple[Workspace, Choice] | None = None
@@ -80,7 +82,8 @@ def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Workspace, Cho
         freedom = (
             0.0 if stage is None or stage.accuracy.exhausted else stage.tuning.freedom.get("kernel", 0.0)
         )
-        return agreed(rank < ceiling and freedom > model.most_spent * rank)
+        affordable = rank < ceiling and samples.whole.count * rank**2 <= _CHEAP
+        return agreed(affordable and freedom > model.most_spent * rank)
 
     tried: list[int] = []
     while (rank := min(rank, ceiling)) > max(tried, default=0):
@@ -133,18 +136,24 @@ def _moves(workspace: Workspace, shift: Expansion | None, rank: int) -> tuple[Te
     """
     plan, samples, second = workspace.plan, workspace.samples, workspace.bridge.second
     size, seed = max(PILOT_ROWS, samples.whole.count // _CHECKED_PART), plan.spec.seed
-    some = replace(samples, whole=samples.whole.sampled(size, seed))
-    effect = SetDoses(default_grid(plan.layout.treatment, samples.second, _DOSES)).functional(plan, some)
+    doses = SetDoses(default_grid(plan.layout.treatment, samples.second, _DOSES))
+    effect = workspace.functional(doses, samples.whole.sampled(size, seed))
     weights, bridge, rows = workspace.representer(effect).predictor(), second.predictor(), workspace.rows
     change = None if shift is None else fused(shift, rows.machine.device)
 
-    def sums(block: Tensor) -> Tensor:
-        a, fitted, stored = weights(block), bridge(block), plan.layout.width
+    def parts(block: Tensor) -> Tensor:
+        fitted, stored = bridge(block), plan.layout.width
         moved = fitted if change is None else bridge(block + functional.pad(change(block), (stored, 0)))
-        noise, squares, pulls = (plan.outcome(block) - fitted).square(), a.square(), a * (fitted - moved)
-        return block[:, WEIGHT] @ torch.hstack([pulls, pulls.square(), squares, noise * squares, noise])
+        return torch.hstack([weights(block), fitted - moved, plan.outcome(block) - fitted])
 
     checked = rows.sampled(size, seed)
+    values = demeaned(checked, parts, bridge.footprint)
+
+    def sums(block: Tensor) -> Tensor:
+        a, gap, residuals = values(block).split([len(effect.grid), 1, 1], dim=1)
+        noise, squares, pulls = residuals.square(), a.square(), a * gap
+        return block[:, WEIGHT] @ torch.hstack([pulls, pulls.square(), squares, noise * squares, noise])
+
     part = checked.weight / rows.weight
     pulls, scatter, squares, sandwich, noise = (checked.sum(sums, bridge.footprint) / part).split(
         len(effect.grid)

@@ -26,7 +26,11 @@ def samples_of(
     """The table with each row's stage marked, and the rows of each stage."""
     if split:
         table = _split(table, 0.5 if split is True else checked(Share, split, "split"), seed)
-    samples = Samples.of(Rows.of(table.values, machine), bool(split) or two_tables, two_tables)
+    samples = Samples.of(
+        replace(Rows.of(table.values, machine), groups=table.layout.groups),
+        bool(split) or two_tables,
+        two_tables,
+    )
     fewest = min(samples.first.weight, samples.second.weight)
     if split and fewest < MIN_ROWS:
         raise DataError(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import FIRST, POSITION, SAMPLE, SECOND, WEIGHT
+from torchnc.core.groups import demeaned, group_means
 from torchnc.core.memo import Memo
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.samples import Samples
@@ -20,6 +21,7 @@ from torchnc.kernels.single import in_single_precision
 from torchnc.models.pilot import PILOT_ROWS
 from torchnc.models.plan import Plan
 from torchnc.solvers import Fit, Functional, Solver, System
+from torchnc.solvers.within import WithinFunctional
 
 _KEPT_BYTES = 2**27
 """Values for each row are kept up to this size, and beyond it are computed again on each pass."""
@@ -35,6 +37,8 @@ class Workspace:
     """Stage 2's system. A loaded study has none until it is asked for a standard error."""
     kept: BlockFunction | None = None
     """Stage 1's predictions on this process's rows, which a loaded study has yet to make."""
+    tuned_outputs: int = 1
+    """How many of the outcome's outputs tuned stage 2."""
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
     """What one question has worked out for the later ones."""
 
@@ -56,6 +60,28 @@ class Workspace:
         system = solver.prepare(plan.stage2, rows, plan.outcome, plan.spec.seed)
         second = Stage.of(system, plan.spec.model.tune(system, plan.spec))
         return cls(FittedBridge(plan, solver, first, second, system.saved_design()), samples, system, kept)
+
+    def retargeted(self, plan: Plan, tune: bool) -> "Workspace":
+        """For a plan with another outcome, which may have several outputs. Stage 1 and the features stay."""
+        bridge, spec, outputs = self.bridge, plan.spec, plan.outcome.width if tune else 1
+        system = bridge.solver.resume(bridge.design, plan.stage2, self.rows, plan.outcome, spec.seed)
+        if not tune:
+            tuning = bridge.second.tuning
+        else:
+            tuning = (
+                spec.model.tune(system, spec)
+                if outputs == 1
+                else spec.model.tune_first(system, spec, outputs)
+            )
+        second = Stage.of(system, tuning)
+        second = replace(
+            second, accuracy=replace(second.accuracy, exhausted=bridge.second.accuracy.exhausted)
+        )
+        other = Workspace(
+            replace(bridge, plan=plan, second=second), self.samples, system, self._predictions, outputs
+        )
+        other.memo["totals"] = self.memo.once("totals", Memo)
+        return other
 
     @property
     def plan(self) -> Plan:
@@ -83,12 +109,17 @@ class Workspace:
             bridge.design, plan.stage2, self.rows, plan.outcome, plan.spec.seed
         )
 
-    def functional(self, estimand: Estimand) -> Functional:
-        """Those for the whole sample share their sums over the rows, whatever their doses."""
-        effect = estimand.functional(self.plan, self.samples)
-        return (
-            replace(effect, totals=self.memo.once("totals", Memo)) if estimand.target == Target() else effect
-        )
+    def functional(self, estimand: Estimand, whole: Rows | None = None) -> Functional:
+        """Over the study's rows, or over `whole`, some of them. Those for everyone share their sums over the rows."""
+        own = whole in (None, self.samples.whole)
+        effect = estimand.functional(self.plan, replace(self.samples, whole=whole or self.samples.whole))
+        if own and estimand.target == Target():
+            effect = replace(effect, totals=self.memo.once("totals", Memo))
+        return WithinFunctional.of(effect) if self.samples.whole.groups else effect
+
+    def estimates(self, effect: Functional) -> Tensor:
+        """On the outcome's encoded scale. The outcome's outputs vary fastest."""
+        return effect(self.bridge.second.function) + effect.level(self.plan.outcome)
 
     def representer(self, effect: Functional, anywhere: bool = False) -> Fit:
         """The weight that `effect` gives each row's outcome. See `System.representer`."""
@@ -110,21 +141,42 @@ class Workspace:
                 (basis for parts in terms.values() for basis in parts), rows.machine.device
             )
 
+            misses = demeaned(
+                rows, lambda b: features(b) - features(self.own_predicted(b)), features.footprint
+            )
+
             def squares(block: Tensor) -> Tensor:
-                missed = features(block) - features(self.own_predicted(block))
+                missed = misses(block)
                 return (missed.T * block[:, WEIGHT]) @ missed
 
-            covariance = rows.sum(squares, features.footprint) / rows.weight
+            covariance = rows.sum(squares, features.footprint) / max(rows.weight - _groups(rows), 1)
             edges = accumulate((sum(basis.width for basis in parts) for parts in terms.values()), initial=0)
             return {name: covariance[a:b, a:b] for name, (a, b) in zip(terms, pairwise(edges), strict=True)}
 
         return self.memo.once(names, measure)
 
     def bridge_residuals(self, block: Tensor) -> Tensor:
-        """y − h(d, x, w) on this process's rows.
+        """y − h(d, x, w) on this process's rows, less any group's own level."""
+        residuals = self._bridge_residuals(block)
+        return residuals if self.group_levels is None else residuals - self.group_levels(block)
 
-        When the stages have their own rows it splits at stage 2's fitted value, and each stage's rows carry one part.
-        """
+    @cached_property
+    def group_levels(self) -> BlockFunction | None:
+        rows = self.samples.whole
+        return group_means(rows, self._bridge_residuals, self.footprint) if rows.groups else None
+
+    @cached_property
+    def noise_shares(self) -> Tensor:
+        """See `Smoothing.noise_shares`."""
+        if self.plan.outcome.width == 1:
+            return self.samples.whole.machine.tensor([[1.0]])
+        rows = self.rows.sampled(PILOT_ROWS, self.plan.spec.seed)
+        residuals = demeaned(rows, self.residuals, self.footprint)
+        squares = rows.sum(lambda b: ((found := residuals(b)).T * b[:, WEIGHT]) @ found, self.footprint)
+        return squares / squares.diagonal()[: self.tuned_outputs].sum().clamp_min(1e-300)
+
+    def _bridge_residuals(self, block: Tensor) -> Tensor:
+        """When the stages have their own rows it splits at stage 2's fitted value, and each stage carries a part."""
         outcome, values = self.plan.outcome(block), self._bridge_values(block[:, : self.plan.layout.width])
         if not self.samples.divided:
             return outcome - values
@@ -167,6 +219,10 @@ class Workspace:
     def _appended(self, block: Tensor, predictions: BlockFunction | None) -> Tensor:
         stored = block[:, : self.plan.layout.width]
         return block if predictions is None else torch.cat([stored, predictions(stored)], dim=1)
+
+
+def _groups(rows: Rows) -> int:
+    return rows.groups.count if rows.groups else 0
 
 
 def _predictions(first: Stage, samples: Samples) -> BlockFunction:

@@ -87,7 +87,7 @@ def _split(workspace: Workspace, estimand: SetDoses, folds: int, purpose: str) -
         return sandwich_covariance(inside, scores, plan.layout.clusters, size + 1, 512)
 
     totals, squares = (torch.stack(parts).sum(0) for parts in zip(*map(held_out, range(folds)), strict=True))
-    means, scale = totals[:size] / rows.weight, plan.layout.outcome.scale
+    means, scale = totals[:size] / rows.weight, plan.scale
     centring = torch.cat([torch.ones_like(means).diag(), -means[:, None]], dim=1) * (scale / rows.weight)
     return plan.origin + scale * means, centring @ squares @ centring.T
 

@@ -7,11 +7,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchnc.core.groups import group_means
 from torchnc.core.rows import Rows
 from torchnc.core.sandwich import (
     cluster_sums,
     effective_clusters,
     expected_variances,
+    paired,
     sandwich_covariance,
 )
 from torchnc.estimands import Estimand
@@ -22,6 +24,8 @@ from torchnc.kernels.basis import Basis
 from torchnc.kernels.single import in_single_precision
 from torchnc.models.base import Smoothing
 from torchnc.solvers import Fit, Functional
+
+_MOST_GROUP_MEANS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +41,8 @@ class Estimate:
 
 def estimate(workspace: Workspace, estimand: Estimand, intervals: bool = True) -> Estimate:
     plan = workspace.plan
-    effect, scale = workspace.functional(estimand), plan.layout.outcome.scale
-    values = plan.origin + scale * effect(workspace.bridge.second.function)
+    effect, scale = workspace.functional(estimand), plan.scale
+    values = plan.origin + scale * workspace.estimates(effect)
     if not intervals:
         return Estimate(values, None)
     covariance, freedom = Influence(workspace, estimand.target, effect).covariance()
@@ -49,7 +53,8 @@ def estimate(workspace: Workspace, estimand: Estimand, intervals: bool = True) -
 class Influence:
     """Row i's is a(rowᵢ)(yᵢ − h(dᵢ, xᵢ, wᵢ)) + ωᵢ(h(d, xᵢ, wᵢ) − θ(d)), on the outcome's encoded scale.
 
-    The residual uses the observed w, which accounts for stage 1, as in two-stage least squares.
+    The residual uses the observed w, which accounts for stage 1, as in two-stage least squares. Within groups, the
+    group's own level moves from the first part to the second. If the outcome has several outputs, they vary fastest.
     """
 
     workspace: Workspace
@@ -62,7 +67,7 @@ class Influence:
 
     @cached_property
     def centre(self) -> Tensor:
-        return self.effect(self.workspace.bridge.second.function)
+        return self.workspace.estimates(self.effect)
 
     @cached_property
     def footprint(self) -> int:
@@ -90,10 +95,13 @@ class Influence:
         return self._weights(self.workspace.own_predicted(block))
 
     def through_bridge(self, block: Tensor) -> Tensor:
-        return self.weights(block) * self.workspace.bridge_residuals(block)
+        return paired(self.weights(block), self.workspace.bridge_residuals(block))
 
     def through_average(self, block: Tensor) -> Tensor:
-        return self.effect.point_weights(block) * (self._averaged(block) - self.centre)
+        deviations, levels = self._averaged(block) - self.centre, self.workspace.group_levels
+        deviations = deviations.unflatten(1, (len(self.effect.which), self.workspace.plan.outcome.width))
+        deviations = deviations if levels is None else deviations + levels(block)[:, None]
+        return (self.effect.point_weights(block)[:, :, None] * deviations).flatten(1)
 
     def covariance(self) -> tuple[Tensor, Tensor | None]:
         """With the allowance for bias; and `Estimate.freedom`."""
@@ -136,36 +144,41 @@ class Influence:
             correction=correction,
             first=None if first is None else first.tuning,
             unpredicted=workspace.unpredicted,
+            noise_shares=workspace.noise_shares,
         )
         return workspace.plan.spec.model.squared_bias(smoothing)
 
     def _jackknifed(self, own: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The total, the covariance and the freedom, from how far leaving out each cluster moves the estimates."""
-        jackknife, size = Jackknife.of(self.workspace), len(self.centre)
-        fitted = self.workspace.samples.second.weight
+        jackknife, size, points = Jackknife.of(self.workspace), len(self.centre), len(self.effect.which)
+        fitted, groups = self.workspace.samples.second.weight, self.rows.groups
+        # Within groups only a's deviations count. With very many groups the freedom is large whatever they are.
+        few = groups is not None and groups.count * points <= _MOST_GROUP_MEANS
+        means = group_means(self.rows, self.weights, self.footprint) if few else None
 
         def parts(block: Tensor) -> Tensor:
             weights = self.weights(block)
-            group = self.effect.point_weights(block) * self.rows.weight if own else 1
+            group = (self.effect.point_weights(block) * self.rows.weight if own else 1) / fitted
+            bridge = paired(weights, self.workspace.bridge_residuals(block))
             # A level's weights less the group's own are those of a contrast with the doses that were taken.
-            contrasts = weights - group / fitted
+            contrasts = (
+                weights - group if groups is None else weights if means is None else weights - means(block)
+            )
+            variances = expected_variances(torch.hstack([contrasts + group, contrasts]), block)
             return torch.hstack(
-                [
-                    weights * self.workspace.bridge_residuals(block),
-                    self.through_average(block) if own else torch.zeros_like(weights),
-                    expected_variances(torch.hstack([weights, contrasts]), block),
-                ]
+                [bridge, self.through_average(block) if own else torch.zeros_like(bridge), variances]
             )
 
         total, covariance = self.centre.new_zeros(size), self.centre.new_zeros(size, size)
-        clusters, width = self.workspace.plan.layout.clusters, max(self.footprint, 4 * size)
+        clusters, count = self.workspace.plan.layout.clusters, 2 * (size + points)
 
         def runs() -> Iterator[Tensor]:
-            for start, sums in cluster_sums(self.rows, parts, clusters, 4 * size, width):
-                bridge, average, variances = sums.split([size, size, 2 * size], dim=1)
+            for start, sums in cluster_sums(self.rows, parts, clusters, count, max(self.footprint, count)):
+                bridge, average, variances = sums.split([size, size, 2 * points], dim=1)
                 moves = jackknife.moves(self.effect, start, bridge, average)
                 total.add_(bridge.sum(0))
                 covariance.addmm_(moves.T, moves)
                 yield variances
 
-        return total, covariance, effective_clusters(runs()).view(2, size).T
+        freedom = effective_clusters(runs()).view(2, points).T
+        return total, covariance, freedom[:, None].expand(-1, size // points, -1).flatten(0, 1)

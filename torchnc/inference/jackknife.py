@@ -23,6 +23,7 @@ from torchnc.solvers.design import Design
 from torchnc.solvers.gram import gram_matrix
 from torchnc.solvers.primal import PrimalSystem
 from torchnc.solvers.ridge import Factor
+from torchnc.solvers.within import within_groups
 
 _HEAVY = 64
 """A cluster is corrected if it has this part of the rows or of the treatment's variation. A smaller one would
@@ -65,7 +66,7 @@ def cluster_sizes(workspace: Workspace) -> ClusterSizes:
 class Jackknife:
     sizes: ClusterSizes
     corrections: Expansion | None
-    """An output for each heavy cluster: what its removal changes in the bridge, beyond its influence."""
+    """The outputs for each heavy cluster: what its removal changes in the bridge, beyond its influence."""
     scaled: Tensor
     """Which heavy clusters have no such correction, and are scaled by their share as in a mean's jackknife."""
 
@@ -79,7 +80,7 @@ class Jackknife:
         terms = [term for term in plan.stage2 if not isinstance(term.parts, Kernel)]
         if not terms or not len(sizes.heavy):
             return cls(sizes, None, torch.ones_like(sizes.heavy, dtype=torch.bool))
-        residuals = Computed(workspace.bridge_residuals, 1)
+        residuals = Computed(workspace.bridge_residuals, plan.outcome.width)
         system = PrimalSystem.of(Design.of(terms), terms, workspace.rows, plan.outcome, plan.spec.seed, True)
         factor = system.factor(workspace.bridge.second.tuning.penalties)
         parts = [workspace.rows.where(partial(_in_cluster, code)) for code in sizes.heavy.tolist()]
@@ -94,7 +95,8 @@ class Jackknife:
         places, shares = places[here], self.sizes.shares[here, None].clamp_max(MOST_LEVERAGE)
         moves[places] += (average[places] + bridge[places] * self.scaled[here, None]) * shares / (1 - shares)
         if self.corrections is not None:
-            moves[places] += effect.of_each(self.corrections).T[here]
+            changes = effect.of_each(self.corrections).unflatten(1, (len(here), -1))
+            moves[places] += changes.transpose(0, 1).flatten(1)[here]
         return moves
 
 
@@ -108,12 +110,14 @@ def _correction(design: Design, factor: Factor, cluster: Rows, residuals: Basis)
     def amplified(hat: Tensor, values: Tensor) -> Tensor:
         return torch.linalg.solve((1 + _DAMPING) * torch.ones_like(hat[0]).diag() - hat, hat @ values)
 
+    outputs = residuals.width
     if not cluster.count:
-        return cluster.machine.tensor([[0.0]] * len(factor.penalties))
-    if cluster.count < len(factor.penalties):
+        return cluster.machine.tensor([[0.0] * outputs] * len(factor.penalties))
+    if cluster.count < len(factor.penalties) and not cluster.groups:
         block = cluster.extend(residuals).sample(cluster.count, 0)
         features = side_by_side((f.basis for f in design.features), block.device)(block)
         pulls = factor.solve(features.T * block[:, WEIGHT])
-        return pulls @ amplified(features @ pulls, block[:, -1:])
-    solved = factor.solve(gram_matrix(design, cluster, residuals)[0][:-1])
-    return amplified(solved[:, :-1], solved[:, -1:])
+        return pulls @ amplified(features @ pulls, block[:, -outputs:])
+    gram = within_groups(gram_matrix(design, cluster, residuals)[0], design, cluster, residuals, level=False)
+    solved = factor.solve(gram[:-outputs])
+    return amplified(solved[:, :-outputs], solved[:, -outputs:])

@@ -110,7 +110,7 @@ def robust_set(
     covariance.diagonal()[:kept] += (_FLOOR * error) ** 2
     critical = _critical(confidence, max(1, count - kept + 1), clusters)
     moments = Moments(totals.cpu().numpy(), covariance.view(count, kept, count, kept).cpu().numpy())
-    estimate, scale = float(contrast @ influence.centre), plan.layout.outcome.scale
+    estimate, scale = float(contrast @ influence.centre), plan.scale
     stretches = [(-np.inf, np.inf)] if np.isinf(critical) else moments.accepted(critical, error)
     intervals = tuple((scale * (estimate + low), scale * (estimate + high)) for low, high in stretches)
     return RobustSet(scale * estimate, intervals, free.shape[1], ignored.shape[1])

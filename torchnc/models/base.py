@@ -50,6 +50,8 @@ class Smoothing:
     """Stage 1's, if there is one."""
     unpredicted: Callable[[tuple[str, ...]], dict[str, Tensor]]
     """For the named terms of stage 2, the covariance of what stage 1 misses of their features."""
+    noise_shares: Tensor
+    """The covariance of the k outcomes' residuals, over the variance that tuning saw. Outcomes vary fastest."""
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,8 @@ _W_PAIRS, _Z_PAIRS, _W_PRODUCTS, _Z_PRODUCTS, _COVARIATE_PRODUCTS, _FEW_PRODUCTS
 _MOST_LINES = 512
 # Products of three columns, and of two covariates, get this share of their term's variance.
 _HIGHER_ORDER = 0.3
+# A level of fewer rows has much of its effect shrunk away, which matters once there are many of them.
+_SMALL_LEVEL, _MANY_LEVELS = 10, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,7 @@ class FlexibleModel(Model):
         if not regressors.exposures and proxy.smooth:
             # An instrumented dose is in W's place, and a weak instrument must show as width.
             families["proxy"], families["treatment"] = families["treatment"], ()
+        _note_small_levels(pilot)
         terms = [INTERCEPT, Term("kernel", pilot.product_kernel(proxy))]
         for name, parts in families.items():
             bases = (*(part.basis for part in parts), *many_levels(proxy.columns if name == "proxy" else ()))
@@ -110,7 +113,9 @@ class FlexibleModel(Model):
             freedom = sum(value for name, value in smoothing.first.freedom.items() if name not in _ABSORBED)
             hidden = {name: freedom * missed for name, missed in smoothing.unpredicted(_PREDICTED).items()}
         expected = smoothing.system.shrinkage(smoothing.effect, smoothing.tuning, hidden)
-        return expected + smoothing.correction.outer(smoothing.correction)
+        return torch.kron(expected.contiguous(), smoothing.noise_shares) + smoothing.correction.outer(
+            smoothing.correction
+        )
 
     def weighting_terms(
         self, columns: Sequence[Column], kernel: Kernel, treatment: Column, device: torch.device
@@ -132,6 +137,15 @@ class FlexibleModel(Model):
             )
 
         return pilot.memo.once(_Roles, learn)
+
+
+def _note_small_levels(pilot: Pilot) -> None:
+    for column in pilot.regressors.layout.covariates:
+        if len(column.levels) >= _MANY_LEVELS and np.median(column.counts) < _SMALL_LEVEL:
+            pilot.notes[f"levels of {column.name}"] = (
+                f"The levels of {column.name!r} are many and small, so their effects are shrunk, and most confounding "
+                f"by them stays in the curve. To compare within them, give within={column.name!r} instead."
+            )
 
 
 def _limits(name: str, parts: Sequence[Family], pilot: Pilot) -> tuple[float, float] | None:

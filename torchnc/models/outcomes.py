@@ -1,32 +1,68 @@
-"""Kinds of outcome: what stage 2 is to predict, and which estimates are possible."""
+"""Kinds of outcome: what stage 2 is to predict, and which estimates are possible and supported."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchnc.core.columns import Column
+from torchnc.core.columns import Label, Layout, censored_code
 from torchnc.core.machine import Machine
 from torchnc.kernels.basis import Expansion, Linear, Ones
+from torchnc.models.censoring import MOST_WEIGHT, Censoring, Events
+
+FEWEST_EVENTS = 5
+"""The usual least count for a normal approximation to a proportion."""
 
 
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    """What is asked of a time to an event: the risk by each of some times, or the mean time free of events."""
+
+    censoring: Censoring
+    times: tuple[float, ...]
+    """In the outcome's units."""
+    cause: Label | None = None
+    """None for any."""
+    restricted: bool = False
+    chosen: bool = True
+    """False for the time at which `fit` runs its checks, before the user has named one."""
+
+
+@dataclass(frozen=True, eq=False)
 class Mean:
     """Any number, whose curve is of means. Other kinds of outcome derive from it."""
 
-    fewest_events: int | None = None
-    """The rows with an event, and without one, that support a dose. None if there are no events to count."""
+    layout: Layout
+    horizon: Horizon | None = None
 
-    def __init__(self, column: Column) -> None:
-        self.column = column
+    link = "identity"
+    """The scale on which its intervals are symmetric."""
+    outputs = 1
 
     def applies(self) -> bool:
         return True
 
-    def target(self, origin: float, machine: Machine) -> Expansion:
-        """Stage 2's target: the outcome less `origin`, over its scale."""
-        one, shift = (machine.tensor([[x]]) for x in (1.0, (self.column.centre - origin) / self.column.scale))
-        return Expansion.of((Linear.of([self.column], machine.device), one), (Ones(), shift))
+    @property
+    def words(self) -> str:
+        """What an estimate is, where the outcome's name does not say."""
+        return ""
 
-    def events(self, block: Tensor) -> Tensor:
-        return block[:, self.column.index, None] > 0
+    def target(self, centred: bool, machine: Machine) -> tuple[Expansion, float, float]:
+        """Stage 2's target, and the origin and the scale that return it to the outcome's units."""
+        column = self.layout.outcome
+        origin = column.centre if centred else 0.0
+        one, shift = (machine.tensor([[x]]) for x in (1.0, (column.centre - origin) / column.scale))
+        return Expansion.of((Linear.of([column], machine.device), one), (Ones(), shift)), origin, column.scale
+
+    def tallies(self, block: Tensor) -> Tensor:
+        """What `enough` needs to have counted near a dose, (b, kinds × outputs). Any events come first."""
+        return block[:, :0]
+
+    def enough(self, rows: Tensor, near: Tensor, everyone: Tensor) -> Tensor:
+        """From the `rows` near each dose, their tallies (kinds, outputs, ...), and those of the target population."""
+        return torch.ones_like(rows, dtype=torch.bool)[None]
 
     def cautions(self, estimates: np.ndarray) -> tuple[str, ...]:
         """Warnings about estimates that such an outcome cannot have."""
@@ -36,14 +72,19 @@ class Mean:
 class Risk(Mean):
     """A 0/1 outcome."""
 
-    fewest_events = 5
-    """The usual least count for a normal approximation to a proportion."""
+    link = "logit"
 
     def applies(self) -> bool:
-        return self.column.values == (0.0, 1.0)
+        return self.layout.outcome.values == (0.0, 1.0)
+
+    def tallies(self, block: Tensor) -> Tensor:
+        return block[:, self.layout.outcome.index, None] > 0
+
+    def enough(self, rows: Tensor, near: Tensor, everyone: Tensor) -> Tensor:
+        return torch.minimum(near[0], rows - near[0]) >= FEWEST_EVENTS
 
     def cautions(self, estimates: np.ndarray) -> tuple[str, ...]:
-        count = int(((estimates < 0) | (estimates > 1)).sum())
+        count = int(((estimates < -1e-12) | (estimates > 1 + 1e-12)).sum())
         caution = (
             f"{count} of {len(estimates)} estimated risks lie outside [0, 1], where the data say little. They "
             "are marked in valid_risk; do not report them as risks."
@@ -51,9 +92,120 @@ class Risk(Mean):
         return (caution,) if count else ()
 
 
-OUTCOMES: list[type[Mean]] = [Risk, Mean]
-"""The first that applies to a column is its kind."""
+class Rate(Mean):
+    """A count, whose mean is divided by that of the person-time."""
+
+    link = "log"
+
+    def applies(self) -> bool:
+        return self.layout.person_time is not None
+
+    @property
+    def words(self) -> str:
+        assert self.layout.person_time is not None
+        return f"rate per unit of {self.layout.person_time.name}"
+
+    def tallies(self, block: Tensor) -> Tensor:
+        column = self.layout.outcome
+        return block[:, column.index, None] * column.scale + column.centre
+
+    def enough(self, rows: Tensor, near: Tensor, everyone: Tensor) -> Tensor:
+        return near[0] >= FEWEST_EVENTS - 1e-6
+
+    def cautions(self, estimates: np.ndarray) -> tuple[str, ...]:
+        count = int((~(estimates >= 0)).sum())
+        caution = f"{count} of {len(estimates)} estimated rates are negative. Do not report them."
+        return (caution,) if count else ()
 
 
-def outcome_kind(column: Column) -> Mean:
-    return next(found for kind in OUTCOMES if (found := kind(column)).applies())
+class RiskByTime(Risk):
+    """The chance of an event, or of one cause, by each of the horizon's times."""
+
+    LEAST_FOLLOWED, MOST_UNSEEN = 0.1, 0.1
+    """A time is supported if this share of the rows is still followed, and no more than this share near the dose
+    had under a twentieth of a chance to be."""
+
+    def applies(self) -> bool:
+        return self.horizon is not None and not self.horizon.restricted
+
+    @property
+    def outputs(self) -> int:  # type: ignore[override]
+        return len(self._asked.times)
+
+    @property
+    def words(self) -> str:
+        cause = "" if self._asked.cause is None else f" of cause {self._asked.cause}"
+        return f"risk{cause} by time {self._asked.times[0]:.10g}"
+
+    @property
+    def _asked(self) -> Horizon:
+        assert self.horizon is not None
+        return self.horizon
+
+    @cached_property
+    def _events(self) -> tuple[Events, np.ndarray]:
+        asked, time, event = self._asked, self.layout.outcome, self.layout.event
+        assert event is not None
+        causes = [
+            i for i, x in enumerate(event.levels) if i != censored_code(event) and asked.cause in (None, x)
+        ]
+        return Events.of(
+            asked.censoring, [(t - time.centre) / time.scale for t in asked.times], causes, asked.restricted
+        )
+
+    def target(self, centred: bool, machine: Machine) -> tuple[Expansion, float, float]:
+        events, risks = self._events
+        origin, scale = centred * float(risks.mean()), max(float(np.mean(risks * (1 - risks))), 1e-6) ** 0.5
+        parts = np.eye(self.outputs) / scale, np.full((1, self.outputs), -origin / scale)
+        return Expansion.of(*zip((events, Ones()), map(machine.tensor, parts), strict=True)), origin, scale
+
+    def tallies(self, block: Tensor) -> Tensor:
+        events, model = self._events[0], self._asked.censoring
+        unseen = model.weights(block, model.cells(events.times)[None]) > MOST_WEIGHT / 5
+        followed = block[:, model.time, None] >= events.times
+        return torch.hstack([events.seen(block) > 0, followed, unseen, torch.ones_like(followed)])
+
+    def enough(self, rows: Tensor, near: Tensor, everyone: Tensor) -> Tensor:
+        events, followed, unseen, _ = near
+        counted = torch.minimum(events, followed) >= FEWEST_EVENTS
+        return (
+            counted & (unseen <= self.MOST_UNSEEN * rows) & (everyone[1] >= self.LEAST_FOLLOWED * everyone[3])
+        )
+
+    def cautions(self, estimates: np.ndarray) -> tuple[str, ...]:
+        return super().cautions(estimates) if self.outputs == 1 else ()
+
+
+class RestrictedMean(RiskByTime):
+    """The mean time free of any event, up to the horizon."""
+
+    link = "identity"
+
+    def applies(self) -> bool:
+        return self.horizon is not None
+
+    @property
+    def words(self) -> str:
+        return f"mean time free of events up to {self._asked.times[0]:.10g}"
+
+    def target(self, centred: bool, machine: Machine) -> tuple[Expansion, float, float]:
+        (events, lost), (limit,), unit = self._events, self._asked.times, self.layout.outcome.scale
+        origin, scale = centred * (limit - unit * float(lost[0])), min(unit, limit / 2)
+        parts = [[-unit / scale]], [[(limit - origin) / scale]]
+        return Expansion.of(*zip((events, Ones()), map(machine.tensor, parts), strict=True)), origin, scale
+
+    def cautions(self, estimates: np.ndarray) -> tuple[str, ...]:
+        limit = self._asked.times[0]
+        count = int(((estimates < 0) | (estimates > limit * (1 + 1e-9))).sum())
+        caution = (
+            f"{count} of {len(estimates)} restricted means lie outside [0, {limit:g}]. Do not report them."
+        )
+        return (caution,) if count else ()
+
+
+OUTCOMES: list[type[Mean]] = [RiskByTime, RestrictedMean, Rate, Risk, Mean]
+"""The first that applies is the outcome's kind."""
+
+
+def outcome_kind(layout: Layout, horizon: Horizon | None = None) -> Mean:
+    return next(found for kind in OUTCOMES if (found := kind(layout, horizon)).applies())

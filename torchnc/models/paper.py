@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT, Column
+from torchnc.core.sandwich import paired
 from torchnc.kernels.kernel import Kernel
 from torchnc.models.base import Model, ProxyFeatures, Smoothing
 from torchnc.models.pilot import Pilot, Proxy
@@ -42,7 +43,8 @@ class PaperModel(Model):
         """Nothing is undersmoothed, so what a second fit to the residuals would add stands for the bias."""
         weights = smoothing.representer.predictor(fitted_rows=True)
         gap = smoothing.rows.sum(
-            lambda block: block[:, WEIGHT] @ (weights(block) * smoothing.residuals(block)), weights.footprint
+            lambda block: block[:, WEIGHT] @ paired(weights(block), smoothing.residuals(block)),
+            weights.footprint,
         )
         return gap.outer(gap)
 

@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from torch import Tensor
 
 from torchnc.core.columns import COPIES, WEIGHT
+from torchnc.core.groups import demeaned
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.sandwich import cluster_sums, moment_covariance
 from torchnc.core.transfers import on_device, on_host
@@ -18,6 +19,7 @@ from torchnc.solvers import Term
 from torchnc.solvers.design import Design
 from torchnc.solvers.gram import gram_matrix
 from torchnc.solvers.ridge import Ridge, for_solving
+from torchnc.solvers.within import within_groups
 
 _NOTHING_LEFT = 1e-9
 """A standardised column with less variance than this left is rounding error."""
@@ -79,10 +81,17 @@ class Partialled:
         design = Design.of([Term("controls", (Ones(), *(basis for basis in controls if basis.width)))])
         machine, width = rows.machine, sum(design.widths)
         values = side_by_side(groups.values(), machine.device)
-        (gram,) = for_solving(gram_matrix(design, rows, values)[0].div_(rows.weight))
+        (gram,) = for_solving(
+            within_groups(gram_matrix(design, rows, values)[0], design, rows, values).div_(rows.weight)
+        )
         # One-hot levels are orthogonal already, so the column with the most of them needs no factorisation.
         widest = max(
-            design.features, key=lambda f: (isinstance(f.basis, Levels), isinstance(f.basis, Ones), f.width)
+            design.features,
+            key=lambda f: (
+                isinstance(f.basis, Levels) and not rows.groups,
+                isinstance(f.basis, Ones),
+                f.width,
+            ),
         )
         wide = on_device(
             [f is widest for f in design.features for _ in range(f.width)], gram.device, torch.bool
@@ -93,7 +102,7 @@ class Partialled:
             places[name] = slice(start, start := start + basis.width)
         (covariance,) = on_host(gram[width:, width:] - gram[width:, :width] @ coefficients)
         explained = fused(design.function(machine.tensor(coefficients)), machine.device)
-        spare = rows.weight - factor.rank()
+        spare = rows.weight - factor.rank() - (rows.groups.count - 1 if rows.groups else 0)
         return cls(rows, clusters, values, explained, covariance, places, spare)
 
     @property
@@ -106,7 +115,7 @@ class Partialled:
     def combined(self, combination: Tensor) -> BlockFunction:
         """The function from a block to this combination of its residuals."""
         matrix = self.rows.machine.tensor(combination)
-        return lambda block: self.residuals(block) @ matrix
+        return demeaned(self.rows, lambda block: self.residuals(block) @ matrix, self.footprint)
 
     def at(self, *names: str) -> Tensor:
         """The combination that picks these groups."""

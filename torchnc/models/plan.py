@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from torch import Tensor
 
 from torchnc.core.columns import Layout
 from torchnc.core.errors import DataError, suggestion
+from torchnc.core.machine import Machine
 from torchnc.core.rows import Rows
 from torchnc.kernels.basis import Basis, Expansion, Stack
 from torchnc.kernels.fused import fused
@@ -14,7 +16,7 @@ from torchnc.kernels.kernel import Kernel
 from torchnc.kernels.lengthscales import median_distances
 from torchnc.models.base import Model, ProxyFeatures, StagePenalties
 from torchnc.models.linear import LinearRevision1
-from torchnc.models.outcomes import outcome_kind
+from torchnc.models.outcomes import Horizon, Mean, outcome_kind
 from torchnc.models.pilot import PILOT_ROWS, Pilot, Proxy
 from torchnc.models.regressors import Regressors
 from torchnc.models.role_kernels import RoleKernels
@@ -37,6 +39,8 @@ class Specification(Regressors):
     """The linear model that the study is compared with. The first release's studies name none, and get its own."""
     jackknife: bool = False
     """Whether intervals correct for few or unequal clusters. Those of the first release's studies stay as they were."""
+    horizon: Horizon | None = None
+    """If the outcome is a time to an event."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +61,8 @@ class Plan:
     """Stage 2's target. The outcome is `origin` + its scale times this."""
     origin: float
     notes: tuple[str, ...]
+    spread: float | None = None
+    """The outcome's scale, if that is not its column's."""
 
     MOST_DENSE_LEVELS = 200
     """The treatment and W get a column for each level in every block, and in each interaction."""
@@ -64,6 +70,21 @@ class Plan:
     @property
     def layout(self) -> Layout:
         return self.spec.layout
+
+    @property
+    def scale(self) -> float:
+        return self.spread or self.layout.outcome.scale
+
+    @cached_property
+    def kind(self) -> Mean:
+        return outcome_kind(self.layout, self.spec.horizon)
+
+    def at(self, horizon: Horizon, machine: Machine) -> "Plan":
+        """The same plan for another question about a time to an event."""
+        outcome, origin, spread = outcome_kind(self.layout, horizon).target(self.spec.model.centred, machine)
+        return replace(
+            self, spec=replace(self.spec, horizon=horizon), outcome=outcome, origin=origin, spread=spread
+        )
 
     @property
     def remarks(self) -> tuple[str, ...]:
@@ -97,7 +118,7 @@ class Plan:
         derived = range(layout.width, layout.width + stack.width)
         first = model.terms(pilot, Proxy(spec.instruments))
         second = model.terms(pilot, Proxy((), derived[:count], derived[count:])) if projected else first
-        origin = layout.outcome.centre if model.centred else 0.0
+        outcome, origin, spread = outcome_kind(layout, spec.horizon).target(model.centred, rows.machine)
         return cls(
             spec=spec,
             kernels=kernels,
@@ -107,9 +128,10 @@ class Plan:
             proxy_leftover=features.leftover,
             stage1=with_penalties(first, spec.penalties.get("stage1"), "stage1") if projected else (),
             stage2=with_penalties(second, spec.penalties.get("stage2"), "stage2"),
-            outcome=outcome_kind(layout.outcome).target(origin, rows.machine),
+            outcome=outcome,
             origin=origin,
             notes=(*features.notes, *pilot.notes.values()),
+            spread=spread,
         )
 
 

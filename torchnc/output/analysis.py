@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchnc.core.errors import DataError, DataWarning, TorchncError, TorchncWarning, warn
+from torchnc.core.errors import DataError, DataWarning, TorchncWarning, naming, warn
 from torchnc.output.answers import Answers
 from torchnc.output.baseline import Baseline, baseline, kept_and_dropped
 from torchnc.output.disclosure import Count
@@ -93,17 +93,6 @@ class Analysis:
             if text not in self.warnings and text not in self.repeated:
                 self.side_warnings += [f"{subject}: {text}"] if issubclass(category, TorchncWarning) else []
                 warn(f"{subject}: {text}", category)
-
-
-@contextmanager
-def naming(subject: str) -> Iterator[None]:
-    """Begin the block's errors with `subject`, if there is one."""
-    try:
-        yield
-    except TorchncError as error:
-        if not subject:
-            raise
-        raise type(error)(f"{subject}: {error}") from error
 
 
 def _settings(answers: Answers) -> dict[str, Any]:

@@ -7,20 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchnc.core.columns import COPIES
 from torchnc.core.errors import DataError, DataWarning, WeakProxyWarning, warn
+from torchnc.core.values import is_list
+from torchnc.estimands.policies import OBSERVED
+from torchnc.estimands.target import Target
+from torchnc.output.baseline import plain_rows
 from torchnc.output.exhibits import Exhibit, each, shown_distribution, shown_grid, without_small_cells
-from torchnc.output.options import Effect, Options
+from torchnc.output.options import Effect, Options, when
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves
 from torchnc.results.drawing import spelt
 from torchnc.results.robust import RobustContrast
 from torchnc.study.findings import cautions
-from torchnc.study.query import modifier
+from torchnc.study.query import dose_ranges, modifier
 from torchnc.study.study import Study
 from torchnc.tables import encode_value
 
 _ROBUST_DOSES = 4
 """Each robust set takes its own passes over the rows."""
+_SURVIVAL_DOSES = 4
+"""More curves over time could not be told apart, so of a longer default grid three are shown."""
 _KINDS = {
     "curve": ("Effect", ""),
     "debiased": ("Debiased estimate", "Cross-fitted and doubly robust, with a second bridge."),
@@ -33,7 +40,11 @@ _KINDS = {
         "The curve if a direct effect of the sizes shown did exist, against the assumption.",
     ),
     "over": ("Effect over a modifier", ""),
+    "policies": ("Policies", "Each rule changes the dose that each person took."),
+    "survival": ("Over time", "One band holds for all of the doses and times."),
 }
+_CONTRASTS = {"difference": "a difference", "ratio": "a ratio", "odds_ratio": "an odds ratio"}
+_CONTRASTS["attributable"] = "the fraction of the reference that is prevented"
 _COMPARATORS = {
     "crude": "The crude curve adjusts for nothing.",
     "adjusted": "The adjusted curve is a regression on the measured columns.",
@@ -45,6 +56,13 @@ _COMPARATORS = {
 class Answers:
     study: Study
     options: Options
+
+    @classmethod
+    def of(cls, study: Study, options: Options) -> "Answers":
+        """For a time to an event, the report is about the study at the time that its options name."""
+        return cls(
+            study.at(**when(options)) if when(options) and study.table.layout.event else study, options
+        )
 
     @cached_property
     def doses(self) -> list[Any]:
@@ -61,11 +79,11 @@ class Answers:
         curve = self.levels.take(np.flatnonzero([self._code(dose) in asked for dose in self.levels.doses]))
         if not len(curve):
             raise DataError("Each of the doses has too few rows to be shown. Lower small_cells.")
-        caption = f"The {'risk' if curve.is_risk else 'mean outcome'} if everyone took each dose."
+        caption = f"The {curve.measure or ('risk' if curve.is_risk else 'mean outcome')} if everyone took each dose."
         found = {"curve": Exhibit("Dose-response curve", curve, caption)}
         if len(self.levels) > 1:
             contrasts = self._scaled(self.levels, Effect())
-            caption = f"Each dose against {spelt(contrasts.reference)}, as a {contrasts.scale}."
+            caption = f"Each dose against {spelt(contrasts.reference)}, as {_CONTRASTS[contrasts.scale]}."
             found["contrasts"] = Exhibit("Contrasts", contrasts, caption)
         return found
 
@@ -90,7 +108,7 @@ class Answers:
         """Those asked for or, by default, some if the proxies are weak."""
         asked, workspace = self.options.robust, self.study.workspace
         if asked is None:
-            asked = WeakProxyWarning in cautions(workspace).values()
+            asked = WeakProxyWarning in cautions(workspace).values() and not self.study.robust_obstacle()
         return [self.study.robust_contrast(*pair) for pair in self._pairs(asked, _ROBUST_DOSES)]
 
     def tipping_points(self) -> pd.DataFrame | None:
@@ -129,10 +147,28 @@ class Answers:
         """The effect's exhibits, by the ending of their files' names."""
         study, who, settings, doses = self.study, effect.who, effect.settings, self._grid(effect)
         curves: Curve | Curves
-        if "treated_at" in who and study.table.layout.treatment.discrete:
-            self._shown(study.dose_response([who["treated_at"]], intervals=False))  # Refuses a rare level.
+        if (asked := when(effect)) and effect.kind != "survival":
+            inherited = {"cause": self.options.cause} if effect.restricted_mean is None else {}
+            other = replace(self, study=study.at(**inherited | asked))
+            return other.effect(replace(effect, at_time=None, restricted_mean=None, cause=None))
+        if "treated_at" in who:
+            self._require_treated(who["treated_at"])
         if effect.kind == "over":
             curves = self._over(effect)
+        elif effect.kind == "policies":
+            curves, scale = (
+                self._shown(study.policies(settings, **who), "given" in who),
+                effect.scale or self.options.scale,
+            )
+            curves = curves if scale == "level" else curves.versus(effect.reference or OBSERVED, scale)
+        elif effect.kind == "survival":
+            cause = self.options.cause if effect.cause is None else effect.cause
+            if effect.doses is None and len(doses) > _SURVIVAL_DOSES:
+                effect = replace(effect, doses=[doses[len(doses) * (2 * i + 1) // 6] for i in range(3)])
+            curves = self._shown(
+                study.survival(self._grid(effect), **settings, cause=cause, **who), "given" in who
+            )
+            curves = self._scaled(curves, replace(effect, scale=effect.scale or "level"))
         else:
             if effect.kind == "debiased":
                 curves = study.debiased(doses=doses, **settings)
@@ -153,8 +189,7 @@ class Answers:
         if effect.kind != "curve" or not isinstance(curves, Curve) or len(curves.subgroups) < 2:
             return {"": exhibit}
         base = curves.subgroups[0]
-        how = "over" if curves.scale == "ratio" else "less"
-        gaps = curves.differences(base, "ratio" if curves.scale == "ratio" else "difference")
+        how, gaps = "over" if curves.between_subgroups == "ratio" else "less", curves.differences(base)
         caption = f"Each subgroup's curve above, {how} that of subgroup {spelt(base)}."
         title = f"{exhibit.title}: between subgroups"
         between = Exhibit(title, gaps, caption, curves.heterogeneity())
@@ -169,12 +204,31 @@ class Answers:
             options = replace(self.options, doses=self.doses, reference=reference)
         else:
             options = replace(self.options, doses=None, reference=None)
-        curves: Curve | Curves = Answers(other, options).effect(question)[""].first
-        if (ours.outcome, ours.treatment) == (theirs.outcome, theirs.treatment):
+        if when(question).keys() - {"cause"}:
+            options = replace(
+                options, at_time=question.at_time, restricted_mean=question.restricted_mean, cause=None
+            )
+        curves: Curve | Curves = Answers.of(other, options).effect(question)[""].first
+        if (ours.outcomes, ours.treatment) == (theirs.outcomes, theirs.treatment):
             main = replace(self, options=options).effect(question)[""].first
             assert isinstance(curves, Curve)
             curves = Curves({"main analysis": main, "alternative": curves}, "analysis")
         return Exhibit(question.title or "Alternative analysis", curves, rows=other.n_rows)
+
+    def _require_treated(self, treated_at: Any) -> None:
+        """Refuse a level, or a range of doses, that only a few rows took."""
+        treatment = self.study.table.layout.treatment
+        if is_list(treated_at):
+            target, rows = Target(taken=dose_ranges(treatment, treated_at)[0]), plain_rows(self.study)
+            if self.options.cells.small(
+                float(rows.sum(lambda b: b[:, COPIES] @ target.took(b, treatment).double()))
+            ):
+                raise DataError(
+                    f"Fewer than {self.options.small_cells} rows are in the range of treated_at. Widen it, or lower "
+                    "small_cells."
+                )
+        elif treatment.discrete:
+            self._shown(self.study.dose_response([treated_at], intervals=False))
 
     def _over(self, effect: Effect) -> Curve:
         study, cells, scale = self.study, self.options.cells, effect.scale or self.options.scale

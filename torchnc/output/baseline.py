@@ -68,7 +68,7 @@ def baseline(study: Study, doses: list[Any], cells: SmallCells) -> Baseline:
     sizes = rows.sum(lambda block: members(block).sum(0)).cpu().numpy()
     flags = {column.name: column for column in layout.covariates}
     lines: list[Line] = []
-    for column in layout.columns:
+    for column in filter(None, (layout.outcome, layout.event, layout.person_time, *layout.columns[1:])):
         absent = study.workspace.samples.two_tables and column in layout.nc_outcome
         if absent or (column is layout.treatment and column.discrete and names):
             continue

@@ -9,7 +9,7 @@ from torchnc.tables.encoding.outliers import ROW_DETAIL
 
 _COUNT = r"\d(?:[\d,]*\d)?"
 _QUOTED = re.compile(
-    rf"(?<![\d.,]){_COUNT}(?= rows?\b| were dropped)"
+    rf"(?<![\d.,]){_COUNT}(?= rows?\b| were dropped| groups that differ)"
     rf"|(?<=removed ){_COUNT}(?= of )|(?<=['\"] \(){_COUNT}(?=\))"
 )
 _DOSE_LIST = re.compile(r" and has \d+ values: .*? rows?\)\.")

@@ -26,9 +26,11 @@ from torchnc.core.validation import (
     table,
     validated,
 )
+from torchnc.estimands.policies import PlainRule
 from torchnc.output.disclosure import SmallCells
 from torchnc.results.scales import SCALES
-from torchnc.study.query import MAX_GRID
+from torchnc.study.follow_up import KEYS
+from torchnc.study.query import BOUNDS, MAX_GRID
 from torchnc.tables import Roles
 
 
@@ -45,14 +47,18 @@ def _switch(**keys: Any) -> Any:
 
 _Grid = Annotated[Some[Value], AfterValidator(_distinct)]
 _Size = Annotated[Any, by_shape(Mapping, Named[Number], Number)]
+_Levels = Annotated[Any, by_shape(list | tuple, Any, Value)]
 QUESTION = {
     "title": Text,
     "doses": _Grid,
     "reference": Value,
     "scale": Annotated[str, one_of("level", *SCALES)],
+    "at_time": Value,
+    "restricted_mean": Value,
+    "cause": Value,
 }
 _WHO = {
-    "treated_at": Value,
+    "treated_at": Annotated[Any, by_shape(Mapping, table(dict.fromkeys(BOUNDS, Value)), _Levels)],
     "given": Named[Annotated[Any, by_shape(list | tuple, _Grid, Value)]],
     "by": Some[Text],
     "population": Any,
@@ -62,6 +68,8 @@ _KINDS = {
     "sensitivity": _switch(penalties=Several[Positive], lengthscales=Several[Positive]),
     "direct_effect": table({"column": Text, "sizes": Some[_Size]}, "column", "sizes"),
     "over": table({"modifier": Text, "values": _Grid, "dose": Value}, "modifier", "dose"),
+    "policies": Named[PlainRule],
+    "survival": _switch(times=_Grid),
 }
 
 
@@ -76,9 +84,12 @@ class Effect:
     who: dict[str, Any] = field(default_factory=dict)
     """Keywords of `Study.dose_response`."""
     kind: str = "curve"
-    """curve, debiased, sensitivity, direct_effect or over."""
+    """curve, debiased, sensitivity, direct_effect, over, policies or survival."""
     settings: dict[str, Any] = field(default_factory=dict)
     """The kind's own options."""
+    at_time: Any = None
+    restricted_mean: Any = None
+    cause: Any = None
 
     @classmethod
     def of(cls, found: dict[str, Any]) -> "Effect":
@@ -91,6 +102,10 @@ class Effect:
             raise Fault(f" is debiased, which is for the whole sample. Drop {next(iter(who))}.")
         if kinds == ["over"] and "doses" in found:
             raise Fault(" is a curve over a modifier, at over.dose. Leave out doses.")
+        if kinds == ["policies"] and "doses" in found:
+            raise Fault(" has policies, which give each person a dose of their own. Leave out doses.")
+        if kinds == ["survival"] and {"at_time", "restricted_mean"} & set(found):
+            raise Fault(" is a curve over time, at survival.times. Leave out at_time and restricted_mean.")
         kind = kinds[0] if kinds else "curve"
         return cls(
             **question, who=who, kind=kind, settings={} if found.get(kind, True) is True else found[kind]
@@ -98,6 +113,10 @@ class Effect:
 
     def check(self, setting: str, roles: Roles) -> None:
         """Refuse a column that cannot serve this question."""
+        if roles.event is None and (when(self) or self.kind == "survival"):
+            raise DataError(
+                f"{setting} asks about a time to an event. Add event, which names the event's column."
+            )
         named = [*self.who.get("given", ()), *self.who.get("by", ())]
         for name in named + ([self.settings["modifier"]] if self.kind == "over" else []):
             if name not in roles.modifiers:
@@ -108,6 +127,11 @@ class Effect:
             raise DataError(
                 f"{setting} names {name!r}, which is not a negative control or instrument. {suggestion(name, controls)}"
             )
+
+
+def when(asked: "Effect | Options") -> dict[str, Any]:
+    """The keywords of `Study.at` that are set."""
+    return {key: value for key in KEYS if (value := getattr(asked, key)) is not None}
 
 
 _Contrasts = Annotated[Any, by_shape(bool, Flag, table({"doses": _Grid}, "doses"))] | None
@@ -134,12 +158,23 @@ class Options(Settings):
     robust: _Contrasts = None
     """By default, robust sets are given when the proxies are weak."""
     tipping_points: _Contrasts = False
+    at_time: Value | None = None
+    restricted_mean: Value | None = None
+    cause: Value | None = None
 
     @property
     def cells(self) -> SmallCells:
         return SmallCells(self.small_cells)
 
     def check(self, roles: Roles, other_columns: Sequence[str] = ()) -> None:
+        if roles.event is None and when(self):
+            raise DataError(
+                f"{next(iter(when(self)))} is for a time to an event. Add event, or leave it out."
+            )
+        if roles.event is not None and (self.at_time is None) == (self.restricted_mean is None):
+            raise DataError(
+                "A report on a time to an event needs at_time or restricted_mean. Give one of them."
+            )
         for place, effect in enumerate(self.effects, 1):
             effect.check(f"effects[{place}]", roles)
         known = [*roles.columns, *other_columns]

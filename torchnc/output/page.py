@@ -88,7 +88,7 @@ def _grid(exhibit: Exhibit, names: Mapping[str, str]) -> Grid:
         head = list(map(method_name, curves))
         values = [["\n".join(texts[:2]) for texts in row] for row in zip(*found, strict=True)]
     points = curve.points.iloc[places].itertuples(index=False)
-    keys = [names.get(name, name) for name in (*curve.modifiers, curve.treatment)]
+    keys = [names.get(name, name) for name in (*curve.points.columns[:-1], curve.treatment)]
     rows = [[*map(_figure, point), *row] for point, row in zip(points, values, strict=True)]
     return Grid([*keys, *head], rows, len(keys), thinned)
 
@@ -104,6 +104,8 @@ def _texts(row: pd.Series, decimals: int) -> list[str]:
         return f"{row[name]:z,.{decimals}f}".replace("-", "−")
 
     marks = ("" if row["supported"] else " †") + ("" if row.get(RISK_FLAG, True) else " ‡")
+    if math.isnan(row["upper"]) and not math.isnan(row["std_error"]):
+        return [number("estimate") + marks, *["no limits"] * 2]
     if not row["upper"] - row["lower"] > 1e-3 * 10.0**-decimals:
         return [number("estimate") + marks, *["reference" if row["estimate"] in (0, 1) else "–"] * 2]
     spans = [f"{number(f'{prefix}lower')} to {number(f'{prefix}upper')}" for prefix in ("", "band_")]

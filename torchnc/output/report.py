@@ -7,9 +7,9 @@ from itertools import compress
 from pathlib import Path
 from typing import Any
 
-from torchnc.core.errors import DataError
+from torchnc.core.errors import DataError, naming
 from torchnc.core.validation import checked
-from torchnc.output.analysis import Analysis, naming
+from torchnc.output.analysis import Analysis
 from torchnc.output.answers import Answers
 from torchnc.output.contents import OPTIONAL_TABLES, TABLES, WHOLE, Contents
 from torchnc.output.figures import figure_files
@@ -37,7 +37,7 @@ def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[s
         An earlier report there is replaced, and no other file is touched.
     **options
         A config's keys for the report: title, notes, names, confounder, doses, reference, scale, compare,
-        effects, small_cells, checks, robust and tipping_points. See docs/config.md.
+        effects, small_cells, checks, robust, tipping_points, at_time, restricted_mean and cause. See docs/config.md.
 
     Returns
     -------
@@ -67,7 +67,7 @@ def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[s
             require_room(target, file_names(asked))
     for name, one in studies.items():
         with naming(name):
-            analyses[name] = Analysis.of(Answers(one, asked))
+            analyses[name] = Analysis.of(Answers.of(one, asked))
     recipe = _pruned(asdict(first.table.recipe))
     contents = Contents(analyses, asked, {"recipe": recipe, "options": _pruned(options)})
     with processes.together():

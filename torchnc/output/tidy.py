@@ -54,7 +54,10 @@ def json_bytes(contents: Contents) -> bytes:
             "table": stem,
             "subgroup": subgroup or None,
             "title": exhibit.title,
-            **{key: getattr(exhibit.first, key) for key in ("outcome", "treatment", "scale", "reference")},
+            **{
+                key: getattr(exhibit.first, key)
+                for key in ("outcome", "treatment", "measure", "scale", "reference")
+            },
             "confidence": exhibit.first.confidence,
             "heterogeneity": exhibit.test and asdict(exhibit.test),
             **(rows.fields("rows") if (rows := contents.rows_of(subgroup, exhibit)) else {}),

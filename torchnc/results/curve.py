@@ -7,12 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr
 
-from torchnc.core.errors import DataError, require_choice, suggestion
-from torchnc.results.estimates import Estimates
+from torchnc.core.errors import AccuracyWarning, DataError, require_choice, suggestion, warn
+from torchnc.results.estimates import TIME, Estimates
 from torchnc.results.scales import SCALES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_UNCLEAR = (
+    "Some contrasts have no limits, because what they divide by is not clearly above 0, or the ratio is negative. "
+    "Use scale='difference', or a reference with more rows or events."
+)
 
 
 @dataclass(frozen=True)
@@ -57,8 +62,9 @@ class Curve(Estimates):
         ----------
         reference : dose
             One of the curve's doses.
-        scale : {"difference", "ratio"}
-            Of the contrast.
+        scale : {"difference", "ratio", "odds_ratio", "attributable"}
+            The last is (reference − estimate) / reference. All but differences have their intervals on the log
+            scale, and none where the reference is not clearly above 0.
 
         Returns
         -------
@@ -72,14 +78,16 @@ class Curve(Estimates):
         >>> float(curve.versus("control").estimate[0])
         0.0
         """
-        if self.scale == "ratio" or (self.scale, scale) == ("difference", "ratio"):
-            raise DataError(f"This curve holds {self.scale}s already. Call versus on the curve of levels.")
+        require_choice("scale", scale, SCALES)
+        if self.scale != "level" and not self.scale == scale == "difference":
+            held = self.scale.replace("_", " ") + (" fraction" if self.scale == "attributable" else "")
+            raise DataError(f"This curve holds {held}s already. Call versus on the curve of levels.")
         return replace(self._contrast({"dose": reference}, scale), reference=reference)
 
     @property
     def modifiers(self) -> list[str]:
         """The columns that tell the subgroups apart."""
-        return list(self.points.columns[:-1])
+        return [name for name in self.points.columns[:-1] if not (self.trend and name == TIME)]
 
     @property
     def subgroups(self) -> list[Any]:
@@ -88,11 +96,18 @@ class Curve(Estimates):
         return [key[0] if len(key) == 1 else key for key in keys] if self.modifiers else []
 
     def __getitem__(self, subgroup: Any) -> "Curve":
-        """One subgroup's curve."""
+        """One subgroup's curve or, of curves over time without subgroups, one dose's."""
+        if self.trend and not self.modifiers:
+            return self.take(np.flatnonzero(self._matches({"dose": subgroup})))
         levels = self._levels(subgroup)
         part = self.take(np.flatnonzero(self._matches(levels)))
         label = ", ".join(f"{name} = {level}" for name, level in levels.items())
-        return replace(part, points=part.points[["dose"]], axis="dose", label=label)
+        return replace(
+            part,
+            points=part.points.drop(columns=self.modifiers),
+            axis=TIME if self.trend else "dose",
+            label=label,
+        )
 
     def differences(self, reference: Any = None, scale: str = "difference") -> "Curve":
         """Contrast the other subgroups with one. Call it after `versus` to compare effects rather than means.
@@ -102,7 +117,7 @@ class Curve(Estimates):
         reference : level, optional
             The subgroup to compare with. By default, the first.
         scale : {"difference", "ratio"}
-            Of the contrast.
+            Of the contrast. Ratios and odds ratios are always compared by their ratio.
 
         Returns
         -------
@@ -120,7 +135,11 @@ class Curve(Estimates):
             raise DataError("This curve has no subgroups to compare. Ask dose_response for by=.")
         reference = self.subgroups[0] if reference is None else reference
         levels = self._levels(reference)
-        others = self._contrast(levels, scale).take(np.flatnonzero(~self._matches(levels)))
+        ratios = self.between_subgroups == "ratio"
+        others = self._contrast(levels, "ratio" if ratios else scale).take(
+            np.flatnonzero(~self._matches(levels))
+        )
+        others = replace(others, scale=self.scale) if ratios else others
         label = f"{self.label}, against {reference}"
         return replace(others, label=label, reference_subgroup=reference)
 
@@ -144,13 +163,17 @@ class Curve(Estimates):
         """
         several = self.scale == "level" and self.points["dose"].nunique() > 1
         gaps = (self.versus(self.doses[0]) if several else self).differences()
-        error = gaps.std_error
+        error, (gap, slope) = gaps.std_error, gaps.rule.forward(gaps.estimate)
         if np.isnan(error).any():
             raise DataError("This curve has no intervals. Ask for it with intervals=True.")
-        varying = error > 1e-9 * self.std_error.max()
+        varying = (error > 1e-9 * self.std_error.max()) & ~np.isnan(gap)
+        varying &= True if gaps.unclear is None else ~gaps.unclear
         if not varying.any():
             return Heterogeneity(0.0, 1.0)
-        sizes, freedom = np.abs(gaps.estimate[varying] / error[varying]), gaps.degrees_of_freedom[varying]
+        sizes, freedom = (
+            np.abs(gap / np.where(varying, slope * error, 1))[varying],
+            gaps.degrees_of_freedom[varying],
+        )
         tails = stdtr(np.minimum(freedom, 1e12), -sizes)
         normal = float(np.where(np.isinf(freedom), sizes, -ndtri(tails)).max())
         draws = gaps.take(np.flatnonzero(varying))._deviations
@@ -216,6 +239,7 @@ class Curve(Estimates):
             supported=self.supported[places],
             nearby_rows=self.nearby_rows[places],
             nearby_events=None if self.nearby_events is None else self.nearby_events[places],
+            unclear=None if self.unclear is None else self.unclear[places],
         )
 
     def _levels(self, subgroup: Any) -> dict[str, Any]:
@@ -242,6 +266,10 @@ class Curve(Estimates):
     def _contrast(self, values: dict[str, Any], scale: str) -> "Curve":
         """Each row against the one that has `values` and otherwise agrees with it, by the delta method."""
         require_choice("scale", scale, SCALES)
+        if scale == "odds_ratio" and not (self.is_risk and self.scale == "level"):
+            raise DataError(
+                "An odds ratio needs risks, from a 0/1 outcome or a time to an event. Use scale='ratio'."
+            )
         rest = [tuple(row) for row in self.points.drop(columns=list(values)).to_numpy(dtype=object)]
         bases = {rest[place]: place for place in np.flatnonzero(self._matches(values))}
         base = np.array([bases[key] for key in rest])
@@ -252,8 +280,14 @@ class Curve(Estimates):
             return half * own + half[:, base] * other
 
         freedom = None if self.freedom is None else np.minimum(self.freedom, self.freedom[base])
+        unclear = self._unclear(base, SCALES[scale].divisor)
+        said = unclear is not None and unclear.any() and _UNCLEAR not in self.notes
+        if said:
+            warn(_UNCLEAR, AccuracyWarning)
         return replace(
             self,
+            unclear=unclear,
+            notes=(*self.notes, *[_UNCLEAR] * bool(said)),
             freedom=freedom[:, [1, 1]] if freedom is not None and "dose" in values else freedom,
             estimate=estimate,
             scale=scale,
@@ -262,3 +296,15 @@ class Curve(Estimates):
             between=None if self.between is None else transform(self.between),
             supported=self.supported & self.supported[base],
         )
+
+    def _unclear(self, base: np.ndarray, divisor: tuple[float, float] | None) -> np.ndarray | None:
+        """A ratio has finite limits only if the plain interval of its divisor leaves out 0, as Fieller showed."""
+        unclear = None if self.unclear is None else self.unclear | self.unclear[base]
+        if divisor is None:
+            return unclear
+        margin = self._multiple(ndtri((1 + self.confidence) / 2)) * self.std_error
+        doubtful = (self.estimate - margin <= divisor[0]) | (self.estimate + margin >= divisor[1])
+        # A mean that is clearly negative has no ratio that could be shown on the log scale.
+        negative = (self.estimate + margin < 0) & (not self.is_risk)
+        found = (doubtful[base] | negative) & (base != np.arange(len(self)))
+        return found if unclear is None else found | unclear

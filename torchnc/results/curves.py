@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchnc.core.errors import DataError
+from torchnc.inference.intervals import IntervalRule
 from torchnc.results.curve import Curve
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ class Curves(Mapping[str, Curve]):
         ----------
         reference : dose
             One of the curves' doses.
-        scale : {"difference", "ratio"}
+        scale : {"difference", "ratio", "odds_ratio", "attributable"}
             Of the contrast.
 
         Returns
@@ -136,21 +137,29 @@ def pool(curves: Iterable[Curve]) -> Curve:
 
     def question(curve: Curve) -> tuple[Any, ...]:
         grid = curve.points.to_numpy(dtype=object).tolist()
-        return grid, curve.outcome, curve.treatment, curve.label, curve.scale, curve.reference
+        return grid, curve.outcome, curve.treatment, curve.label, curve.scale, curve.reference, curve.measure
 
     if any(question(curve) != question(first) for curve in given):
         raise DataError(
             "The curves answer different questions. Ask each study for the same doses and effect."
         )
-    estimates = np.stack([curve.estimate for curve in given])
-    between = (1 + 1 / count) * np.atleast_2d(np.cov(estimates, rowvar=False))
+    # Ratios are pooled on the log scale. Levels are not, so that their differences can still be taken.
+    logged = first.scale != "level" and all(np.isfinite(c.rule.forward(c.estimate)[0]).all() for c in given)
+    rule = first.rule if logged else IntervalRule()
+    estimates, slopes = map(np.stack, zip(*(rule.forward(curve.estimate) for curve in given), strict=True))
+    pooled = rule.back(estimates.mean(0))
+    slope = rule.forward(pooled)[1]
+    between = (1 + 1 / count) * np.atleast_2d(np.cov(estimates, rowvar=False)) / np.outer(slope, slope)
+    within = [c.covariance * np.outer(own / slope, own / slope) for c, own in zip(given, slopes, strict=True)]
+    unclear = [curve.unclear for curve in given if curve.unclear is not None]
     events = [curve.nearby_events for curve in given if curve.nearby_events is not None]
     freedoms = [curve.freedom for curve in given if curve.freedom is not None]
     return replace(
         first,
         freedom=np.min(freedoms, axis=0) if freedoms else None,
-        estimate=estimates.mean(0),
-        covariance=np.mean([curve.covariance for curve in given], axis=0) + between,
+        estimate=pooled,
+        unclear=np.any(unclear, axis=0) if unclear else None,
+        covariance=np.mean(within, axis=0) + between,
         between=between,
         imputations=count,
         supported=np.all([curve.supported for curve in given], axis=0),

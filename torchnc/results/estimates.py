@@ -6,13 +6,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import isotonic_regression
 from scipy.special import ndtr, ndtri, stdtrit
 
 from torchnc.core.validation import Share, checked
 from torchnc.inference.intervals import IntervalRule, largest_deviations
 
 COLUMNS = ("dose", "estimate", "std_error", "lower", "upper", "band_lower", "band_upper", "supported")
-RISK_FLAG = "valid_risk"
+RISK_FLAG, TIME = "valid_risk", "time"
+
+
+def monotone(values: np.ndarray, points: pd.DataFrame, trend: int) -> np.ndarray:
+    """The nearest values that never fall over time if `trend` is 1, and never rise if it is −1."""
+    fitted, lines = (
+        values.copy(),
+        points.groupby([name for name in points if name != TIME], sort=False).indices,
+    )
+    for places in lines.values() if np.isfinite(values).all() else ():
+        places = places[np.argsort(points[TIME].to_numpy()[places], kind="stable")]
+        fitted[places] = isotonic_regression(values[places], increasing=trend > 0).x
+    return fitted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +47,7 @@ class Estimates:
     label: str = ""
     """Whom the curve is for, in words."""
     scale: str = "level"
-    """level, difference or ratio."""
+    """level, difference, ratio, odds_ratio or attributable."""
     reference: Any = None
     """The dose that a difference or ratio is taken against."""
     reference_subgroup: Any = None
@@ -52,14 +65,32 @@ class Estimates:
     """How a standard error becomes an interval."""
     freedom: np.ndarray | None = None
     """With clusters, Student's degrees of freedom for each estimate and for its contrast with a dose, (points, 2)."""
+    measure: str = ""
+    """What a level is, in words, where the outcome's name does not say: a rate, or the risk by some time."""
+    trend: int = 0
+    """For curves over time: 1 if their levels cannot fall, and −1 if they cannot rise."""
+    unclear: np.ndarray | None = None
+    """Marks the contrasts that have no limits, because their divisor is not clearly above 0."""
 
     def __len__(self) -> int:
         return len(self.estimate)
 
     def __repr__(self) -> str:
-        against = "" if self.reference is None else f", {self.scale} against dose {self.reference}"
-        title = f"{self.outcome} by {self.treatment}: {self.label}{against}"
+        against = (
+            ""
+            if self.reference is None
+            else f", {self.scale.replace('_', ' ')} against dose {self.reference}"
+        )
+        if self.reference_subgroup is not None and self.reference is not None:
+            against = f", {self.between_subgroups} of each subgroup's{against[1:]}"
+        measure = f", {self.measure}" * bool(self.measure)
+        title = f"{self.outcome} by {self.treatment}{measure}: {self.label}{against}"
         return "\n".join([title, self.to_frame().to_string(index=False, max_rows=60), *self.notes])
+
+    @property
+    def between_subgroups(self) -> str:
+        """How `differences` sets one subgroup against another."""
+        return "ratio" if self.scale in ("ratio", "odds_ratio") else "difference"
 
     @property
     def doses(self) -> np.ndarray:
@@ -103,10 +134,15 @@ class Estimates:
         near, far = (
             self.rule.limits(self.estimate, self.std_error, self._multiple(z)) for z in (pointwise, joint)
         )
-        columns = (self.estimate, self.std_error, *near, *far, self.supported)
+        limits = [*near, *far]
+        if self.trend and self.scale == "level":
+            limits = [monotone(limit, self.points, self.trend) for limit in limits]
+        if self.unclear is not None:
+            limits = [np.where(self.unclear, np.nan, limit) for limit in limits]
+        columns = (self.estimate, self.std_error, *limits, self.supported)
         frame = self.points.assign(**dict(zip(COLUMNS[1:], columns, strict=True)))
         if self.is_risk and self.scale == "level":
-            frame[RISK_FLAG] = (self.estimate >= 0) & (self.estimate <= 1)
+            frame[RISK_FLAG] = (self.estimate >= -1e-12) & (self.estimate <= 1 + 1e-12)
         return frame
 
     @property

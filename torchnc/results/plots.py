@@ -57,9 +57,16 @@ def axis_labels(curve: Estimates, names: Mapping[str, str] | None = None) -> dic
         for name in (curve.treatment if curve.axis == "dose" else curve.axis, curve.outcome)
     )
     measure = f"Risk of {outcome}" if curve.is_risk else outcome
+    if curve.measure:
+        measure = short(
+            curve.measure[0].upper() + curve.measure[1:] + f" ({outcome})" * (not curve.trend), 70
+        )
+    along = outcome if curve.trend else along
     against = SCALES[curve.scale].words if curve.scale in SCALES else ""
     reference = short(spelt(curve.reference), 30)
     if curve.reference_subgroup is not None:
+        own = f"{against} {reference}; " * (curve.reference is not None)
+        against = own + SCALES[curve.between_subgroups].words
         reference = f"subgroup {short(spelt(curve.reference_subgroup), 30)}"
     elif not isinstance(curve.reference, str | bool):
         reference = f"dose {reference}"
@@ -151,7 +158,7 @@ def _truth(curve: Estimates, truth: Any) -> pd.DataFrame:
         raise DataError(f"truth has shape {values.shape}. Give one value for each of {len(curve)} rows.")
     if callable(truth) and curve.scale != "level" and curve.axis == "dose":
         base = np.asarray(truth(np.array([curve.reference])), float)
-        values = values / base if curve.scale == "ratio" else values - base
+        values = SCALES[curve.scale].contrast(values, base)[0]
     return curve.points.assign(estimate=values)
 
 

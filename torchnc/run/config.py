@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, StrictBool, StrictStr
 
-from torchnc.core.errors import DataError, suggestion
+from torchnc.core.errors import DataError, naming, suggestion
 from torchnc.core.machine import Machine
 from torchnc.core.validation import (
     Flag,
@@ -28,7 +28,6 @@ from torchnc.core.validation import (
     table,
 )
 from torchnc.models.registry import model_of
-from torchnc.output.analysis import naming
 from torchnc.output.options import QUESTION, Effect, Options
 from torchnc.solvers.registry import solver_of
 from torchnc.study import settings
@@ -42,7 +41,7 @@ _LARGEST = 2**22
 _Paths = Some[Annotated[StrictStr, give("a file's path, in quotes")]]
 _Name = Annotated[StrictStr, Field(min_length=1), give("a column's name, in quotes")]
 _LISTS = ("nc_treatment", "nc_outcome", "covariates", "modifiers", "instruments")
-_ELSEWHERE = ("data", "outcome_data", "distributed", "cleaning", *Recipe.KEYS)
+_ELSEWHERE = ("data", "outcome_data", "distributed", "imputed", "cleaning", *Recipe.KEYS)
 _REPORT = [item.name for item in fields(Options)]
 
 
@@ -57,6 +56,7 @@ class Subgroups(Settings):
 _FIT = {
     **{key: Any for key in inspect.signature(fit).parameters if key not in _ELSEWHERE},
     **dict.fromkeys(("outcome", "treatment", "frequency_weights", "sampling_weights", "cluster"), _Name),
+    **dict.fromkeys(("event", "person_time", "within"), _Name),
     **dict.fromkeys((*_LISTS, "categorical"), Several[_Name]),
     "lengthscales": Named[Positive],
     "split": Annotated[StrictBool | Share, give("true, false or a share between 0 and 1")],
@@ -69,7 +69,7 @@ _TOP = {
     **dict.fromkeys(("data", "outcome_data"), _Paths),
     **_FIT,
     **dict.fromkeys((*Recipe.KEYS, *_REPORT), Any),
-    **dict.fromkeys(("distributed", "save"), Flag),
+    **dict.fromkeys(("distributed", "save", "imputed"), Flag),
     "subgroups": Annotated[Subgroups, BeforeValidator(lambda x: {"column": x} if isinstance(x, str) else x)],
     "alternatives": Several[_ALTERNATIVE],  # type: ignore[valid-type]
 }
@@ -96,6 +96,8 @@ class Config:
     alternatives: list[Alternative]
     save: bool
     distributed: bool | None
+    imputed: bool = False
+    """Whether each file of `data` is an imputed copy of one table."""
 
     @classmethod
     def read(cls, path: Path, data: list[str] | None = None) -> "Config":
@@ -120,6 +122,8 @@ class Config:
         subgroups = found.get("subgroups")
         if subgroups and "outcome_data" in found:
             raise DataError("subgroups need one table. With outcome_data, run each subgroup with filters.")
+        if found.get("imputed") and "outcome_data" in found:
+            raise DataError("imputed needs each file to be a whole table. Leave out outcome_data.")
         effects = []
         for place, effect in enumerate(asked.effects, 1):
             if "population" in effect.who:
@@ -139,6 +143,7 @@ class Config:
             others,
             found.get("save", False),
             found.get("distributed"),
+            found.get("imputed", False),
         )
 
 

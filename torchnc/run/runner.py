@@ -4,9 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchnc.core.errors import DataError, suggestion
+from torchnc.core.errors import DataError, naming, suggestion
 from torchnc.core.processes import ALONE, Processes
-from torchnc.output.analysis import Analysis, naming
+from torchnc.output.analysis import Analysis
 from torchnc.output.answers import Answers
 from torchnc.output.contents import WHOLE, Contents
 from torchnc.output.folder import Content, digest, publish, require_room
@@ -44,7 +44,7 @@ def run(config: Config, folder: Path, console: Console, processes: Processes = A
             console.say(study.summary())
             if subgroup in expected:
                 console.say(f"{'Expected rows':<18} {expected[subgroup]:,}, beside {study.n_rows:,} used")
-            answers = Answers(study, config.options)
+            answers = Answers.of(study, config.options)
             analysis = analyses[subgroup] = Analysis.of(answers)
             for stem, other in zip(stems, config.alternatives, strict=True):
                 with analysis.about(other.question.title or stem):
@@ -73,17 +73,29 @@ def run(config: Config, folder: Path, console: Console, processes: Processes = A
 def _fit(
     config: Config, source: tuple[Prepared, ...], keywords: dict[str, Any], processes: Processes
 ) -> Study:
+    if config.imputed:
+        return fit(source, imputed=True, distributed=processes.size > 1, **keywords)
     outcome_data = source[1] if len(source) > 1 else None
     return fit(source[0], outcome_data=outcome_data, distributed=processes.size > 1, **keywords)
 
 
 def _sources(config: Config, processes: Processes) -> dict[str, tuple[Prepared, ...]]:
-    """Each subgroup's table, or its two tables. The files are read once for all fits."""
+    """Each subgroup's table, its two tables, or its imputed tables. The files are read once for all fits."""
+    if config.imputed:
+        each = [_sources(replace(config, data=[path], imputed=False), processes) for path in config.data]
+        if any(list(found) != list(each[0]) for found in each):
+            raise DataError(
+                "The imputed tables have different subgroups. List the ones wanted in subgroups.levels."
+            )
+        return {name: tuple(found[name][0] for found in each) for name in each[0]}
     roles = [roles_of(keywords) for keywords in (config.keywords, *(x.keywords for x in config.alternatives))]
     columns = list(dict.fromkeys(name for found in roles for name in found.columns))
     if config.outcome_data:
         weights = [name for found in roles for name in found.weights]
-        lacking = [found.outcome for found in roles], [name for found in roles for name in found.nc_outcome]
+        lacking = (
+            [name for found in roles for name in found.outcomes],
+            [name for found in roles for name in found.nc_outcome],
+        )
         tables = (
             open_source(
                 paths, [n for n in columns if n not in lacks + weights], weights, config.recipe, processes

@@ -33,7 +33,7 @@ def registry(n: int = 73_834, seed: int = 0, nonsmokers: bool = False) -> Simula
     """
     random = np.random.default_rng(seed)
     sizes = [min(_CHUNK, n - start) for start in range(0, n, _CHUNK)]
-    data = pd.concat([_births(size, random, nonsmokers) for size in sizes], ignore_index=True)
+    data = pd.concat([_births(size, random, nonsmokers)[0] for size in sizes], ignore_index=True)
     roles = {
         "outcome": "birth_weight",
         "treatment": "cigarettes",
@@ -53,11 +53,24 @@ def registry(n: int = 73_834, seed: int = 0, nonsmokers: bool = False) -> Simula
     return Simulation(data, roles, ((0,) if nonsmokers else ()) + (1, 2, 5, 10, 15, 20, 30, 40), curve)
 
 
+@cache
+def halving_effect() -> float:
+    """The change in smokers' mean birth weight if each smoked half as much, from a million of them."""
+    data, income = _births(10**6, np.random.default_rng(0), False)
+    dose, slope = (
+        data["cigarettes"].to_numpy(float),
+        1.5 * income - 2 * np.tanh((data["age"].to_numpy() - 25) / 5),
+    )
+    return float(np.mean(_dose_effect(dose / 2, False) - _dose_effect(dose, False) - slope * dose / 2))
+
+
 def _dose_effect(doses: np.ndarray, nonsmokers: bool) -> np.ndarray:
     return 3330 - 210 * (1 - np.exp(-doses / 7)) - 1.5 * doses + 120 * nonsmokers * (doses == 0)
 
 
-def _births(n: int, random: np.random.Generator, nonsmokers: bool) -> pd.DataFrame:
+def _births(n: int, random: np.random.Generator, nonsmokers: bool) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows, and the income that is not among them."""
+
     def rounded(mean: np.ndarray | float, spread: float, low: int, high: int) -> np.ndarray:
         return np.clip(np.rint(random.normal(mean, spread, n)), low, high)
 
@@ -104,7 +117,7 @@ def _births(n: int, random: np.random.Generator, nonsmokers: bool) -> pd.DataFra
         "year": 1989 + random.choice(3, n),
         **flags,
     }
-    return pd.DataFrame({name: values.astype(np.int16) for name, values in columns.items()})
+    return pd.DataFrame({name: values.astype(np.int16) for name, values in columns.items()}), income
 
 
 @cache

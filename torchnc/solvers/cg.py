@@ -20,6 +20,7 @@ from torchnc.solvers.iteration import Solution, conjugate_gradients
 from torchnc.solvers.nystrom import Nystrom
 from torchnc.solvers.primal import PrimalSystem
 from torchnc.solvers.ridge import Factor
+from torchnc.solvers.within import projected
 
 # A solve holds about this many matrices the size of its right-hand side.
 _WORKING_COPIES = 14
@@ -138,7 +139,8 @@ class IterativeSystem(DualSystem):
             operator = KernelOperator(
                 rows.values, sections.kernel, machine.tile, precision, machine.processes
             )
-            result += operator @ (rows.values[:, WEIGHT, None] * values) / (rows.weight * penalties[name])
+            image = operator @ (rows.values[:, WEIGHT, None] * projected(rows, values))
+            result += projected(rows, image) / (rows.weight * penalties[name])
         return result
 
 

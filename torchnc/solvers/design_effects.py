@@ -1,9 +1,12 @@
 """How much noisier each term's sums are than independent rows with one variance would make them."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchnc.core.columns import CLUSTER, COPIES, WEIGHT
+from torchnc.core.groups import group_means
 from torchnc.core.rows import Rows
 from torchnc.core.transfers import on_host
 from torchnc.kernels.basis import Basis, Levels, product
@@ -19,14 +22,21 @@ _TARGETS = 4
 
 
 def design_effects(
-    design: Design, coefficients: Tensor, rows: Rows, targets: Basis, clustered: bool, seed: int
+    design: Design,
+    coefficients: Tensor,
+    rows: Rows,
+    targets: Basis,
+    clustered: bool,
+    seed: int,
+    traces: dict[str, float] | None = None,
 ) -> dict[str, float]:
     """For each term, the sandwich variance of its features' sums over the classical one, and at least 1.
 
     The residuals are those of the explicit features' `coefficients`. Clusters, unequal weights and noise that
     grows where the features are large all raise the ratio. A kernel, or a column of many levels, can single
     out one cluster, so it is judged as one feature: the root of its diagonal. A kernel can also single out the
-    noisiest rows, so it then takes the largest ratio of any term.
+    noisiest rows, so it then takes the largest ratio of any term. Within groups, `traces` gives each term's sum
+    of squares there, over the share of the rows' degrees of freedom that the groups leave.
     """
     count = min(coefficients.shape[1], _TARGETS) if clustered else coefficients.shape[1]
     device, parts = rows.machine.device, design.parts(coefficients[:, :count])
@@ -35,12 +45,20 @@ def design_effects(
     features, observed = side_by_side((f.basis for f in explicit), device), fused(targets, device)
     slopes = torch.cat([coefficients[:0, :count], *(part for f, part in parts if f in explicit)])
 
-    def terms(block: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        values, weights = features(block), block[:, WEIGHT]
-        residuals = observed(block)[:, :count] - product(values, slopes)
+    def misses(block: Tensor, values: Tensor | None = None) -> Tensor:
+        residuals = observed(block)[:, :count] - product(
+            features(block) if values is None else values, slopes
+        )
         for f, part in parts:
             if isinstance(f.basis, Levels):
                 residuals = residuals - f.basis.matmul(block, part)
+        return residuals
+
+    means = group_means(rows, misses, features.footprint) if rows.groups else None
+
+    def terms(block: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        values, weights = features(block), block[:, WEIGHT]
+        residuals = misses(block, values) if means is None else misses(block, values) - means(block)
         sizes = [f.kernel.diagonal(block).sqrt() if f.kernel else torch.ones_like(weights) for f in whole]
         values, noise = torch.vstack([values.T, *sizes]), residuals.square().sum(1)
         sums = values.square() @ torch.stack([weights.square() / block[:, COPIES] * noise, weights], dim=1)
@@ -68,5 +86,7 @@ def design_effects(
     for f, part in zip([*explicit, *whole], both.split(widths), strict=True):
         by_term[f.term] = by_term.get(f.term, 0) + part.sum(0)
     robust, classical = torch.stack(list(by_term.values())).T
+    if traces is not None:
+        classical = classical.new_tensor([traces[name] or math.inf for name in by_term]) * noise / weight
     found = dict(zip(by_term, (robust / classical).nan_to_num(1.0, 1.0).clamp_min(1).tolist(), strict=True))
     return found | {f.term: max(found.values()) for f in design.features if f.kernel is not None}

@@ -24,6 +24,7 @@ from torchnc.solvers.functional import Functional
 from torchnc.solvers.iteration import Solution
 from torchnc.solvers.primal import PrimalSystem
 from torchnc.solvers.ridge import Factor
+from torchnc.solvers.within import projected
 
 _STORED_ENTRIES = 2**27
 """A gigabyte."""
@@ -95,7 +96,9 @@ class DualSystem(System):
         # Only the iteration's own r goes with E r. Recomputed residuals would magnify its error by 1/p.
         duals = residuals if solution is None else solution.values
         function = self._function(coefficients, duals, self.moments(duals), penalties)
-        return Fit(function, self._lookup(targets - residuals), self._accuracy(solution))
+        # Within groups those are the fitted values less their groups' means, and not the function's own.
+        fitted = function if self.primal.rows.groups else self._lookup(targets - residuals)
+        return Fit(function, fitted, self._accuracy(solution))
 
     def _representer(self, functional: Functional, penalties: Penalties, anywhere: bool) -> Fit:
         """a = F(S + P)⁻¹ L(F) + R(t − E a), where t is the functional L of the rest of each kernel, over p."""
@@ -105,7 +108,9 @@ class DualSystem(System):
         weights = self.inverse_penalties(penalties)
         targets = -self.predict(weights * means)
         for name, sections in every.items():
-            targets += functional.means([sections])[0] / (self.primal.rows.weight * penalties[name])
+            targets += projected(self.primal.rows, functional.means([sections])[0]) / (
+                self.primal.rows.weight * penalties[name]
+            )
         solution = self.iterate(self.predict(factor.solve(means)), targets, factor, penalties)
         reduced = targets if solution is None else targets - solution.image
         coefficients = factor.solve(means - self.moments(reduced))
@@ -141,7 +146,8 @@ class DualSystem(System):
         return self.machine.tensor(sums.traces.new_tensor(by_term)[sums.owner, None] / sums.weight)
 
     def evaluate(self, function: Basis) -> Tensor:
-        return self.primal.rows.map(fused(function, self.machine.device), function.footprint)
+        rows = self.primal.rows
+        return projected(rows, rows.map(fused(function, self.machine.device), function.footprint))
 
     def predict(self, coefficients: Tensor) -> Tensor:
         """F · coefficients, (rows, k)."""
@@ -151,7 +157,9 @@ class DualSystem(System):
         """FᵀW · values, (features, k)."""
         design, rows = self.stored or self.primal.design, self.primal.rows
         summed = moments((f.basis for f in design.features), self.machine.device)
-        both = replace(rows, values=torch.hstack([rows.values, rows.values[:, WEIGHT, None] * values]))
+        both = replace(
+            rows, values=torch.hstack([rows.values, rows.values[:, WEIGHT, None] * projected(rows, values)])
+        )
         return design.whiten(both.sum(lambda b: summed(b, b[:, rows.values.shape[1] :]), design.footprint))
 
     def _lookup(self, values: Tensor) -> Lookup:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchnc.core.columns import WEIGHT
 from torchnc.core.memo import Memo
 from torchnc.core.rows import BlockFunction, Rows
+from torchnc.core.sandwich import paired
 from torchnc.kernels.basis import Basis, Composed, Expansion, Hadamard, Ones, Pairs, Sections, Stack
 from torchnc.kernels.fused import fused, moments, side_by_side
 from torchnc.kernels.kernel import Columns, Kernel
@@ -66,8 +67,12 @@ class Functional:
         return self.totals.once((basis, self.columns, "split"), partial(basis.split, self.columns))
 
     def __call__(self, function: Expansion) -> Tensor:
-        """The functional of a function with one output, (g,)."""
-        return self.of_each(function)[:, 0]
+        """The functional of a function's k outputs, which vary fastest: (g × k,)."""
+        return self.of_each(function).flatten()
+
+    def level(self, outcome: BlockFunction) -> Tensor | float:
+        """What an estimate takes from the outcome itself, beside the functional of the bridge."""
+        return 0.0
 
     def of_each(self, function: Expansion) -> Tensor:
         """The functional of each of a function's k outputs, (g, k)."""
@@ -78,7 +83,7 @@ class Functional:
         """The function whose output g is `function` on a row with the columns set as in `grid[g]`."""
         pieces = [(*pair, values) for basis, values in function.pairs for pair in self._split(basis)]
         device, (insides, outsides, values) = self.rows.machine.device, zip(*pieces, strict=True)
-        scaled = (side_by_side(insides, device)(self.grid).T * torch.cat(values)).split(
+        scaled = (paired(side_by_side(insides, device)(self.grid).T, torch.cat(values))).split(
             [len(v) for v in values]
         )
         return fused(Expansion.of(*zip(outsides, scaled, strict=True)), device)

@@ -21,6 +21,7 @@ from torchnc.solvers.functional import Functional
 from torchnc.solvers.gram import gram_matrix
 from torchnc.solvers.ridge import Factor, Ridge, for_solving
 from torchnc.solvers.tuning import Sums, leave_one_out, marginal_likelihood, rough_penalties
+from torchnc.solvers.within import within_groups
 
 # The leave-one-out loss of the whole fit is averaged over at most this many of its rows.
 _LEFT_OUT_ROWS = 8192
@@ -47,14 +48,16 @@ class PrimalSystem(System):
         cls, design: Design, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int, exhausted: bool
     ) -> "PrimalSystem":
         gram, total = gram_matrix(design, rows, targets)
+        whole = gram.diagonal().clone()
+        gram = within_groups(gram, design, rows, targets)
         if len(terms) > 1:  # Leave-one-out tuning of a single term works on rows, and so on the device.
-            gram, total = for_solving(gram, total)
+            gram, total, whole = for_solving(gram, total, whole)
         trace = float(total)
         names, width = [term.name for term in terms], sum(design.widths)
         places = [names.index(f.term) for f in design.features for _ in range(f.width)]
         owner = on_device(places, gram.device, torch.long)
         squares = gram.diagonal().clone()
-        lazy = [(f, part) for f, part in design.parts(squares[:width]) if f.kernel is not None]
+        lazy = [(f, part) for f, part in design.parts(whole[:width]) if f.kernel is not None]
         accuracy = Accuracy(
             rank=max((f.width for f, _ in lazy), default=0),
             leftover=max(0.0, 1 - sum(float(part.sum()) for _, part in lazy) / trace) if lazy else 0.0,
@@ -69,12 +72,20 @@ class PrimalSystem(System):
         widest = names[int(owner.bincount().argmax())]
         unpenalised = all(term.penalty == 0 for term in terms)
         first, *others = (f for f in design.features if f.term == widest)
-        diagonal = not (others or unpenalised) and (
+        diagonal = not (others or unpenalised or rows.groups) and (
             first.form == "orthogonal" or isinstance(first.basis, Levels)
         )
         ridge = Ridge.of(gram[:width, :width], (owner == names.index(widest)) | unpenalised, diagonal)
+        absorbed = rows.groups.count - 1 if rows.groups else 0
         sums = Sums(
-            ridge, gram[:width, width:].clone(), squares[width:], rows.weight, tuple(terms), owner, traces
+            ridge,
+            gram[:width, width:].clone(),
+            squares[width:],
+            rows.weight,
+            tuple(terms),
+            owner,
+            traces,
+            absorbed,
         )
         # Random features match the trace while they miss the kernel.
         projects = all(f.whitening is not None and f.precision == torch.float64 for f, _ in lazy)
@@ -107,7 +118,7 @@ class PrimalSystem(System):
         Tuning takes the noise to be normal, so it would loosen a term just to pass through one huge outcome.
         """
         sums = self.sums
-        if self.targets.width > 1:
+        if self.targets.width > 1 or self.rows.groups:
             return None
         cap = math.sqrt(float(sums.squares[0]) * max(_MOST_SHARE, _LEAST_CAP**2 / sums.weight))
         extreme = self.rows.where(lambda block: self.targets(block)[:, 0].abs() > cap)
@@ -127,7 +138,13 @@ class PrimalSystem(System):
         """The residuals are those of a rough fit without the kernel, which could memorise a cluster."""
         factor = self.sums.ridge.factor(rough_penalties(self.sums)[self.sums.owner])
         coefficients = self.rows.machine.tensor(factor.solve(self.sums.moments[:, :columns]))
-        return design_effects(self.design, coefficients, self.rows, self.targets, clustered, self.seed)
+        traces = None
+        if self.rows.groups:
+            inflated = self.sums.traces * self.sums.weight / max(self.sums.weight - self.sums.absorbed, 1)
+            traces = dict(zip((term.name for term in self.sums.terms), inflated.tolist(), strict=True))
+        return design_effects(
+            self.design, coefficients, self.rows, self.targets, clustered, self.seed, traces
+        )
 
     def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Tensor:
         """The bias is −rᵀ(P + H)β with r = (S + P)⁻¹ L(F), and the prior gives β the variance noise / P."""

@@ -42,6 +42,8 @@ class Sums:
     """The term of each feature."""
     traces: Tensor
     """Each term's trace, centred if there is an intercept."""
+    absorbed: int = 0
+    """The degrees of freedom that fixed effects took."""
 
 
 def rough_penalties(sums: Sums) -> Tensor:
@@ -82,7 +84,12 @@ def marginal_likelihood(
         freedom = (members @ torch.cat(factor.freedom())).clamp_min(0)
         norms = members @ coefficients.square().sum(1)
         misfit = (squares - (coefficients * moments).sum()).clamp_min(1e-14 * squares)
-        spare = (n - inflation @ freedom).maximum((1 - _MOST_DISCOUNT) * (n - freedom.sum())).clamp_min(1e-3)
+        free = n - sums.absorbed
+        spare = (
+            (free - inflation @ freedom)
+            .maximum((1 - _MOST_DISCOUNT) * (free - freedom.sum()))
+            .clamp_min(1e-3)
+        )
         noise = inflation * (misfit - penalties @ norms).clamp_min(1e-14 * squares) / spare
         proposed = (freedom * noise / norms).nan_to_num(math.inf)
         proposed = torch.where(freedom > 0, proposed, math.inf).clamp(_LOWEST * traces, _HIGHEST * traces)

@@ -58,7 +58,8 @@ def write(study: SavedStudy, machine: Machine, path: str | os.PathLike[str]) -> 
 
 def read(
     path: str | os.PathLike[str], device: str | torch.device, memory_budget: int | str | None
-) -> tuple[SavedStudy, Workspace]:
+) -> list[tuple[SavedStudy, Workspace]]:
+    """The study, or one for each imputed table."""
     machine, name = Machine.of(device, memory_budget), repr(str(path))
     try:
         with zipfile.ZipFile(path) as archive, machine.running():
@@ -98,9 +99,8 @@ def read(
             study = rebuild(
                 document["records"] if sealed else version1.upgrade(document), array, machine.device
             )
-            return study, study.workspace(
-                replace(machine, budget=budget, precision=PRECISIONS[document["precision"]])
-            )
+            machine = replace(machine, budget=budget, precision=PRECISIONS[document["precision"]])
+            return [(one, one.workspace(machine)) for one in (study, *study.others)]
     except UnknownPart as error:
         raise DataError(
             f"{name}, from torchnc {document.get('written_by')}, needs {error}. Upgrade torchnc to open it, "

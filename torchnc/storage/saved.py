@@ -1,6 +1,6 @@
 """What a saved study holds, and the check that its parts belong together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torchnc.core.columns import RESERVED, WEIGHT
 from torchnc.core.errors import require_choice
@@ -27,6 +27,8 @@ class SavedStudy:
     two_tables: bool
     choice: Choice
     requested_solver: Solver | None
+    others: tuple["SavedStudy", ...] = ()
+    """Those of the later imputed tables."""
 
     def workspace(self, machine: Machine) -> Workspace:
         """Every function is tried on a few rows, so that parts which do not fit fail now and not in a curve."""
@@ -38,7 +40,8 @@ class SavedStudy:
         if not bool((values[:, WEIGHT] > 0).all()) or self.table.layout != plan.layout:
             raise ValueError("its rows are not those that were fitted")
         require_choice("method", plan.spec.method, METHODS)
-        workspace = Workspace(bridge, Samples.of(Rows.of(values, machine), self.divided, self.two_tables))
+        whole = replace(Rows.of(values, machine), groups=plan.layout.groups)
+        workspace = Workspace(bridge, Samples.of(whole, self.divided, self.two_tables))
         rows = workspace.predicted(workspace.samples.second.sample(3, 0), not self.divided)
         bridge.second.function(plan.observed(workspace.samples.first).sample(3, 0))
         workspace.residuals(rows)

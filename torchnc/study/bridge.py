@@ -111,7 +111,7 @@ class Bridge(DataclassModule):
             proxy_features=proxy_features,
             function=function,
             origin=tensor(plan.origin),
-            scale=tensor(plan.layout.outcome.scale),
+            scale=tensor(plan.scale),
             output_type=tensor([]),
             structure=tensor(0, torch.long),
         )

@@ -1,16 +1,17 @@
 """From a table, or from tensors, to a fitted study."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torchnc.core.errors import DataError, DataWarning, require_choice, warn
+from torchnc.core.errors import DataError, DataWarning, naming, require_choice, warn
 from torchnc.core.machine import Machine
 from torchnc.core.processes import ALONE, Processes
-from torchnc.core.validation import Whole, checked
+from torchnc.core.validation import Flag, Whole, checked
 from torchnc.fitting.rank import solve
 from torchnc.fitting.sampling import samples_of
 from torchnc.models.base import Model
@@ -22,6 +23,8 @@ from torchnc.solvers.registry import solver_of
 from torchnc.study import settings
 from torchnc.study.bridge import Bridge
 from torchnc.study.findings import cautions
+from torchnc.study.follow_up import first_horizon
+from torchnc.study.imputed import ImputedStudy
 from torchnc.study.study import Study
 from torchnc.tables import Recipe, Source, load_table
 
@@ -29,7 +32,7 @@ Names = str | Sequence[str] | None
 
 
 def fit(
-    data: Source,
+    data: Source | Sequence[Source],
     *,
     outcome: str,
     treatment: str,
@@ -57,6 +60,10 @@ def fit(
     compile: bool = False,
     distributed: bool = False,
     seed: int = 0,
+    event: str | None = None,
+    person_time: str | None = None,
+    within: str | None = None,
+    imputed: bool = False,
     **cleaning: Any,
 ) -> Study:
     """Estimate the effect of a treatment when a confounder was never measured, from negative controls.
@@ -67,7 +74,7 @@ def fit(
         The rows; also a polars or Arrow table, or a dict of arrays.
         Only the columns named below are read. Several files are read end to end.
     outcome : str
-        A number, or a 0/1 flag.
+        A number, a 0/1 flag, a time with `event`, or a count with `person_time`.
     treatment : str
         A dose, a flag, or up to 200 levels.
     nc_treatment : str or list of str
@@ -119,6 +126,14 @@ def fit(
         Whether this is one of several processes. Then a DataFrame is this process's share of the rows.
     seed : int
         Fixes every random choice. The caller's random state is never touched.
+    event : str
+        The column that says what ended the outcome's time: 0 is censored, and any other value is a cause.
+    person_time : str
+        The column of time at risk behind the outcome's count. Curves are then rates.
+    within : str
+        A column of groups, such as mothers or hospitals. Rows are compared only within them, as by fixed effects.
+    imputed : bool
+        Whether `data` is a list of imputed copies of one table. Each is fitted, and curves are pooled.
     **cleaning
         The recipe, as plain data by column: `allowed` stops at any other value, `recodes` replaces values,
         `labels` names codes, `derived` makes new columns, and `filters` keeps rows. `missing_covariates="keep"`
@@ -136,6 +151,11 @@ def fit(
     >>> study.dose_response([-1, 0, 1]).versus(0).to_frame()["dose"].tolist()
     [-1, 0, 1]
     """
+    if checked(Flag, imputed, "imputed"):
+        keywords = {
+            key: value for key, value in locals().items() if key not in ("data", "imputed", "cleaning")
+        }
+        return _fit_imputed(data, keywords | cleaning)
     for keyword in cleaning:
         require_choice("keyword", keyword, (*Recipe.KEYS, *(fit.__kwdefaults__ or ())))
     roles, method = settings.design_of(locals(), outcome_data is not None)
@@ -148,15 +168,19 @@ def fit(
         device, memory_budget, precision, compile, Processes.current() if distributed else ALONE
     )
     with machine.running():
-        table = load_table(data, roles, recipe, outcome_data=outcome_data, processes=machine.processes)
+        table = load_table(
+            cast(Source, data), roles, recipe, outcome_data=outcome_data, processes=machine.processes
+        )
         table, samples = samples_of(table, machine, split, outcome_data is not None, seed)
         layout = table.layout
         scales = settings.lengthscales_of(
             lengthscales, [*roles.variables[1:], *(c.name for c in layout.columns[1:])]
         )
         custom = settings.kernels_of(kernels, layout, family, machine.device)
+        horizon, notes = first_horizon(layout, samples, seed)
+        table = replace(table, notes=(*table.notes, *notes))
         spec = Specification(
-            method, layout, family, fixed, scales, custom, seed, LinearModel(), jackknife=True
+            method, layout, family, fixed, scales, custom, seed, LinearModel(), True, horizon
         )
         study = Study(table, *solve(Plan.of(spec, samples.first), samples, chosen), chosen)
         for sentence, kind in cautions(study.workspace).items():
@@ -164,6 +188,23 @@ def fit(
         if machine.processes.size > 1:
             study.summary()  # It asks its questions now, so that one process alone may print it later.
         return study
+
+
+def _fit_imputed(tables: Any, keywords: dict[str, Any]) -> Study:
+    if not isinstance(tables, list | tuple) or len(tables) < 2:
+        raise DataError(
+            "imputed=True needs a list of at least two tables or files as data. Give one for each imputation."
+        )
+    studies = []
+    for place, table in enumerate(tables, 1):
+        with naming(f"Imputed table {place}"):
+            studies.append(fit(table, **keywords))
+    if len({study.table.flow[0].left for study in studies}) > 1:
+        raise DataError(
+            "The imputed tables have different numbers of rows, so they are not copies of one table. To read files "
+            "end to end, leave out imputed."
+        )
+    return ImputedStudy.of(studies)
 
 
 def fit_iv(

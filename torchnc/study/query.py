@@ -1,6 +1,7 @@
 """From a query in the user's terms to an encoded one, and from its answer to a Curve."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchnc.core.columns import Column
-from torchnc.core.errors import AccuracyWarning, DataError, suggestion, warn
+from torchnc.core.errors import AccuracyWarning, DataError, require_choice, suggestion, warn
 from torchnc.core.rows import Rows
 from torchnc.core.values import is_list, listed
 from torchnc.estimands import Estimand, SetDoses
@@ -18,15 +19,18 @@ from torchnc.estimands.support import MOST_OUTSIDE, Support, distance_from_sampl
 from torchnc.estimands.target import Target
 from torchnc.fitting.workspace import Workspace
 from torchnc.inference.influence import Estimate
+from torchnc.inference.intervals import LINKS
 from torchnc.kernels.basis import Linear
-from torchnc.models.outcomes import outcome_kind
 from torchnc.results.curve import Curve
-from torchnc.results.estimates import COLUMNS, RISK_FLAG
+from torchnc.results.estimates import COLUMNS, RISK_FLAG, TIME
 from torchnc.study.settings import by_name
 from torchnc.tables import Table, encode_value, load_population
 
 MAX_GRID = 4000
 """The most points in a curve: doses times subgroups. Their covariance grows as the square."""
+BOUNDS = {"above": (-1, 1e-9), "at_least": (-1, -1e-9), "below": (1, -1e-9), "at_most": (1, 1e-9)}
+"""The side that each closes, and how it moves an encoded dose so that rounding cannot decide."""
+_UNBOUNDED = (None, math.inf, -math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,30 +76,41 @@ def encode_query(
     fixed = {column: _grid(column, value)[0] for column, value in values.items() if column not in varying}
     words = [f"{column.name} = {value}" for column, value in fixed.items()]
     words += [f"by {column.name}" for column in varying]
+    taken: tuple[tuple[float, float], ...] = ()
     if treated_at is not None:
         if plan.spec.method == "instrumental":
             raise DataError("Instruments do not identify the mean outcome of the treated. Drop treated_at.")
         if is_list(treated_at):
-            raise DataError("treated_at takes one dose or level. Ask for one curve for each.")
-        fixed[treatment] = _grid(treatment, treated_at)[0]
-        words.insert(0, f"those who took {fixed[treatment]}")
-    if (size := math.prod(map(len, (estimand.names(), *varying.values())))) > MAX_GRID:
+            taken, range_words = dose_ranges(treatment, treated_at)
+        else:
+            fixed[treatment] = range_words = _grid(treatment, treated_at)[0]
+        words.insert(0, f"those who took {range_words}")
+    if (size := math.prod(map(len, (estimand.names(), *varying.values()))) * plan.kind.outputs) > MAX_GRID:
         raise DataError(
-            f"The curve would have {size:,} points, and the limit is {MAX_GRID:,}. Ask for fewer doses or subgroups."
+            f"The curve would have {size:,} points, over the limit of {MAX_GRID:,}. Give fewer doses, times or groups."
         )
     conditions, groups = (*varying, *fixed), list(product(*varying.values()))
     target = Target(
-        conditions, tuple(tuple(map(encode_value, conditions, (*g, *fixed.values()))) for g in groups)
+        conditions,
+        tuple(tuple(map(encode_value, conditions, (*g, *fixed.values()))) for g in groups),
+        taken=taken,
     )
     notes, inside = tuple[str, ...](), True
     if population is not None:
-        target, notes, inside = _in_population(workspace, table, target, population, estimand.reads_dose)
+        if table.layout.groups:
+            raise DataError(
+                "A fit within groups knows the level of the sample's groups only, and so no other population's. "
+                "Leave out population."
+            )
+        target, notes, inside = _in_population(
+            workspace, table, target, population, estimand.reads_dose or bool(taken)
+        )
         words.insert(0, "another population")
     estimand = replace(estimand, target=target)
     support = estimand.support(plan, workspace.samples)
     points = pd.DataFrame(
         [(*group, dose) for group in groups for dose in estimand.names()],
-        columns=[*map(heading, varying), "dose"],
+        columns=[*(heading(column, workspace) for column in varying), "dose"],
     )
     label = ", ".join(words) or "the whole sample"
     return EncodedQuery(
@@ -114,9 +129,33 @@ def modifier(table: Table, name: Any) -> Column:
     )
 
 
-def heading(column: Column) -> str:
+def heading(column: Column, workspace: Workspace) -> str:
     """A modifier's column in a curve's table, kept apart from the table's own columns."""
-    return f"{column.name}_level" if column.name in (*COLUMNS, RISK_FLAG) else column.name
+    own = (*COLUMNS, RISK_FLAG, *[TIME] * (workspace.plan.layout.event is not None))
+    return f"{column.name}_level" if column.name in own else column.name
+
+
+def dose_ranges(treatment: Column, given: Any) -> tuple[tuple[tuple[float, float], ...], str]:
+    """Closed ranges of encoded doses, and words for them, from bounds such as {"above": 0}, a pair, or levels."""
+    if treatment.categorical and not isinstance(given, Mapping):
+        levels = _grid(treatment, given)
+        return tuple((code := encode_value(treatment, x), code) for x in levels), " or ".join(
+            map(str, levels)
+        )
+    if isinstance(given, tuple) and len(given) == 2:
+        given = {key: x for key, x in zip(("at_least", "at_most"), given, strict=True) if x not in _UNBOUNDED}
+    if treatment.categorical or not isinstance(given, Mapping) or not given:
+        raise DataError(
+            "treated_at takes one dose or level, a list of levels, or a range of doses such as {'above': 0} or "
+            "(5, 10). Ask for one curve for each other dose."
+        )
+    low, high = -math.inf, math.inf
+    for key, value in given.items():
+        require_choice("bound of treated_at", key, BOUNDS)
+        side, slack = BOUNDS[key]
+        edge = encode_value(treatment, value) + slack
+        low, high = (max(low, edge), high) if side < 0 else (low, min(high, edge))
+    return ((low, high),), " and ".join(f"{key.replace('_', ' ')} {value}" for key, value in given.items())
 
 
 def _grid(column: Column, values: Any) -> list[Any]:
@@ -160,14 +199,14 @@ def _in_population(
 
 def curve_of(workspace: Workspace, query: EncodedQuery, result: Estimate) -> Curve:
     layout, near, values = workspace.plan.layout, query.support, result.values.cpu().numpy()
-    cautions = outcome_kind(layout.outcome).cautions(values)
+    cautions = workspace.plan.kind.cautions(values)
     for caution in cautions:
         warn(caution, AccuracyWarning)
     covariance = (
         np.full((len(values),) * 2, np.nan) if result.covariance is None else result.covariance.cpu().numpy()
     )
     # No variance means that no row has any say, as at a level for which the paper's kernel got no landmark.
-    silent = np.diag(covariance) < (1e-12 * layout.outcome.scale) ** 2
+    silent = np.diag(covariance) < (1e-12 * workspace.plan.scale) ** 2
     return Curve(
         points=query.points,
         estimate=values,
@@ -178,9 +217,13 @@ def curve_of(workspace: Workspace, query: EncodedQuery, result: Estimate) -> Cur
         outcome=layout.outcome.name,
         treatment=layout.treatment.name,
         label=query.label,
-        distribution=distribution(workspace, layout.treatment),
+        distribution=distribution(workspace, layout.treatment)
+        if isinstance(query.estimand, SetDoses)
+        else None,
         notes=(*query.notes, *cautions, *result.notes),
         freedom=None if result.freedom is None else result.freedom.cpu().numpy(),
+        rule=LINKS[workspace.plan.kind.link],
+        measure=workspace.plan.kind.words,
     )
 
 

@@ -12,6 +12,7 @@ from torchnc.core.validation import Named, NonNegative, Positive, by_shape, chec
 from torchnc.kernels.adapters import from_gpytorch
 from torchnc.kernels.kernel import Kernel
 from torchnc.models.base import Model, StagePenalties
+from torchnc.models.registry import model_of
 from torchnc.models.regressors import METHODS
 from torchnc.tables import Roles
 
@@ -47,6 +48,15 @@ def design_of(keywords: Mapping[str, Any], two_tables: bool = False) -> tuple[Ro
         )
     if method == "instrumental" and (roles.nc_outcome or not roles.nc_treatment):
         raise DataError("An instrumental fit needs instruments, and takes no negative controls.")
+    if roles.within is not None and (split or two_tables):
+        raise DataError(
+            f"within takes each group's mean out of both stages, so they need the same rows. Leave out "
+            f"{'split' if split else 'outcome_data'}."
+        )
+    if roles.within is not None and model_of(keywords.get("model", "flexible")).rule == "leave_one_out":
+        raise DataError(
+            "Leaving out one row has no meaning within groups, and that model is tuned so. Use the default."
+        )
     if split and two_tables:
         raise DataError("outcome_data gives each stage its own rows already. Leave out split.")
     if (split and method == "adjusted") or (two_tables and method != "negative_control"):

@@ -8,25 +8,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
-from torchnc.core.errors import DataError, DataWarning, WeakProxyWarning, warn
+from torchnc.core.errors import DataError, DataWarning, WeakProxyWarning, require_choice, warn
 from torchnc.core.machine import Machine
 from torchnc.core.validation import AtLeast1, AtLeast2, Flag, Share, checked
 from torchnc.core.values import listed
-from torchnc.estimands import Estimand
+from torchnc.estimands import Estimand, Policies
 from torchnc.estimands.grids import default_grid
 from torchnc.fitting.rank import Choice, shortfall
 from torchnc.fitting.workspace import Workspace
 from torchnc.inference.debiased import FEWEST_EVENTS, debiased
 from torchnc.inference.influence import estimate
+from torchnc.inference.rates import rate
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves
 from torchnc.results.robust import RobustContrast
 from torchnc.solvers import Solver
 from torchnc.storage import archive
 from torchnc.storage.saved import SavedStudy
-from torchnc.study import contrast, variants
+from torchnc.study import contrast, follow_up, variants
 from torchnc.study.bridge import Bridge
 from torchnc.study.diagnostics import Diagnostics, checks, diagnose
 from torchnc.study.findings import cautions
@@ -67,6 +67,9 @@ class Study:
         given: Mapping[str, Any] | None = None,
         by: str | Sequence[str] | None = None,
         intervals: bool = True,
+        at_time: Any = None,
+        restricted_mean: Any = None,
+        cause: Any = None,
     ) -> Curve:
         """The mean outcome if everyone took each dose. The keywords select the target population, and combine.
 
@@ -76,14 +79,17 @@ class Study:
             Numbers or levels. By default, a grid over the observed ones.
         population : DataFrame or path, optional
             Other people's covariates and negative-control outcomes, to average over in place of the sample's.
-        treated_at : dose, optional
-            Average over those who took this dose: the effect on the treated.
+        treated_at : dose or range, optional
+            Average over those who took this dose: the effect on the treated. A range is a pair of doses, bounds
+            such as ``{"above": 0}``, or a list of levels.
         given : dict, optional
             Average over those with these values of modifiers. A list of values gives a curve for each.
         by : str or list of str, optional
             Modifiers, to get a curve for each of their levels.
         intervals : bool
             False skips the standard errors, which cost the `cg` solver more than the fit does.
+        at_time, restricted_mean, cause : optional
+            For a time to an event, as in `at`.
 
         Returns
         -------
@@ -97,6 +103,7 @@ class Study:
         ['a', 'b']
         """
         who = {"population": population, "treated_at": treated_at, "given": given, "by": by}
+        who |= {"at_time": at_time, "restricted_mean": restricted_mean, "cause": cause}
         return self.estimate(set_doses(self.workspace, doses), intervals=intervals, **who)
 
     def estimate(self, estimand: Estimand, *, intervals: bool = True, **who: Any) -> Curve:
@@ -122,12 +129,116 @@ class Study:
         >>> study.estimate(torchnc.estimands.SetDoses([0, 1])).doses.tolist()
         [0, 1]
         """
+        study = self._asked(who)
         with self.machine.running():
-            return self._noted(self._curve(estimand, intervals, **who))
+            return study._noted(study._curve(estimand, intervals, **who))
+
+    def policies(self, rules: Mapping[str, Any], **who: Any) -> Curve:
+        """The mean outcome if each person's dose were changed by a rule, beside that under the doses observed.
+
+        Parameters
+        ----------
+        rules : dict
+            By name: a function of the dose taken, a dose for everyone, or steps such as
+            ``{"multiply": 0.5, "cap": 10}``, from add, multiply, cap, floor and set.
+        **who
+            The other keywords of `dose_response`.
+
+        Returns
+        -------
+        Curve
+            Its doses are "observed" and the rules' names. A rule that leaves the data is marked unsupported.
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> study.policies({"halve": lambda d: d / 2, "none": 0}).versus("observed").doses.tolist()
+        ['observed', 'halve', 'none']
+        """
+        return self.estimate(Policies.of(rules), **who)
+
+    def survival(
+        self, doses: Any = None, times: Any = None, *, cause: Any = None, intervals: bool = True, **who: Any
+    ) -> Curve:
+        """The chance of being free of any event at each time, if everyone took each dose. It never rises.
+
+        Parameters
+        ----------
+        doses : list, optional
+            Numbers or levels. By default, a grid over the observed ones.
+        times : list, optional
+            By default 20, up to where a tenth of the rows are still followed.
+        cause : optional
+            Gives this cause's cumulative incidence instead, which never falls.
+        intervals : bool
+            False skips the standard errors.
+        **who
+            The keywords of `dose_response` that select the target population.
+
+        Returns
+        -------
+        Curve
+            With a row for each dose and time, and one band for all of them.
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.follow_up(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> study.survival([0, 1], [0.5, 1, 2]).to_frame()[["dose", "time"]].shape
+        (6, 2)
+        """
+        with self.machine.running():
+            horizon = follow_up.survival_horizon(self.workspace, times, cause)
+            other = replace(self, workspace=follow_up.at_horizon(self.workspace, horizon))
+            curve = other._curve(set_doses(self.workspace, doses), intervals, **who)
+            return self._noted(follow_up.over_time(curve, horizon))
+
+    def at(self, at_time: Any = None, *, restricted_mean: Any = None, cause: Any = None) -> "Study":
+        """For a time to an event, the study of one summary of it. Its curves, checks and bridge are for that.
+
+        Parameters
+        ----------
+        at_time : number, optional
+            The outcome is the risk of an event by this time.
+        restricted_mean : number, optional
+            The outcome is the mean time free of any event, up to this time.
+        cause : optional
+            With `at_time`, one of the competing causes. By default, any.
+
+        Returns
+        -------
+        Study
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.follow_up(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> study.at(1).dose_response([0, 1]).measure
+        'risk by time 1'
+        """
+        with self.machine.running():
+            horizon = follow_up.horizon_of(self.workspace, at_time, restricted_mean, cause)
+            workspace, known = (
+                follow_up.at_horizon(self.workspace, horizon),
+                cautions(self.workspace).values(),
+            )
+            for sentence, kind in cautions(workspace).items():
+                if kind not in known:
+                    warn(sentence, kind)
+        return replace(self, workspace=workspace)
+
+    def _asked(self, who: dict[str, Any]) -> "Study":
+        """The study for any time and cause in `who`, which lose their place there."""
+        asked = {key: value for key in follow_up.KEYS if (value := who.pop(key, None)) is not None}
+        study = self.at(**asked) if asked else self
+        follow_up.require_time(study.workspace)
+        return study
 
     def _curve(self, estimand: Estimand, intervals: bool = True, **who: Any) -> Curve:
         query = encode_query(self.workspace, self.table, estimand, **who)
-        return curve_of(self.workspace, query, estimate(self.workspace, query.estimand, intervals))
+        method = estimate if self.table.layout.person_time is None else rate
+        return curve_of(self.workspace, query, method(self.workspace, query.estimand, intervals))
 
     def _noted(self, curve: Curve, name: str = "") -> Curve:
         """The curve with the study's warnings among its notes, under the `name` of a refit if it is one."""
@@ -203,9 +314,31 @@ class Study:
         )
         if checked(Flag, equal_variances, "equal_variances"):
             contrast.require_one_variance(self.workspace, self.table)
+        if obstacle := self.robust_obstacle():
+            raise DataError(f"This study has no robust set, because {obstacle}.")
+        workspace = self._asked(who).workspace
         with self.machine.running():
-            query = contrast.contrast_query(self.workspace, self.table, dose, reference, who)
-            return contrast.robust_contrast(self.workspace, query, confidence, equal_variances, directions)
+            query = contrast.contrast_query(workspace, self.table, dose, reference, who)
+            return contrast.robust_contrast(workspace, query, confidence, equal_variances, directions)
+
+    def robust_obstacle(self) -> str:
+        """Why `robust_contrast` would be refused, if it would.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> torchnc.fit(sample.data, **sample.roles, model="linear").robust_obstacle()
+        ''
+        """
+        if self.table.layout.person_time is not None:
+            return "the test is for a difference of means, and a rate is a ratio of two. Fit the count alone"
+        if self.table.layout.groups is not None:
+            return "the test is not written for fixed effects. Fit without within, or use stronger proxies"
+        return ""
 
     def modifier_curve(
         self,
@@ -229,7 +362,7 @@ class Study:
             The dose that everyone takes.
         reference : dose, optional
             The dose to contrast it with.
-        scale : {"difference", "ratio"}
+        scale : {"difference", "ratio", "odds_ratio", "attributable"}
             Of the contrast.
         **who
             The keywords of `dose_response` that select the target population.
@@ -253,9 +386,9 @@ class Study:
         curve = self.dose_response([dose] if reference is None else [dose, reference], given=given, **who)
         if reference is not None:
             curve = curve.versus(curve.doses[1], scale).take(np.arange(0, len(curve), 2))
-        return replace(curve, axis=heading(column), distribution=counts)
+        return replace(curve, axis=heading(column, self.workspace), distribution=counts)
 
-    def debiased(self, folds: int = 5, doses: Any = None, *, repeats: int = 1) -> Curve:
+    def debiased(self, folds: int = 5, doses: Any = None, *, repeats: int = 1, **when: Any) -> Curve:
         """The cross-fitted, doubly robust mean outcome at each level of a discrete treatment.
 
         Parameters
@@ -266,6 +399,8 @@ class Study:
             Some of the treatment's levels. By default, all.
         repeats : int
             The answer depends on how the rows fall into folds. With more splits than one, it is their median.
+        **when
+            For a time to an event, the keywords of `at`.
 
         Returns
         -------
@@ -278,7 +413,16 @@ class Study:
         >>> study.debiased(folds=2).doses.tolist()
         ['control', 'treated']
         """
-        treatment = self.table.layout.treatment
+        treatment, study = self.table.layout.treatment, self._asked(when)
+        for keyword in when:
+            require_choice("keyword of debiased", keyword, ("folds", "doses", "repeats", *follow_up.KEYS))
+        if study is not self:
+            return study.debiased(folds, doses, repeats=repeats)
+        if self.table.layout.groups is not None or self.table.layout.person_time is not None:
+            raise DataError(
+                "debiased scores each row's own outcome by a fit to other rows, which neither a rate nor a fit within "
+                "groups allows. Use dose_response."
+            )
         if not 0 < len(treatment.levels or treatment.values) <= MAX_DEBIASED_LEVELS:
             raise DataError(
                 f"debiased needs a treatment with at most {MAX_DEBIASED_LEVELS} values, and {treatment.name!r} "
@@ -316,7 +460,7 @@ class Study:
             With one, the curves are contrasts with it.
         doses : list, optional
             Numbers or levels. By default, a grid over the observed ones.
-        scale : {"difference", "ratio"}
+        scale : {"difference", "ratio", "odds_ratio", "attributable"}
             Of the contrast.
         **who
             The keywords of `dose_response` that select the target population.
@@ -336,7 +480,8 @@ class Study:
             doses = self.doses if doses is None else listed(doses)
             doses = doses if reference in doses else _inserted(reference, doses)
         named = [*by_name("given", who.get("given")), *map(str, listed(who.get("by")))]
-        curves = self._overlay(variants.comparators(self.workspace, named), "method", doses, who)
+        study = self._asked(who)
+        curves = study._overlay(variants.comparators(study.workspace, named), "method", doses, who)
         return curves if reference is None else curves.versus(reference, scale)
 
     def sensitivity(
@@ -369,8 +514,9 @@ class Study:
         >>> list(study.sensitivity([0, 1], penalties=[10], lengthscales=[]))
         ['as fitted', 'penalties × 10']
         """
-        return self._overlay(
-            variants.other_settings(self.workspace, penalties, lengthscales), "setting", doses, who
+        study = self._asked(who)
+        return study._overlay(
+            variants.other_settings(study.workspace, penalties, lengthscales), "setting", doses, who
         )
 
     def direct_effect(self, column: str, sizes: Any, doses: Any = None, **who: Any) -> Curves:
@@ -399,8 +545,9 @@ class Study:
         >>> list(study.direct_effect("z", [0.1], doses=[0, 1]))
         ['none', '+0.1 per unit of z']
         """
-        return self._overlay(
-            variants.direct_effects(self.workspace, column, sizes), "direct_effect", doses, who
+        study = self._asked(who)
+        return study._overlay(
+            variants.direct_effects(study.workspace, column, sizes), "direct_effect", doses, who
         )
 
     def tipping_points(
@@ -433,7 +580,8 @@ class Study:
         >>> study.tipping_points(1, reference=0)[["cause", "affected"]].values.tolist()
         [['z', 'y'], ['d', 'w']]
         """
-        layout, workspace = self.table.layout, self.workspace
+        study = self._asked(who)
+        layout, workspace = self.table.layout, study.workspace
         every = [
             c.name
             for c in (*layout.nc_treatment, *layout.nc_outcome)
@@ -450,7 +598,7 @@ class Study:
 
             def supposed(name: str, sizes: list[Any]) -> Curves:
                 *_, last = variants.direct_effects(workspace, name, sizes).items()
-                return self._overlay(dict([last]), "direct_effect", doses, who, noted=False)
+                return study._overlay(dict([last]), "direct_effect", doses, who, noted=False)
 
             return tipping_points(
                 workspace, controls, supposed, doses[1], checked(Share, confidence, "confidence")
@@ -526,14 +674,15 @@ class Study:
     @property
     def leave_one_out_loss(self) -> dict[str, float]:
         """Each stage's loss under the paper's model, which is tuned by it. Empty for the other models."""
-        units, bridge = {"stage1": 1.0, "stage2": self.table.layout.outcome.scale**2}, self.workspace.bridge
+        units, bridge = {"stage1": 1.0, "stage2": self.workspace.plan.scale**2}, self.workspace.bridge
         stages = bridge.stages if bridge.plan.spec.model.rule == "leave_one_out" else {}
         return {name: units[name] * stage.tuning.loss for name, stage in stages.items()}
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """How far to trust the curve. The first use fits the adjusted model, to measure the gap to it."""
-        curve, adjusted = self.dose_response(intervals=False), None
+        with self.machine.running():
+            curve, adjusted = self._curve(set_doses(self.workspace, None), intervals=False), None
         if self.workspace.plan.spec.method != "adjusted":
             changed = {"adjusted": variants.comparators(self.workspace)["adjusted"]}
             automatic = replace(self, requested_solver=None)
@@ -544,11 +693,15 @@ class Study:
     @cached_property
     def _typical_robust_contrast(self) -> RobustContrast | None:
         weak = WeakProxyWarning in cautions(self.workspace).values()
-        return self.robust_contrast(*contrast.typical_contrast(self.workspace)) if weak else None
+        horizon = self.workspace.plan.spec.horizon
+        if not weak or self.robust_obstacle() or (horizon is not None and not horizon.chosen):
+            return None
+        return self.robust_contrast(*contrast.typical_contrast(self.workspace))
 
     @cached_property
     def bridge(self) -> Bridge:
         """The fitted h(d, x, w), as a module of its own. It holds some rows' doses, covariates and proxies."""
+        follow_up.require_time(self.workspace)
         with self.machine.running():
             return Bridge.of(self.workspace.bridge, self.machine, self.table)
 
@@ -585,37 +738,12 @@ class Study:
         >>> torchnc.load("study.torchnc").n_rows
         400
         """
+        archive.write(self._saved(), self.machine, path)
+
+    def _saved(self) -> SavedStudy:
         samples = self.workspace.samples
         scheme = (samples.divided, samples.two_tables, self.choice, self.requested_solver)
-        archive.write(SavedStudy(self.table, self.workspace.bridge, *scheme), self.machine, path)
-
-
-def load(
-    path: str | os.PathLike[str], device: str | torch.device = "auto", memory_budget: int | str | None = None
-) -> Study:
-    """Open a study that `Study.save` wrote, in this release or an earlier one.
-
-    Parameters
-    ----------
-    path : str or Path
-        A damaged or edited file is a `DataError`.
-    device, memory_budget
-        As in `fit`. The device need not be the one that fitted the study.
-
-    Returns
-    -------
-    Study
-
-    Examples
-    --------
-    >>> sample = torchnc.simulate.additive(400)
-    >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
-    >>> study.save("study.torchnc")
-    >>> torchnc.load("study.torchnc").n_rows
-    400
-    """
-    saved, workspace = archive.read(path, device, memory_budget)
-    return Study(saved.table, workspace, saved.choice, saved.requested_solver)
+        return SavedStudy(self.table, self.workspace.bridge, *scheme)
 
 
 def _inserted(reference: Any, doses: list[Any]) -> list[Any]:

@@ -2,9 +2,10 @@
 
 import textwrap
 
-from torchnc.core.columns import Column
+from torchnc.core.columns import Column, censored_code
 from torchnc.fitting.rank import Choice
 from torchnc.fitting.workspace import Workspace
+from torchnc.models.plan import Plan
 from torchnc.results.robust import RobustContrast
 from torchnc.study.findings import (
     cluster_findings,
@@ -31,6 +32,14 @@ def _named(column: Column) -> str:
     return f"{column.name} ({detail})" if detail else column.name
 
 
+def follow_up_words(plan: Plan) -> str:
+    event, horizon = plan.layout.event, plan.spec.horizon
+    if event is None or horizon is None:
+        return ""
+    censored = 0.0 if (code := censored_code(event)) is None else event.counts[code] / sum(event.counts)
+    return f"{censored:.0%} censored. The checks and the tuning below are for the {plan.kind.words}."
+
+
 def summarise(table: Table, workspace: Workspace, choice: Choice, robust: RobustContrast | None) -> Summary:
     plan, samples, roles = workspace.plan, workspace.samples, table.roles
     layout, machine = plan.layout, samples.whole.machine
@@ -46,6 +55,8 @@ def summarise(table: Table, workspace: Workspace, choice: Choice, robust: Robust
     lines.append(("Model", f"{plan.spec.model.name}, {plan.spec.method}; seed {plan.spec.seed}"))
     for label, columns in (
         ("Outcome", (layout.outcome,)),
+        ("Event", (layout.event,) if layout.event else ()),
+        ("Person-time", (layout.person_time,) if layout.person_time else ()),
         ("Treatment", (layout.treatment,)),
         ("Instruments" if instrumental else "NC treatment (Z)", layout.nc_treatment),
         ("NC outcome (W)", layout.nc_outcome),
@@ -68,8 +79,9 @@ def summarise(table: Table, workspace: Workspace, choice: Choice, robust: Robust
             "Frequency weights",
             f"{roles.frequency_weights}, {samples.whole.weight:,.0f} in all" * bool(roles.frequency_weights),
         ),
+        ("Follow-up", follow_up_words(plan)),
         ("Sampling weights", roles.sampling_weights or ""),
-        ("Clusters", f"{layout.clusters:,}, by {roles.cluster}" * bool(layout.clusters)),
+        ("Clusters", f"{layout.clusters:,}, by {roles.cluster or roles.within}" * bool(layout.clusters)),
         (
             "Device",
             f"{machine.device}" + f", {machine.processes.size} processes" * (machine.processes.size > 1),

@@ -72,10 +72,12 @@ def comparators(workspace: Workspace, named: Collection[str] = ()) -> Variants:
         seen = replace(layout, nc_outcome=(), nc_treatment=layout.nc_treatment if two_tables else ())
         adjusted = replace(adjusted, layout=seen)
     kept = tuple(column for column in layout.modifiers if column.name in named)
-    bare = replace(layout, nc_treatment=(), nc_outcome=(), covariates=kept, modifiers=kept)
+    bare = replace(layout, nc_treatment=(), nc_outcome=(), covariates=kept, modifiers=kept, groups=None)
     notes = ("The adjusted curve leaves out W, which is not on the outcome's rows.",) * two_tables
     changed = {
-        "crude": Variant(replace(adjusted, layout=bare), single),
+        "crude": Variant(
+            replace(adjusted, layout=bare), Samples.of(replace(single.whole, groups=None), divided=False)
+        ),
         "adjusted": Variant(adjusted, single, notes),
     }
     if spec.method == "adjusted":
@@ -117,9 +119,14 @@ def direct_effects(workspace: Workspace, name: str, sizes: Any) -> Variants:
         if cause is not column:
             changed[f"{name} {label}"] = Variant(shift=(column, changes))
             continue
+        if workspace.plan.layout.person_time is not None:
+            raise DataError(
+                "A direct effect is a change in the outcome, and a rate has two: the count and the person-time. Fit "
+                "the count without person_time to suppose one."
+            )
         # Take the stated effect out of the outcome, and solve again with the same penalties.
         basis = Linear.of([column], workspace.samples.whole.machine.device)
-        effects = basis.centres.new_tensor(changes) * column.scale / workspace.plan.layout.outcome.scale
+        effects = basis.centres.new_tensor(changes) * column.scale / workspace.plan.scale
         changed[label] = Variant(_fixed(workspace, 1.0), offset=Expansion.of((basis, effects[:, None])))
     return changed
 

@@ -9,7 +9,7 @@ from torchnc.core.errors import DataError, require_choice
 from torchnc.tables.limits import MAX_COLUMNS
 
 _LISTS = ("nc_treatment", "nc_outcome", "covariates", "modifiers", "categorical")
-_DESIGN = ("frequency_weights", "sampling_weights", "cluster")
+_DESIGN = ("frequency_weights", "sampling_weights", "event", "person_time", "within", "cluster")
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,9 @@ class Roles:
     frequency_weights: str | None = None
     sampling_weights: str | None = None
     cluster: str | None = None
+    event: str | None = None
+    person_time: str | None = None
+    within: str | None = None
 
     @classmethod
     def of(cls, **keywords: Any) -> "Roles":
@@ -55,8 +58,13 @@ class Roles:
     @property
     def columns(self) -> tuple[str, ...]:
         """Every column that a fit reads."""
-        cluster = () if self.cluster is None else (self.cluster,)
-        return tuple(dict.fromkeys(self.variables + self.weights + cluster))
+        others = (self.cluster, self.event, self.person_time, self.within)
+        return tuple(dict.fromkeys((*self.variables, *self.weights, *(x for x in others if x is not None))))
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The outcome, and any column that goes with it."""
+        return tuple(name for name in (self.outcome, self.event, self.person_time) if name is not None)
 
     def _check(self) -> None:
         if len(self.variables) > MAX_COLUMNS:
@@ -68,12 +76,18 @@ class Roles:
         for role in ("outcome", "treatment", "nc_treatment", "nc_outcome", "covariates", *_DESIGN):
             for name in names_of(role, getattr(self, role)):
                 # Clustering on a covariate, such as county, or on the level that was treated, is ordinary.
-                if name in seen and not (role == "cluster" and seen[name] in ("covariates", "treatment")):
+                if name in seen and not (
+                    role == "cluster" and seen[name] in ("covariates", "treatment", "within")
+                ):
                     raise DataError(
                         f"Column {name!r} is in two roles, {seen[name]} and {role}. Keep it in one of them."
                     )
                 seen[name] = role
-        for name in (self.outcome, *self.weights):
+        if self.event is not None and self.person_time is not None:
+            raise DataError(
+                "With event the outcome is a time, and with person_time it is a count. Give one of the two."
+            )
+        for name in (self.outcome, *self.weights, *filter(None, [self.person_time])):
             if name in self.categorical:
                 raise DataError(
                     f"Column {name!r} is the {seen[name]} column, which must hold numbers. "

@@ -55,7 +55,7 @@ def refuse_named_rows(column: Column, count: float) -> None:
 def _identifier(name: str, alternative: str) -> DataError:
     return DataError(
         f"Column {name!r} looks like an identifier: nearly every row has its own value. "
-        f"Leave it out, or give it as cluster. {alternative}"
+        f"Leave it out, or give it as cluster or within. {alternative}"
     )
 
 

@@ -14,8 +14,10 @@ from torchnc.tables.cleaning.prepared import Prepared, Source, open_source, requ
 from torchnc.tables.cleaning.recipe import NO_RECIPE, Recipe
 from torchnc.tables.encoding.comparison import compare
 from torchnc.tables.encoding.copies import copied_columns
+from torchnc.tables.encoding.grouping import checked_groups
 from torchnc.tables.encoding.outliers import outlying_weight
 from torchnc.tables.encoding.selection import Selection, SourceRows
+from torchnc.tables.encoding.stacking import stacked_copies
 from torchnc.tables.encoding.table import Comparison, Table
 from torchnc.tables.encoding.variables import Variables
 from torchnc.tables.labels import rows
@@ -46,22 +48,31 @@ def load_table(
     sources = [part.source for part in parts]
     require_mentioned(sources, roles.categorical)
     optional = roles.covariates if recipe.missing_covariates == "keep" else ()
-    selection = Selection(
-        parts, roles, processes, levels=roles.categorical, numbers=[roles.outcome], optional=optional
-    )
+    levels = [*roles.categorical, *filter(None, [roles.event])]
+    numbers = [name for name in roles.outcomes if name != roles.event]
+    selection = Selection(parts, roles, processes, levels=levels, numbers=numbers, optional=optional)
     missed = [
         text for source in sources for text in (*source.warnings, *findings(source.matches, whole=True))
     ]
     _require_rows(selection, missed)
-    clusters, n_clusters = selection.clusters()
+    groups, n_groups = selection.clusters(roles.within)
+    clusters, n_clusters = (groups, n_groups) if roles.cluster is None else selection.clusters(roles.cluster)
     _require_clusters(roles, n_clusters)
     warnings = list(dict.fromkeys(missed)) + _missing_warnings(selection, recipe)
     variables = Variables(selection)
-    layout = variables.layout(n_clusters)
+    layout = variables.layout(n_clusters, n_groups)
     comparison = _comparison(selection, layout)
     values = selection.matrix(layout.width, clusters)
     variables.write(layout, values)
     notes = selection.notes + variables.notes
+    if layout.groups is not None:
+        values[:, layout.groups.column] = groups
+        remarks, doubts = checked_groups(values, layout, roles, processes)
+        notes, warnings = notes + remarks, warnings + doubts
+    for part in (
+        parts if roles.frequency_weights is None else ()
+    ):  # Tables of counts repeat their rows by design.
+        warnings += stacked_copies(part, values, layout, processes)
     notes += [
         f"{part.title} has no column {name!r}, so its rows have weight 1."
         for part in parts
@@ -114,7 +125,7 @@ def _two_samples(
     parts = []
     _recipe_for(second, recipe)
     for title, data, sample, lacks in (
-        ("data", first, FIRST, (roles.outcome,)),
+        ("data", first, FIRST, roles.outcomes),
         ("outcome_data", second, SECOND, roles.nc_outcome),
     ):
         names = [name for name in roles.columns if name not in lacks + roles.weights]
@@ -140,6 +151,11 @@ def _require_rows(selection: Selection, missed: list[str]) -> None:
 
 
 def _require_clusters(roles: Roles, count: int) -> None:
+    if roles.within is not None and roles.cluster is None and count < MIN_CLUSTERS:
+        raise DataError(
+            f"Column {roles.within!r} has only {count} groups, and within needs {MIN_CLUSTERS}. With so few, give it "
+            "as a categorical covariate."
+        )
     if roles.cluster is not None and count < MIN_CLUSTERS:
         raise DataError(
             f"Column {roles.cluster!r} has only {count} cluster{'s' if count > 1 else ''}, and intervals need at "

@@ -52,7 +52,7 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
     )
     if not selection.n_rows:
         raise DataError(f"The population has no row that can be used. {selection.losses()}Give at least one.")
-    clusters, n_clusters = selection.clusters()
+    clusters, n_clusters = selection.clusters(roles.cluster)
     values = selection.matrix(table.layout.width, clusters)
     warnings = [*source.warnings, *findings(source.matches, whole=False)]
     for column in columns:

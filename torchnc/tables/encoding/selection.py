@@ -122,8 +122,8 @@ class Selection:
         place = part.source.place(row if part.kept is None else int(np.flatnonzero(part.kept)[row]))
         return f"{place} of {part.title}" if part.title and not part.source.sheet.files else place
 
-    def clusters(self) -> tuple[np.ndarray | None, int]:
-        name = self.roles.cluster
+    def clusters(self, name: str | None) -> tuple[np.ndarray | None, int]:
+        """Each row's code in a column of clusters or groups, and how many there are."""
         if name is None or not self.holders(name):
             return None, 0
         spelt = [

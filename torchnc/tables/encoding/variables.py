@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchnc.core.columns import RESERVED, Column, Layout
+from torchnc.core.columns import RESERVED, Column, Groups, Layout
 from torchnc.core.errors import DataError
 from torchnc.tables.cells import Cells, code_type
 from torchnc.tables.encoding import checks
 from torchnc.tables.encoding.columns import describe_levels, describe_numbers, encode_cells
+from torchnc.tables.encoding.follow_up import event_column, person_time_column
 from torchnc.tables.encoding.outliers import outlying_value
 from torchnc.tables.encoding.selection import Selection
 from torchnc.tables.labels import rows, shown
@@ -35,7 +36,7 @@ class Variables:
         self._codes: dict[str, np.ndarray] = {}
         self._width, self._levels = RESERVED, 0
 
-    def layout(self, clusters: int) -> Layout:
+    def layout(self, clusters: int, groups: int) -> Layout:
         roles = self.selection.roles
         (outcome,) = self._role("outcome", (roles.outcome,))
         (treatment,) = self._role("treatment", (roles.treatment,))
@@ -45,16 +46,35 @@ class Variables:
         covariates = self._role("covariates", roles.covariates)
         by_name = {column.name: column for column in covariates}
         modifiers = tuple(by_name[name] for name in roles.modifiers if name in by_name)
+        event = person_time = None
+        if roles.event is not None:
+            event, self._codes[roles.event], doubts = event_column(self.selection, roles.event)
+            event, self.warnings = replace(event, index=self._next()), self.warnings + doubts
+        if roles.person_time is not None:
+            person_time = replace(person_time_column(self.selection, roles.person_time), index=self._next())
+        others = event, person_time, Groups(self._next(), groups) if groups else None
         return Layout(
-            outcome, treatment, nc_treatment, nc_outcome, covariates, modifiers, self._width, clusters
+            outcome,
+            treatment,
+            nc_treatment,
+            nc_outcome,
+            covariates,
+            modifiers,
+            self._width,
+            clusters,
+            *others,
         )
 
     def write(self, layout: Layout, values: np.ndarray) -> None:
         flags = {flag_name(name): name for name in self.fills}
-        for column in layout.columns:
+        for column in filter(None, (*layout.columns, layout.event, layout.person_time)):
             name = flags.get(column.name, column.name)
             data = self._codes[column.name] if column.name in self._codes else self._numbers(name)
             values[self.selection.span(name), column.index] = encode_cells(column, data)
+
+    def _next(self) -> int:
+        self._width += 1
+        return self._width - 1
 
     def _role(self, role: str, names: tuple[str, ...]) -> tuple[Column, ...]:
         columns, constants = [], []
@@ -65,9 +85,8 @@ class Variables:
                     constants.append(column)
                 else:
                     columns.append(
-                        replace(column, index=self._width, unit=self.selection.units.get(column.name, ""))
+                        replace(column, index=self._next(), unit=self.selection.units.get(column.name, ""))
                     )
-                    self._width += 1
         if constants and not columns and role != "covariates":
             found = " and ".join(f"{x.name!r} is {shown((*x.levels, x.low)[0])}" for x in constants[:5])
             raise DataError(

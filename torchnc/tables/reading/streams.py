@@ -41,6 +41,8 @@ def paths_of(data: object) -> list[Path]:
         raise DataError(
             f"The data is {'an empty' if not items else 'of type'} {type(data).__name__}. Give a pandas DataFrame, "
             "a polars or Arrow table (collected, if it is lazy), a dict of arrays, or the paths of files."
+            + " For a list of imputed tables, add imputed=True."
+            * (len(items) > 1)
         )
     paths: list[Path] = []
     for item in items:

@@ -1,0 +1,35 @@
+"""A rate: the mean count over the mean person-time, each under the dose."""
+
+from dataclasses import replace
+
+import torch
+
+from torchnc.estimands import Estimand
+from torchnc.fitting.workspace import Workspace
+from torchnc.inference.influence import Estimate, estimate
+from torchnc.kernels.basis import Expansion, Linear, Ones
+
+
+def rate(workspace: Workspace, estimand: Estimand, intervals: bool) -> Estimate:
+    """Both means come from one set of weights on the rows, so their joint covariance gives the ratio's."""
+    time = workspace.plan.layout.person_time
+    assert time is not None
+    both = estimate(workspace.memo.once("count and time", lambda: _with_time(workspace)), estimand, intervals)
+    counts, times = both.values.view(-1, 2).T
+    # The second output is the person-time over its mean, in the count's units.
+    unit = time.centre / workspace.plan.scale
+    rates = torch.where(times > 0, counts / (unit * times), torch.nan)
+    if both.covariance is None:
+        return Estimate(rates, None)
+    slopes, size = torch.stack([1 / (unit * times), -rates.nan_to_num() / times], dim=1), len(rates)
+    covariance = torch.einsum("ia,iajb,jb->ij", slopes, both.covariance.view(size, 2, size, 2), slopes)
+    return Estimate(rates, covariance, None if both.freedom is None else both.freedom[::2])
+
+
+def _with_time(workspace: Workspace) -> Workspace:
+    plan, machine, time = workspace.plan, workspace.samples.whole.machine, workspace.plan.layout.person_time
+    assert time is not None
+    parts = [(basis, torch.hstack([values, 0 * values])) for basis, values in plan.outcome.pairs]
+    parts.append((Linear.of([time], machine.device), machine.tensor([[0, time.scale / time.centre]])))
+    parts.append((Ones(), machine.tensor([[0, 1 - plan.origin / plan.scale]])))
+    return workspace.retargeted(replace(plan, outcome=Expansion.of(*parts)), tune=False)

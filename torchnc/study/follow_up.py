@@ -1,0 +1,152 @@
+"""Questions about a time to an event: from the user's times and causes to stage 2's targets, and back."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchnc.core.columns import WEIGHT, Label, Layout, censored_code
+from torchnc.core.errors import DataError, suggestion
+from torchnc.core.samples import Samples
+from torchnc.core.transfers import on_host
+from torchnc.core.values import is_list, listed
+from torchnc.fitting.workspace import Workspace
+from torchnc.models.hazards import fit_censoring
+from torchnc.models.outcomes import Horizon
+from torchnc.models.pilot import PILOT_ROWS
+from torchnc.results.curve import Curve
+from torchnc.results.estimates import TIME, monotone
+from torchnc.tables import encode_value
+from torchnc.tables.labels import Places, plain
+
+KEYS = ("at_time", "restricted_mean", "cause")
+_CHECKED_AT, _DEFAULT_TIMES, _LAST_TIME = 0.75, 20, 0.9
+"""Shares of the rows' follow-up: where `fit` runs its checks, and where a survival curve's default times end."""
+_KEPT = 2
+"""Each horizon that is kept holds its own sums."""
+
+
+def first_horizon(layout: Layout, samples: Samples, seed: int) -> tuple[Horizon | None, tuple[str, ...]]:
+    """The model of censoring, with the time at which `fit` chooses a rank and runs its checks; and notes."""
+    if layout.event is None:
+        return None, ()
+    rows = replace(samples.second if samples.two_tables else samples.whole, groups=None)
+    censoring, notes = fit_censoring(layout, rows, not samples.two_tables, seed)
+    bounds, incidence = (part.numpy() for part in on_host(censoring.bounds, censoring.incidence))
+    # Half of the events must have come by then, however early the other rows end.
+    events = incidence.sum(1).cumsum()
+    half = (
+        float(bounds[np.searchsorted(events, events[-1] / 2)]) * layout.outcome.scale + layout.outcome.centre
+    )
+    return Horizon(
+        censoring, (max(_quantile(layout, samples, _CHECKED_AT), _tidy(half)),), chosen=False
+    ), notes
+
+
+def horizon_of(workspace: Workspace, at_time: Any, restricted_mean: Any, cause: Any) -> Horizon:
+    known = _known(workspace, "at_time, restricted_mean and cause need")
+    if at_time is not None and restricted_mean is not None:
+        raise DataError("Give at_time or restricted_mean, not both. Ask for a curve for each.")
+    if at_time is None and restricted_mean is None:
+        require_time(workspace)
+        time, restricted = known.times[0], known.restricted
+    else:
+        time, restricted = (restricted_mean, True) if at_time is None else (at_time, False)
+    if is_list(time):
+        raise DataError("at_time and restricted_mean take one time. For several, use survival(doses, times).")
+    if restricted and cause is not None:
+        raise DataError(
+            "A restricted mean is the time free of any event, so it has no cause. Leave out cause."
+        )
+    layout, name = workspace.plan.layout, "restricted_mean" if restricted else "at_time"
+    if not (times := _times(layout, [time], name))[0] and restricted:
+        raise DataError("restricted_mean is 0. Give a later time.")
+    return Horizon(known.censoring, times, _cause(layout, cause), restricted)
+
+
+def survival_horizon(workspace: Workspace, times: Any, cause: Any) -> Horizon:
+    censoring, layout = _known(workspace, "survival needs").censoring, workspace.plan.layout
+    if times is None:
+        last = _quantile(layout, workspace.samples, _LAST_TIME)
+        times = [float(f"{last * step / _DEFAULT_TIMES:.3g}") for step in range(1, _DEFAULT_TIMES)] + [last]
+    return Horizon(
+        censoring, tuple(sorted(set(_times(layout, listed(times), "times")))), _cause(layout, cause)
+    )
+
+
+def require_time(workspace: Workspace) -> None:
+    if (horizon := workspace.plan.spec.horizon) is not None and not horizon.chosen:
+        raise DataError(
+            f"The outcome {workspace.plan.layout.outcome.name!r} is a time to an event. Give at_time= for the risk by "
+            f"then, such as at_time={horizon.times[0]:g}, or restricted_mean=, or use survival()."
+        )
+
+
+def at_horizon(workspace: Workspace, horizon: Horizon) -> Workspace:
+    """Stage 1 and stage 2's features stay. Stage 2 is tuned and solved again, as for an outcome of its own."""
+    kept, key = workspace.memo.setdefault("horizons", {}), (horizon.times, horizon.cause, horizon.restricted)
+    if key not in kept:
+        for old in list(kept)[: 1 - _KEPT or None]:
+            del kept[old]
+        kept[key] = workspace.retargeted(
+            workspace.plan.at(horizon, workspace.samples.whole.machine), tune=True
+        )
+    return kept[key]
+
+
+def over_time(curve: Curve, horizon: Horizon) -> Curve:
+    """From risks, whose times vary fastest, to curves of survival or of a cause's cumulative incidence."""
+    count, points = len(horizon.times), curve.points
+    points = points.loc[points.index.repeat(count)].reset_index(drop=True)
+    points.insert(points.shape[1] - 1, TIME, np.tile(horizon.times, len(points) // count))
+    trend, risks = (-1, 1 - curve.estimate) if horizon.cause is None else (1, curve.estimate)
+    measure = "survival" if horizon.cause is None else f"cumulative incidence of cause {horizon.cause}"
+    estimate = monotone(risks, points, trend).clip(0, 1)
+    return replace(
+        curve, points=points, estimate=estimate, axis=TIME, distribution=None, measure=measure, trend=trend
+    )
+
+
+def _known(workspace: Workspace, what: str) -> Horizon:
+    if workspace.plan.spec.horizon is None:
+        raise DataError(
+            f"{what} a time to an event. Fit with the time as outcome, and event= naming its column."
+        )
+    return workspace.plan.spec.horizon
+
+
+def _times(layout: Layout, given: list[Any], name: str) -> tuple[float, ...]:
+    column, times = layout.outcome, []
+    for time in given:
+        decoded = _tidy(encode_value(column, time) * column.scale + column.centre)
+        times.append(time if isinstance(time, int | float) and not isinstance(time, bool) else decoded)
+    if not times or min(times) < 0:
+        raise DataError(
+            f"{name} is {min(times, default='empty')}. Give a time of at least 0, as {column.name!r} is."
+        )
+    return tuple(times)
+
+
+def _cause(layout: Layout, cause: Any) -> Label | None:
+    event = layout.event
+    assert event is not None
+    if cause is None:
+        return None
+    place = Places(event.levels).find(plain(cause))
+    if place is None or place == censored_code(event):
+        causes = [level for code, level in enumerate(event.levels) if code != censored_code(event)]
+        raise DataError(
+            f"The event column {event.name!r} has no cause {cause!r}. {suggestion(cause, causes)}"
+        )
+    return event.levels[place]
+
+
+def _quantile(layout: Layout, samples: Samples, share: float) -> float:
+    (sample,), column = on_host(samples.second.sample(PILOT_ROWS, 0)), layout.outcome
+    times, order = sample[:, column.index].sort()
+    shares = sample[order, WEIGHT].cumsum(0)
+    return _tidy(float(times[shares >= share * shares[-1] * (1 - 1e-12)][0]) * column.scale + column.centre)
+
+
+def _tidy(time: float) -> float:
+    return float(f"{round(time, 12):.12g}")

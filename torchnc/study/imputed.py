@@ -1,0 +1,120 @@
+"""One analysis of several imputed tables, whose answers are pooled by Rubin's rules."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from torchnc.core.errors import DataError
+from torchnc.estimands import Estimand
+from torchnc.results.curve import Curve
+from torchnc.results.curves import Curves, pool
+from torchnc.storage.saved import SavedStudy
+from torchnc.study.diagnostics import Diagnostics
+from torchnc.study.findings import Finding, cautions
+from torchnc.study.study import Study
+from torchnc.study.summary import Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ImputedStudy(Study):
+    """What `fit` returns for imputed tables. Each curve is pooled, and the other attributes are the first table's."""
+
+    studies: tuple[Study, ...]
+    """One for each table."""
+
+    @classmethod
+    def of(cls, studies: list[Study]) -> "ImputedStudy":
+        first = studies[0]
+        return cls(first.table, first.workspace, first.choice, first.requested_solver, tuple(studies))
+
+    def _pooled(self, ask: Callable[[Study], Any]) -> Any:
+        answers = [ask(study) for study in self.studies]
+        if isinstance(answers[0], Curve):
+            return pool(answers)
+        names = [name for name in answers[0] if all(name in curves for curves in answers)]
+        return Curves({name: pool(curves[name] for curves in answers) for name in names}, answers[0].key)
+
+    def _doses(self, doses: Any) -> Any:
+        return self.doses if doses is None else doses
+
+    def at(self, at_time: Any = None, *, restricted_mean: Any = None, cause: Any = None) -> Study:
+        return self.of(
+            [study.at(at_time, restricted_mean=restricted_mean, cause=cause) for study in self.studies]
+        )
+
+    def estimate(self, estimand: Estimand, *, intervals: bool = True, **who: Any) -> Curve:
+        return self._pooled(lambda study: study.estimate(estimand, intervals=intervals, **who))
+
+    def survival(self, doses: Any = None, times: Any = None, **options: Any) -> Curve:
+        if times is None:
+            times = self.studies[0].survival(self.doses[:1], intervals=False).points["time"].tolist()
+        return self._pooled(lambda study: study.survival(self._doses(doses), times, **options))
+
+    def debiased(self, folds: int = 5, doses: Any = None, **options: Any) -> Curve:
+        return self._pooled(lambda study: study.debiased(folds, self._doses(doses), **options))
+
+    def compare(self, reference: Any = None, doses: Any = None, **options: Any) -> Curves:
+        return self._pooled(lambda study: study.compare(reference, self._doses(doses), **options))
+
+    def sensitivity(self, doses: Any = None, **options: Any) -> Curves:
+        return self._pooled(lambda study: study.sensitivity(self._doses(doses), **options))
+
+    def direct_effect(self, column: str, sizes: Any, doses: Any = None, **who: Any) -> Curves:
+        return self._pooled(lambda study: study.direct_effect(column, sizes, self._doses(doses), **who))
+
+    def check(self, **options: Any) -> pd.DataFrame:
+        """For each test, the row of the table that does worst in it."""
+        every = pd.concat([study.check(**options) for study in self.studies], ignore_index=True)
+        worse = every["p_value"].where(every["test"] != "strength", every["statistic"])
+        order = every.assign(worse=worse).sort_values(["warning", "worse"], ascending=[False, True]).index
+        worst = every.loc[order].drop_duplicates("test").set_index("test")
+        return worst.loc[every["test"].unique()].reset_index()
+
+    def tipping_points(self, *_: Any, **__: Any) -> NoReturn:
+        raise DataError(
+            "Tipping points are not pooled. Use direct_effect, which is, or ask each of study.studies."
+        )
+
+    def robust_obstacle(self) -> str:
+        return "Rubin's rules cannot pool it. Ask each of study.studies for its own"
+
+    @property
+    def bridge(self) -> NoReturn:
+        raise DataError("Each imputed table has its own bridge. Take one from study.studies.")
+
+    def _others(self) -> list[str]:
+        """The warnings about the later tables' fits."""
+        with self.machine.running():
+            return [
+                f"Imputed table {place}: {sentence}"
+                for place, study in enumerate(self.studies[1:], 2)
+                for sentence in (*study.table.warnings, *cautions(study.workspace))
+                if sentence not in self.table.warnings
+            ]
+
+    @property
+    def _remark(self) -> str:
+        return (
+            f"Curves are pooled over {len(self.studies)} imputed tables by Rubin's rules. The counts, the settings "
+            "and the diagnostics are those of the first."
+        )
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        own = self.studies[0].diagnostics
+        more = [
+            Finding("Imputations", self._remark),
+            *(Finding("Imputations", s, True) for s in self._others()),
+        ]
+        return replace(own, findings=(*own.findings, *more))
+
+    def summary(self) -> Summary:
+        lines = [*(f"{'WARNING':<18} {sentence}" for sentence in self._others()), self.studies[0].summary()]
+        return Summary("\n".join([*lines, f"{'Imputations':<18} {self._remark}"]))
+
+    def _saved(self) -> SavedStudy:
+        first, *others = (study._saved() for study in self.studies)
+        return replace(first, others=tuple(others))

@@ -1,0 +1,40 @@
+"""Opening a saved study."""
+
+import os
+
+import torch
+
+from torchnc.storage import archive
+from torchnc.study.imputed import ImputedStudy
+from torchnc.study.study import Study
+
+
+def load(
+    path: str | os.PathLike[str], device: str | torch.device = "auto", memory_budget: int | str | None = None
+) -> Study:
+    """Open a study that `Study.save` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or Path
+        A damaged or edited file is a `DataError`.
+    device, memory_budget
+        As in `fit`. The device need not be the one that fitted the study.
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    >>> sample = torchnc.simulate.additive(400)
+    >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+    >>> study.save("study.torchnc")
+    >>> torchnc.load("study.torchnc").n_rows
+    400
+    """
+    parts = archive.read(path, device, memory_budget)
+    studies = [
+        Study(saved.table, workspace, saved.choice, saved.requested_solver) for saved, workspace in parts
+    ]
+    return studies[0] if len(studies) == 1 else ImputedStudy.of(studies)
