@@ -38,6 +38,11 @@ SUITES: dict[str, dict[str, Cell]] = {
     "busy": {"registry, beside busy processes": {"busy": True}},
     "device": {"registry, on a pretend GPU": {"pretend": True}},
     "cg": {"registry, cg": _EXACT | {"intervals": False}, "bowl, cg": _EXACT | {"design": "bowl"}},
+    "outcomes": {
+        "a plain fit and curve": {"design": "follow_up", "plain": True},
+        "survival at 3 doses and 20 times": {"design": "follow_up", "times": 20},
+        "within a million pairs": {"design": "siblings", "n": 2 * 10**6, "doses": 2},
+    },
     "growth": {f"{n:,} rows": {"n": n} for n in (10 * REGISTRY_ROWS, 10**7)},
 }
 
@@ -46,6 +51,8 @@ def measure(cell: Cell) -> dict[str, Any]:
     design = getattr(torchnc.simulate, cell.get("design", "registry"))
     sample = design(cell.get("n", REGISTRY_ROWS), seed=cell.get("seed", 0))
     data, roles = _widened(sample) if cell.get("wide") else (sample.data, sample.roles)
+    if cell.get("plain"):
+        data, roles = data.assign(y=data.y < 1), roles | {"event": None}
     if cell.get("pretend"):
         return _device_calls(data, roles)
     if cell.get("warm"):  # A small fit is shorter than the imports that the first one makes.
@@ -61,7 +68,10 @@ def measure(cell: Cell) -> dict[str, Any]:
         start = time.perf_counter()
         study = torchnc.fit(data, **roles, **cell.get("fit", {}))
         fitted = time.perf_counter()
-        curve = study.dose_response(doses, intervals=cell.get("intervals", True))
+        if "times" in cell:
+            curve = study.survival(sample.doses, np.linspace(0.1, 2, cell["times"]))
+        else:
+            curve = study.dose_response(doses, intervals=cell.get("intervals", True))
         curve.to_frame()
         done = time.perf_counter()
     found |= {

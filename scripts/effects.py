@@ -105,9 +105,8 @@ def debiased(draw: Draw, options: dict[str, Any]) -> Answers:
     return _against_first(study.debiased(), sample.truth())
 
 
-def _versus(
-    curve: torchnc.Curve, truth: np.ndarray, scale: str, reference: int = 1
-) -> tuple[Any, np.ndarray]:
+def _versus(curve: torchnc.Curve, truth: np.ndarray, scale: str) -> tuple[Any, np.ndarray]:
+    reference = curve.doses.tolist().index(0)
     others = np.flatnonzero(np.arange(len(curve)) != reference)
     contrast = SCALES[scale].contrast(truth, truth[[reference]])[0]
     return curve.versus(curve.doses[reference], scale).take(others), contrast[others]

@@ -44,6 +44,10 @@ def answers(data, **options):
         data.assign(c=data.c % 12), **ROLES, cluster="c", model="linear", device="cpu", **options
     )
     curves["few clusters"] = few.dose_response(DOSES)
+    timed = data.assign(y=data.y.abs(), ended=data.index % 3)
+    paired = torchnc.fit(timed, **ROLES, event="ended", within="c", model="linear", device="cpu", **options)
+    curves["survival"] = paired.survival(DOSES, [4, 5])
+    curves["policies"] = paired.policies({"halve": {"multiply": 0.5}}, at_time=5, cause=2)
     columns = ["estimate", "std_error", "band_upper", "supported"]
     found = {name: curve.to_frame()[columns].to_numpy(float).tolist() for name, curve in curves.items()}
     checks = [*few.check().statistic, *flagged.check().statistic]

@@ -119,7 +119,7 @@ def test_bad_tensors_are_refused():
 @needs_compiler
 def test_one_compiled_graph_serves_every_batch_size():
     sample = simulate.registry(1200)
-    roles = sample.roles
+    roles = sample.roles | {"covariates": ["age", "father_race", "county"], "nc_outcome": ["birth_order"]}
     bridge = torchnc.fit(sample.data, **roles, solver=torchnc.Nystrom(64)).bridge
     compiled = torch.compile(bridge, fullgraph=True, dynamic=True)
     with torch._dynamo.config.patch(error_on_recompile=True):

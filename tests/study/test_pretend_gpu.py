@@ -81,3 +81,26 @@ def test_a_fit_gives_the_device_few_operations_and_seldom_waits_for_it():
         torchnc.fit(sample.data, **sample.roles)
     assert device.operations.total() <= 3000
     assert device.waits.total() <= 40
+
+
+def test_survival_rates_groups_and_policies_run():
+    def answers(device):
+        data = simulate.follow_up(300).data.assign(family=np.arange(300) // 10)
+        roles = {
+            "treatment": "d",
+            "nc_treatment": "z",
+            "nc_outcome": "w",
+            "within": "family",
+            "device": device,
+        }
+        timed = torchnc.fit(data, outcome="y", event="ended", **roles, **LOW)
+        rates = torchnc.fit(data, outcome="ended", person_time="y", **roles, model="linear")
+        curves = (
+            timed.survival([0], [0.5, 1]),
+            rates.policies({"cap": {"cap": 0}, "none": 0}, treated_at=(0, None)),
+        )
+        return np.concatenate([np.r_[curve.estimate, curve.std_error, curve.supported] for curve in curves])
+
+    expected = answers("cpu")
+    with pretend_cuda():
+        np.testing.assert_allclose(answers("cuda"), expected, rtol=1e-6)

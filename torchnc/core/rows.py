@@ -21,6 +21,8 @@ BlockFunction = Callable[[Tensor], Tensor]
 """Maps a block of rows (b, columns) to values (b, k)."""
 Result = TypeVar("Result")
 
+_WORTH_HALVING = 2048
+"""From this many rows there are at least two blocks, so that a second thread has work."""
 _SQUARES = 16
 """A block may be as long as it is wide if the budget holds this many such squares."""
 
@@ -85,6 +87,8 @@ class Rows:
         machine, size = self.machine, self._block_rows(width)
         if square and machine.holds(_SQUARES * width**2):
             size = max(size, width)
+        if machine.device == HOST and width and self.local_count >= _WORTH_HALVING:
+            size = min(size, -(-self.local_count // 2))
         slices = self._slices(size) or [slice(0)]
 
         def on_block(chosen: slice) -> Result:

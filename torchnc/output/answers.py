@@ -183,8 +183,9 @@ class Answers:
         exhibit = Exhibit(effect.title or title, curves)
         at = f", at dose {settings['dose']}" if effect.kind == "over" else ""
         whom = exhibit.first.label.removesuffix(", debiased")
+        what = f"The {exhibit.first.measure}, estimated" if exhibit.first.measure else "Estimated"
         exhibit = replace(
-            exhibit, caption=f"Estimated {'' if whom[:3] == 'by ' else 'for '}{whom}{at}. {caption}"
+            exhibit, caption=f"{what} {'' if whom[:3] == 'by ' else 'for '}{whom}{at}. {caption}"
         )
         if effect.kind != "curve" or not isinstance(curves, Curve) or len(curves.subgroups) < 2:
             return {"": exhibit}

@@ -9,25 +9,30 @@ _ROLES = {"outcome": "y", "treatment": "d", "nc_treatment": ["z"], "nc_outcome":
 _DOSES = (-1.0, 0.0, 1.0)
 
 
-def _people(n: int, random: np.random.Generator) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """A standard normal confounder, and the measured columns."""
+def _people(
+    n: int, random: np.random.Generator, flag: bool = False
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """A standard normal confounder, and the measured columns. With `flag`, the dose is 0 or 1."""
     u, x = random.standard_normal((2, n))
     columns = {
         "d": random.normal(0.5 * u + 0.3 * x, 0.8),
         "z": random.normal(u, 0.6),
         "w": random.normal(u, 0.6),
     }
-    return u, columns | {"x": x}
+    return u, columns | {"x": x} | ({"d": 1 * (columns["d"] > 0)} if flag else {})
 
 
-def rare(n: int = 20_000, seed: int = 0) -> Simulation:
-    """A 0/1 outcome that 3% have."""
+def rare(n: int = 20_000, seed: int = 0, flag: bool = False) -> Simulation:
+    """A 0/1 outcome that 3% have. The treatment is a dose or, with `flag`, 0 or 1."""
     random, (points, weights) = np.random.default_rng(seed), normal_nodes()
-    u, columns = _people(n, random)
+    u, columns = _people(n, random, flag)
     y = random.random(n) < logistic(-3.7 + 0.3 * columns["d"] + 0.4 * u + 0.3 * columns["x"])
     data = pd.DataFrame({"y": 1 * y, **columns})
     return Simulation(
-        data, _ROLES, _DOSES, lambda doses: logistic(-3.7 + 0.3 * doses[:, None] + 0.5 * points) @ weights
+        data,
+        _ROLES,
+        _DOSES[flag:],
+        lambda doses: logistic(-3.7 + 0.3 * doses[:, None] + 0.5 * points) @ weights,
     )
 
 
@@ -43,13 +48,14 @@ def rates(n: int = 4000, seed: int = 0) -> Simulation:
     )
 
 
-def follow_up(n: int = 4000, seed: int = 0, competing: bool = False) -> Simulation:
+def follow_up(n: int = 4000, seed: int = 0, competing: bool = False, flag: bool = False) -> Simulation:
     """Times to an event, of which 40% are censored, and more at high doses. With `competing`, there are two causes.
 
     `truth` takes `at_time=` with any `cause=`, or `restricted_mean=`. By default it is the risk by time 1.
+    `flag` is as in `rare`.
     """
     random, (points, weights) = np.random.default_rng(seed), normal_nodes()
-    u, columns = _people(n, random)
+    u, columns = _people(n, random, flag)
 
     def hazards(doses: np.ndarray, frailty: np.ndarray) -> np.ndarray:
         first = 0.5 * np.exp(0.3 * doses + frailty)
@@ -73,7 +79,7 @@ def follow_up(n: int = 4000, seed: int = 0, competing: bool = False) -> Simulati
         share = 1 / total if restricted_mean else 1 if cause is None else each[cause - 1] / total
         return (share * -np.expm1(-total * (restricted_mean or at_time))) @ weights
 
-    return Simulation(data, _ROLES | {"event": "ended"}, _DOSES, curve)
+    return Simulation(data, _ROLES | {"event": "ended"}, _DOSES[flag:], curve)
 
 
 def siblings(n: int = 4000, seed: int = 0) -> Simulation:
