@@ -12,6 +12,7 @@ if [ ! -x .venv/bin/pip ]; then
 fi
 source .venv/bin/activate
 
+# Python compiles only the modules that get used, which saves a minute.
 # The tested release of torch, unless one is there already.
-python -m pip show --quiet torch 2>/dev/null || python -m pip install --quiet torch==2.13.0
-python -m pip install --quiet --editable ".$1"
+python -m pip show --quiet torch 2>/dev/null || python -m pip install --quiet --no-compile torch==2.13.0
+python -m pip install --quiet --no-compile --editable ".$1"

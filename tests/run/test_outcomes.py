@@ -7,6 +7,8 @@ import pytest
 import torchnc
 from torchnc import simulate
 from torchnc.cli import main
+from torchnc.output.answers import Answers
+from torchnc.output.options import Effect, Options
 
 ROLES = (
     'outcome = "y"\ntreatment = "d"\nnc_treatment = "z"\nnc_outcome = "w"\nmodel = "linear"\ndoses = [0, 1]\n'
@@ -74,3 +76,18 @@ def test_rates_within_groups_under_a_policy(tmp_path):
 def test_a_config_that_cannot_work_is_refused(text, message, tmp_path, capsys):
     assert run(tmp_path, [simulate.follow_up(50).data], text) == 1
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::torchnc.AccuracyWarning")
+def test_a_few_events_are_not_given_away():
+    data = simulate.follow_up(900, flag=True).data
+    few = data.assign(ended=data.ended * ((data.d == 0) | ((data.ended * data.d).cumsum() <= 3)))
+    adjusted = {"treatment": "d", "method": "adjusted", "model": "linear"}
+    rates = Answers.of(torchnc.fit(few, outcome="ended", person_time="y", **adjusted), Options())
+    with pytest.warns(torchnc.DataWarning, match="crude curve is withheld"):
+        assert "crude" not in rates.comparison().curves
+    timed = Answers.of(torchnc.fit(data, outcome="y", event="ended", **adjusted).at(1), Options())
+    with pytest.warns(torchnc.DataWarning, match="Times are left out"):
+        shown = timed.effect(Effect(kind="survival", settings={"times": np.linspace(0.01, 2, 80)}))[""].first
+    steps = np.diff(shown.event_counts.reshape(2, -1), prepend=0)
+    assert steps.shape[1] > 5 and not ((steps > 0) & (steps < 10)).any()

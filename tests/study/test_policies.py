@@ -99,3 +99,11 @@ def test_the_treated_may_be_a_range_of_doses(study, taken, rows):
 def test_an_empty_range_is_refused(study):
     with pytest.raises(torchnc.DataError, match="No row has a dose in the range"):
         study.dose_response(treated_at={"above": 99})
+
+
+def test_a_rules_support_is_that_of_its_target_population(study):
+    rule = {"less": {"add": -5}}
+    found = [
+        study.policies(rule, treated_at=taken, intervals=False).supported[1] for taken in ((0, 4), (7, 12))
+    ]
+    assert found == [False, True]

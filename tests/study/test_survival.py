@@ -130,6 +130,7 @@ def test_two_tables_and_named_causes():
     ("change", "message"),
     [
         ({"y": DATA.y.mask(DATA.index == 7, -1)}, "'y' has -1 in .*7.*at least 0"),
+        ({"ended": DATA.ended.map({0: "0", 1: "censored", 2: "died"})}, "several say censored"),
         ({"ended": 0}, "'ended' says that every row is censored"),
         ({"ended": DATA.ended - 1}, "'ended' has the values -1, 0, 1"),
         ({"ended": np.where(DATA.ended, "dead", "alive")}, "none of them says censored"),
@@ -173,3 +174,12 @@ def test_the_catheter_studys_restricted_mean_is_its_published_figure():
     assert study.dose_response(restricted_mean=30).versus("No RHC").estimate[1] == pytest.approx(
         -1.7984, abs=1e-4
     )
+
+
+def test_a_ratio_is_undefined_before_the_first_event_and_a_cause_is_kept(study):
+    curves = study.at(1, cause=2).survival([0, 1], [0, 1])
+    assert curves.measure == "cumulative incidence of cause 2"
+    with pytest.warns(torchnc.AccuracyWarning, match="no limits"):
+        frame = curves.versus(0, "ratio").to_frame()
+    assert frame.estimate.isna().tolist() == frame.upper.isna().tolist() == [True, False] * 2
+    assert study.at(1, cause=2).dose_response([0], at_time=2).measure == "risk of cause 2 by time 2"

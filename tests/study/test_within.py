@@ -94,3 +94,15 @@ def test_questions_that_have_no_meaning_are_refused():
     ):
         with pytest.raises(torchnc.DataError, match=r"groups|fixed effects"):
             ask()
+
+
+def test_a_subgroup_needs_groups_that_differ_in_the_treatment():
+    def fitted(varying):
+        data = DATA.assign(
+            group=np.where(FAMILY < 65, "a", "b"), d=DATA.d.where(varying > FAMILY, DATA.fixed) > 0
+        )
+        return torchnc.fit(data, **SIMPLE | {"modifiers": "group"}, model="linear")
+
+    with pytest.raises(torchnc.DataError, match="differs in the treatment has group = 'b'"):
+        fitted(65)
+    assert fitted(75).dose_response(by="group").supported.tolist() == [True, True, False, False]

@@ -65,10 +65,13 @@ class Column:
         return self.categorical or len(self.values) == 2
 
 
+def means_censored(level: Label) -> bool:
+    return str(level).strip().casefold() in ("0", "0.0", "false", "no", "n", "censored")
+
+
 def censored_code(event: Column) -> int | None:
     """The place among an event column's levels of the one that means censored, if it has one."""
-    words = ("0", "0.0", "false", "no", "n", "censored")
-    return next((i for i, level in enumerate(event.levels) if str(level).strip().casefold() in words), None)
+    return next((place for place, level in enumerate(event.levels) if means_censored(level)), None)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import COPIES, WEIGHT, Column, Label
+from torchnc.core.columns import COPIES, Column, Label
 from torchnc.core.errors import DataError
 from torchnc.core.memo import Memo
 from torchnc.core.rows import Rows
@@ -19,7 +19,7 @@ from torchnc.core.transfers import on_device, on_host
 from torchnc.core.validation import Number, Value, by_shape, checked, table
 from torchnc.estimands.base import Estimand
 from torchnc.estimands.set_doses import SetDoses
-from torchnc.estimands.support import FEWEST_ROWS, MOST_OUTSIDE, Support, occurs, reach, support
+from torchnc.estimands.support import FEWEST_ROWS, MOST_OUTSIDE, Support, occurs, reach, support, target_sums
 from torchnc.models.features import jumps_at_zero
 from torchnc.models.plan import Plan
 from torchnc.solvers import Functional
@@ -74,36 +74,41 @@ class Policies(Estimand):
     def support(self, plan: Plan, samples: Samples) -> Support:
         """A rule is supported if at most 5% of those whom it changes get a dose that few rows are near."""
         treatment, rules = plan.layout.treatment, self._table(plan, samples)
-        doses, _, copies = _doses(samples.second, treatment)
+        doses, copies = _doses(samples.second, treatment)
         taken, *assigned = (
             (column - treatment.centre) / treatment.scale for column in rules.doses.T.contiguous()
         )
         below, margin = torch.cat([copies.new_zeros(1), copies.cumsum(0)]), reach(plan, treatment)
         # Beside a jump at zero, the unexposed are near only one another.
         zero = -treatment.centre / treatment.scale + 1e-9 if jumps_at_zero(treatment) else -math.inf
-        inside = []
+        changed, lacking = [], []
         for new in (taken, *assigned):
             low, high = new - margin, new + margin
             low, high = torch.where(new > zero, low.clamp_min(zero), low), torch.where(new > zero, high, zero)
             near = below[torch.searchsorted(doses, high, right=True)] - below[torch.searchsorted(doses, low)]
-            changed = rules.weights * ((new - taken).abs() > 1e-9)
-            lacking = ~occurs(treatment, new) | (near < FEWEST_ROWS)
-            inside.append(changed @ lacking.double() <= MOST_OUTSIDE * changed.sum())
-        found = support(plan, samples, self.target, None, torch.stack(inside))
+            changed.append((new - taken).abs() > 1e-9)
+            lacking.append(changed[-1] & (~occurs(treatment, new) | (near < FEWEST_ROWS)))
+        flags, rows = torch.stack([*changed, *lacking], dim=1), self.target.population or samples.whole
+
+        def own(block: Tensor) -> Tensor:
+            return flags[rules.places(block[:, treatment.index] * treatment.scale + treatment.centre)]
+
+        moved, outside = target_sums(plan, self.target, rows, own).T.chunk(2, dim=1)
+        found = support(plan, samples, self.target, None, outside <= MOST_OUTSIDE * moved)
         constant = (rules.doses[:, 1:] == rules.doses[0, 1:]).all(0).tolist()
         for place in np.flatnonzero(constant) + 1:
             dose = float(rules.doses[0, place])
             one = SetDoses(
                 [treatment.levels[int(dose)] if treatment.categorical else dose], target=self.target
             )
-            found = found.replacing(int(place), len(inside), plan.kind.outputs, one.support(plan, samples))
+            found = found.replacing(int(place), len(changed), plan.kind.outputs, one.support(plan, samples))
         return found
 
     def _table(self, plan: Plan, samples: Samples) -> "_Tabulated":
         rows, treatment = self.target.population or samples.whole, plan.layout.treatment
 
-        def tabulate() -> tuple[Tensor, Tensor]:
-            taken, weights, _ = _doses(rows, treatment)
+        def tabulate() -> Tensor:
+            taken = _doses(rows, treatment)[0]
             doses = self.assign((taken * treatment.scale + treatment.centre)[:, None], treatment)
             for name, column in zip(self.rules, doses.T[1:], strict=True):
                 if bool(((column.diff() != 0) & (taken.diff() == 0)).any()):
@@ -111,9 +116,9 @@ class Policies(Estimand):
                         f"The rule {name!r} gives different doses to people who took the same one. A rule must "
                         "depend on the dose alone."
                     )
-            return rows.machine.processes.agreed(doses), weights
+            return rows.machine.processes.agreed(doses)
 
-        return _Tabulated(self.names(), *self._tables.once(rows, tabulate), target=self.target)
+        return _Tabulated(self.names(), self._tables.once(rows, tabulate), target=self.target)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +127,6 @@ class _Tabulated(Estimand):
 
     labels: Sequence[Label]
     doses: Tensor
-    weights: Tensor
 
     @cached_property
     def _edges(self) -> Tensor:
@@ -132,12 +136,15 @@ class _Tabulated(Estimand):
         return self.labels
 
     def assign(self, taken: Tensor, treatment: Column) -> Tensor:
-        return self.doses[torch.searchsorted(self._edges, taken[:, 0].contiguous())]
+        return self.doses[self.places(taken[:, 0])]
+
+    def places(self, taken: Tensor) -> Tensor:
+        return torch.searchsorted(self._edges, taken.contiguous())
 
 
 def _doses(rows: Rows, treatment: Column) -> tuple[Tensor, ...]:
-    """All processes' encoded doses in rising order, with their weights and copies."""
-    columns = rows.machine.tensor([treatment.index, WEIGHT, COPIES], torch.long)
+    """All processes' encoded doses in rising order, with their copies."""
+    columns = rows.machine.tensor([treatment.index, COPIES], torch.long)
     (own,) = on_host(replace(rows, derived=()).map(lambda block: block.index_select(1, columns)))
     every = rows.machine.tensor(torch.cat(rows.machine.processes.gather(own)))
     return every[every[:, 0].argsort()].T.contiguous().unbind()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import CLUSTER, COPIES, WEIGHT, Column
+from torchnc.core.groups import demeaned, group_means
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.samples import Samples
 from torchnc.estimands.target import Target
@@ -37,7 +38,7 @@ class Support:
 
     rows: Tensor
     events: Tensor | None
-    """Of those rows, how many have the outcome 1; None unless the outcome is 0/1."""
+    """Of those rows, the events; None if the outcome has none to count."""
     supported: Tensor
 
     def replacing(self, way: int, ways: int, outputs: int, other: "Support") -> "Support":
@@ -59,7 +60,7 @@ def support(plan: Plan, samples: Samples, target: Target, doses: Tensor | None, 
     Without `doses`, all of a group's rows are near. `in_range` says which doses lie inside the data.
     """
     layout, rows, outcome = plan.layout, samples.second, plan.kind
-    neighbours = _Neighbours(plan, target, rows.machine.tensor(target.groups), doses, len(in_range))
+    neighbours = _Neighbours(plan, target, rows.machine.tensor(target.groups), doses, in_range.shape[-1])
     proxies = [column.index for column in layout.nc_outcome if not column.discrete][:_MOST_PROXIES]
     read, buckets = Linear.of(proxies, rows.machine.device), range(_CLUSTER_BUCKETS if layout.clusters else 0)
     codes = rows.machine.tensor(buckets)
@@ -75,6 +76,8 @@ def support(plan: Plan, samples: Samples, target: Target, doses: Tensor | None, 
     supported = (nearby[0] >= FEWEST_ROWS) & (members[0] >= FEWEST_ROWS) & in_range
     tallied = (part[1 + len(buckets) : len(part) - 2 * len(proxies)] for part in sums)
     near, everyone = (part.unflatten(0, (len(part) // outcome.outputs, outcome.outputs)) for part in tallied)
+    if rows.groups is not None:
+        supported &= neighbours.sums(rows, _differing(rows, layout.treatment))[0][1] >= FEWEST_ROWS
     for place, column in enumerate(target.conditions):
         supported &= inside(column, neighbours.groups[:, place])[:, None]
     for part in sums if buckets else ():
@@ -90,7 +93,21 @@ def support(plan: Plan, samples: Samples, target: Target, doses: Tensor | None, 
     def flat(values: Tensor) -> Tensor:
         return values.expand_as(supported).permute(1, 2, 0).flatten()
 
-    return Support(flat(nearby[0]), flat(near[0]) if outcome.link == "logit" else None, flat(supported))
+    return Support(flat(nearby[0]), flat(near[0]) if len(near) else None, flat(supported))
+
+
+def _differing(rows: Rows, dose: Column) -> BlockFunction:
+    """Flags the rows whose group differs in the dose, since only they are compared."""
+    gaps = demeaned(rows, lambda block: block[:, dose.index, None])
+    spread = group_means(rows, lambda block: gaps(block).abs())
+    return lambda block: spread(block) > _SLACK
+
+
+def target_sums(plan: Plan, target: Target, rows: Rows, values: BlockFunction) -> Tensor:
+    """The sums of k `values` over the rows that each of the target's groups is for, (k, groups)."""
+    return _Neighbours(plan, target, rows.machine.tensor(target.groups), None, 1).sums(rows, values)[1][
+        1:, :, 0
+    ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,8 +28,9 @@ SETTLED_STANDARD_ERRORS = 0.4
 """The curve has settled when doubling the rank moves it by less than this at every dose. What is left to the
 exact curve is typically under half of that move."""
 _CHEAP = 4e9
-"""While rows × rank² is below this, a refit is cheap, and the move must also be small beside the outcome. Nor may a
-kernel use most of its features. On more rows, what it lacks shows in the move, since standard errors are smaller."""
+"""While rows × rank² is below this, a refit is cheap, and the move must also be small beside the outcome."""
+_AFFORDABLE = 3e10
+"""Up to this, the rank also rises while a kernel uses most of its features. Beyond it, the summary says so."""
 _TRIFLING = 2e8
 """Below this, twice the first rank costs next to nothing, and the search starts there."""
 _DOSES = 12
@@ -82,7 +83,7 @@ def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Workspace, Cho
         freedom = (
             0.0 if stage is None or stage.accuracy.exhausted else stage.tuning.freedom.get("kernel", 0.0)
         )
-        affordable = rank < ceiling and samples.whole.count * rank**2 <= _CHEAP
+        affordable = rank < ceiling and samples.whole.count * rank**2 <= _AFFORDABLE
         return agreed(affordable and freedom > model.most_spent * rank)
 
     tried: list[int] = []

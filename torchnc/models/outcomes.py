@@ -135,7 +135,11 @@ class RiskByTime(Risk):
     @property
     def words(self) -> str:
         cause = "" if self._asked.cause is None else f" of cause {self._asked.cause}"
-        return f"risk{cause} by time {self._asked.times[0]:.10g}"
+        return f"risk{cause} by time {self._time}"
+
+    @property
+    def _time(self) -> str:
+        return f"{self._asked.times[0]:.10g} {self.layout.outcome.unit}".strip()
 
     @property
     def _asked(self) -> Horizon:
@@ -186,7 +190,7 @@ class RestrictedMean(RiskByTime):
 
     @property
     def words(self) -> str:
-        return f"mean time free of events up to {self._asked.times[0]:.10g}"
+        return f"mean time free of events up to {self._time}"
 
     def target(self, centred: bool, machine: Machine) -> tuple[Expansion, float, float]:
         (events, lost), (limit,), unit = self._events, self._asked.times, self.layout.outcome.scale

@@ -13,7 +13,14 @@ from torchnc.core.values import is_list
 from torchnc.estimands.policies import OBSERVED
 from torchnc.estimands.target import Target
 from torchnc.output.baseline import plain_rows
-from torchnc.output.exhibits import Exhibit, each, shown_distribution, shown_grid, without_small_cells
+from torchnc.output.exhibits import (
+    Exhibit,
+    each,
+    shown_distribution,
+    shown_grid,
+    without_small_cells,
+    without_small_steps,
+)
 from torchnc.output.options import Effect, Options, when
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves
@@ -89,7 +96,7 @@ class Answers:
 
     def comparison(self) -> Exhibit:
         curves, cells = dict(self.study.compare(doses=list(self.levels.doses))), self.options.cells
-        events = self.levels.nearby_events
+        events = self.levels.event_counts
         if self.study.workspace.plan.spec.model == self.study.workspace.plan.spec.comparator:
             curves.pop("linear", None)
         # A crude estimate is a cell's own mean, from which the counts behind it follow.
@@ -148,8 +155,7 @@ class Answers:
         study, who, settings, doses = self.study, effect.who, effect.settings, self._grid(effect)
         curves: Curve | Curves
         if (asked := when(effect)) and effect.kind != "survival":
-            inherited = {"cause": self.options.cause} if effect.restricted_mean is None else {}
-            other = replace(self, study=study.at(**inherited | asked))
+            other = replace(self, study=study.at(**asked))
             return other.effect(replace(effect, at_time=None, restricted_mean=None, cause=None))
         if "treated_at" in who:
             self._require_treated(who["treated_at"])
@@ -162,12 +168,13 @@ class Answers:
             )
             curves = curves if scale == "level" else curves.versus(effect.reference or OBSERVED, scale)
         elif effect.kind == "survival":
-            cause = self.options.cause if effect.cause is None else effect.cause
             if effect.doses is None and len(doses) > _SURVIVAL_DOSES:
                 effect = replace(effect, doses=[doses[len(doses) * (2 * i + 1) // 6] for i in range(3)])
             curves = self._shown(
-                study.survival(self._grid(effect), **settings, cause=cause, **who), "given" in who
+                study.survival(self._grid(effect), **settings, cause=effect.cause, **who), "given" in who
             )
+            if study.table.layout.treatment.discrete:
+                curves = without_small_steps(curves, self.options.cells)
             curves = self._scaled(curves, replace(effect, scale=effect.scale or "level"))
         else:
             if effect.kind == "debiased":
@@ -183,10 +190,8 @@ class Answers:
         exhibit = Exhibit(effect.title or title, curves)
         at = f", at dose {settings['dose']}" if effect.kind == "over" else ""
         whom = exhibit.first.label.removesuffix(", debiased")
-        what = f"The {exhibit.first.measure}, estimated" if exhibit.first.measure else "Estimated"
-        exhibit = replace(
-            exhibit, caption=f"{what} {'' if whom[:3] == 'by ' else 'for '}{whom}{at}. {caption}"
-        )
+        whom = f"Estimated {'' if whom[:3] == 'by ' else 'for '}{whom}{at}."
+        exhibit = replace(exhibit, caption=" ".join(filter(None, [whom, _measured(exhibit.first), caption])))
         if effect.kind != "curve" or not isinstance(curves, Curve) or len(curves.subgroups) < 2:
             return {"": exhibit}
         base = curves.subgroups[0]
@@ -206,15 +211,17 @@ class Answers:
         else:
             options = replace(self.options, doses=None, reference=None)
         if when(question).keys() - {"cause"}:
+            cause = options.cause if question.restricted_mean is None else None
             options = replace(
-                options, at_time=question.at_time, restricted_mean=question.restricted_mean, cause=None
+                options, at_time=question.at_time, restricted_mean=question.restricted_mean, cause=cause
             )
         curves: Curve | Curves = Answers.of(other, options).effect(question)[""].first
         if (ours.outcomes, ours.treatment) == (theirs.outcomes, theirs.treatment):
             main = replace(self, options=options).effect(question)[""].first
             assert isinstance(curves, Curve)
             curves = Curves({"main analysis": main, "alternative": curves}, "analysis")
-        return Exhibit(question.title or "Alternative analysis", curves, rows=other.n_rows)
+        exhibit = Exhibit(question.title or "Alternative analysis", curves, rows=other.n_rows)
+        return replace(exhibit, caption=_measured(exhibit.first))
 
     def _require_treated(self, treated_at: Any) -> None:
         """Refuse a level, or a range of doses, that only a few rows took."""
@@ -277,3 +284,11 @@ class Answers:
         treatment, cells = self.study.table.layout.treatment, self.options.cells
         curve = replace(curve, distribution=shown_distribution(self.study, treatment, curve, cells))
         return without_small_cells(curve, treatment, cells, subgroup)
+
+
+def _measured(curve: Curve) -> str:
+    """A sentence on what the numbers are."""
+    if curve.scale == "level":
+        return f"Each is the {curve.measure}." * bool(curve.measure)
+    of = f", for the {curve.measure}" * bool(curve.measure)
+    return f"Each is set against {spelt(curve.reference)} as {_CONTRASTS[curve.scale]}{of}."

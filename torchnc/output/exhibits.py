@@ -17,6 +17,7 @@ from torchnc.output.baseline import plain_rows
 from torchnc.output.disclosure import SmallCells
 from torchnc.results.curve import Curve, Heterogeneity
 from torchnc.results.curves import Curves
+from torchnc.results.estimates import TIME
 from torchnc.study.study import Study
 from torchnc.tables import encode_value
 
@@ -111,6 +112,31 @@ def without_small_cells(curve: Curve, treatment: Column, cells: SmallCells, subg
             DataWarning,
         )
     return curve.take(np.flatnonzero(~withheld))
+
+
+def without_small_steps(curve: Curve, cells: SmallCells) -> Curve:
+    """Curves over time, without the times at which one would show that only a few events came since the last."""
+    assert curve.event_counts is not None
+    times, kept = curve.points[TIME].to_numpy(), list[float]()
+    shown = np.zeros(np.count_nonzero(times == times[0]))
+    total = curve.event_counts[times == times.max()]
+    for time in np.unique(times):
+        counts = curve.event_counts[times == time]
+        if not cells.small(
+            np.r_[counts - shown, total - counts, curve.nearby_rows[times == time] - counts]
+        ).any():
+            kept, shown = [*kept, time], counts
+    if not kept:
+        raise DataError(
+            f"At every time, some level has fewer than {cells.threshold} events. Lower small_cells."
+        )
+    if len(kept) < len(np.unique(times)):
+        warn(
+            f"Times are left out where some level had fewer than {cells.threshold} events since the one before. Give "
+            "fewer times, or lower small_cells.",
+            DataWarning,
+        )
+    return curve.take(np.flatnonzero(np.isin(times, kept)))
 
 
 def each(curves: Curve | Curves, change: Callable[[Curve], Curve]) -> Any:

@@ -166,12 +166,13 @@ class Options(Settings):
     def cells(self) -> SmallCells:
         return SmallCells(self.small_cells)
 
-    def check(self, roles: Roles, other_columns: Sequence[str] = ()) -> None:
+    def check(self, roles: Roles, other_columns: Sequence[str] = (), timed: bool = False) -> None:
+        """`timed` says that the study is for one time already."""
         if roles.event is None and when(self):
             raise DataError(
                 f"{next(iter(when(self)))} is for a time to an event. Add event, or leave it out."
             )
-        if roles.event is not None and (self.at_time is None) == (self.restricted_mean is None):
+        if roles.event is not None and not timed and (self.at_time is None) == (self.restricted_mean is None):
             raise DataError(
                 "A report on a time to an event needs at_time or restricted_mean. Give one of them."
             )

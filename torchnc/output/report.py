@@ -60,7 +60,8 @@ def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[s
     first, asked, target = next(iter(studies.values())), checked(Options, options), Path(folder)
     if len({(one.table.roles, one.workspace.plan.spec.method) for one in studies.values()}) > 1:
         raise DataError("The studies differ in their roles or method. Write a report for each.")
-    asked.check(first.table.roles)
+    horizons = [one.workspace.plan.spec.horizon for one in studies.values()]
+    asked.check(first.table.roles, timed=all(horizon and horizon.chosen for horizon in horizons))
     processes, analyses = first.machine.processes, {}
     with processes.together():
         if not processes.rank:

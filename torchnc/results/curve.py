@@ -139,7 +139,7 @@ class Curve(Estimates):
         others = self._contrast(levels, "ratio" if ratios else scale).take(
             np.flatnonzero(~self._matches(levels))
         )
-        others = replace(others, scale=self.scale) if ratios else others
+        others = replace(others, scale=self.scale) if ratios or self.scale == "attributable" else others
         label = f"{self.label}, against {reference}"
         return replace(others, label=label, reference_subgroup=reference)
 
@@ -164,9 +164,9 @@ class Curve(Estimates):
         several = self.scale == "level" and self.points["dose"].nunique() > 1
         gaps = (self.versus(self.doses[0]) if several else self).differences()
         error, (gap, slope) = gaps.std_error, gaps.rule.forward(gaps.estimate)
-        if np.isnan(error).any():
+        if np.isnan(error).all():
             raise DataError("This curve has no intervals. Ask for it with intervals=True.")
-        varying = (error > 1e-9 * self.std_error.max()) & ~np.isnan(gap)
+        varying = (error > 1e-9 * np.nanmax(self.std_error)) & ~np.isnan(gap)
         varying &= True if gaps.unclear is None else ~gaps.unclear
         if not varying.any():
             return Heterogeneity(0.0, 1.0)
@@ -240,6 +240,7 @@ class Curve(Estimates):
             nearby_rows=self.nearby_rows[places],
             nearby_events=None if self.nearby_events is None else self.nearby_events[places],
             unclear=None if self.unclear is None else self.unclear[places],
+            event_counts=None if self.event_counts is None else self.event_counts[places],
         )
 
     def _levels(self, subgroup: Any) -> dict[str, Any]:
@@ -273,7 +274,11 @@ class Curve(Estimates):
         rest = [tuple(row) for row in self.points.drop(columns=list(values)).to_numpy(dtype=object)]
         bases = {rest[place]: place for place in np.flatnonzero(self._matches(values))}
         base = np.array([bases[key] for key in rest])
-        estimate, own, other = SCALES[scale].contrast(self.estimate, self.estimate[base])
+        divisors, (low, high) = self.estimate[base], SCALES[scale].divisor or (-np.inf, np.inf)
+        # A curve over time starts from 0, which must not cost it the later times.
+        void = ((divisors <= low) | (divisors >= high)) & bool(self.trend)
+        found = SCALES[scale].contrast(self.estimate, np.where(void, 0.5, divisors))
+        estimate, own, other = (np.where(void, np.nan, part) for part in found)
 
         def transform(matrix: np.ndarray) -> np.ndarray:
             half = own[:, None] * matrix + other[:, None] * matrix[base]

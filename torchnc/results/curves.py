@@ -153,11 +153,13 @@ def pool(curves: Iterable[Curve]) -> Curve:
     within = [c.covariance * np.outer(own / slope, own / slope) for c, own in zip(given, slopes, strict=True)]
     unclear = [curve.unclear for curve in given if curve.unclear is not None]
     events = [curve.nearby_events for curve in given if curve.nearby_events is not None]
+    counts = [curve.event_counts for curve in given if curve.event_counts is not None]
     freedoms = [curve.freedom for curve in given if curve.freedom is not None]
     return replace(
         first,
         freedom=np.min(freedoms, axis=0) if freedoms else None,
         estimate=pooled,
+        event_counts=np.mean(counts, axis=0) if counts else None,
         unclear=np.any(unclear, axis=0) if unclear else None,
         covariance=np.mean(within, axis=0) + between,
         between=between,

@@ -71,6 +71,8 @@ class Estimates:
     """For curves over time: 1 if their levels cannot fall, and −1 if they cannot rise."""
     unclear: np.ndarray | None = None
     """Marks the contrasts that have no limits, because their divisor is not clearly above 0."""
+    event_counts: np.ndarray | None = None
+    """The events among `nearby_rows`, whether the estimates are risks, rates or mean times."""
 
     def __len__(self) -> int:
         return len(self.estimate)
@@ -83,6 +85,8 @@ class Estimates:
         )
         if self.reference_subgroup is not None and self.reference is not None:
             against = f", {self.between_subgroups} of each subgroup's{against[1:]}"
+        elif self.reference_subgroup is not None:
+            against = f", as a {self.scale.replace('_', ' ')}".replace(" a odds", " an odds")
         measure = f", {self.measure}" * bool(self.measure)
         title = f"{self.outcome} by {self.treatment}{measure}: {self.label}{against}"
         return "\n".join([title, self.to_frame().to_string(index=False, max_rows=60), *self.notes])

@@ -51,7 +51,9 @@ def run(config: Config, folder: Path, console: Console, processes: Processes = A
                     exhibit = answers.alternative(
                         _fit(config, source, other.keywords, processes), other.question
                     )
-                analysis.exhibits[stem] = replace(exhibit, caption=other.change)
+                analysis.exhibits[stem] = replace(
+                    exhibit, caption=f"{other.change} {exhibit.caption}".strip()
+                )
         frame = analysis.exhibits["curve"].curves.to_frame()
         console.say(
             f"\n{frame.to_string(index=False, max_rows=_MOST_PRINTED, float_format='{:.6g}'.format)}\n"

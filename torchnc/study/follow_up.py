@@ -22,6 +22,7 @@ from torchnc.tables.labels import Places, plain
 KEYS = ("at_time", "restricted_mean", "cause")
 _CHECKED_AT, _DEFAULT_TIMES, _LAST_TIME = 0.75, 20, 0.9
 """Shares of the rows' follow-up: where `fit` runs its checks, and where a survival curve's default times end."""
+_ROUNDING = 1e-9
 _KEPT = 2
 """Each horizon that is kept holds its own sums."""
 
@@ -61,16 +62,18 @@ def horizon_of(workspace: Workspace, at_time: Any, restricted_mean: Any, cause: 
     layout, name = workspace.plan.layout, "restricted_mean" if restricted else "at_time"
     if not (times := _times(layout, [time], name))[0] and restricted:
         raise DataError("restricted_mean is 0. Give a later time.")
-    return Horizon(known.censoring, times, _cause(layout, cause), restricted)
+    return Horizon(known.censoring, times, None if restricted else _cause(layout, cause, known), restricted)
 
 
 def survival_horizon(workspace: Workspace, times: Any, cause: Any) -> Horizon:
-    censoring, layout = _known(workspace, "survival needs").censoring, workspace.plan.layout
+    known, layout = _known(workspace, "survival needs"), workspace.plan.layout
     if times is None:
         last = _quantile(layout, workspace.samples, _LAST_TIME)
         times = [float(f"{last * step / _DEFAULT_TIMES:.3g}") for step in range(1, _DEFAULT_TIMES)] + [last]
     return Horizon(
-        censoring, tuple(sorted(set(_times(layout, listed(times), "times")))), _cause(layout, cause)
+        known.censoring,
+        tuple(sorted(set(_times(layout, listed(times), "times")))),
+        _cause(layout, cause, known),
     )
 
 
@@ -99,6 +102,11 @@ def over_time(curve: Curve, horizon: Horizon) -> Curve:
     count, points = len(horizon.times), curve.points
     points = points.loc[points.index.repeat(count)].reset_index(drop=True)
     points.insert(points.shape[1] - 1, TIME, np.tile(horizon.times, len(points) // count))
+    # Before the first event, a risk and its variance are only rounding.
+    begun = (np.abs(curve.estimate) > _ROUNDING) | (curve.std_error > _ROUNDING)
+    curve = replace(
+        curve, estimate=curve.estimate * begun, covariance=curve.covariance * begun * begun[:, None]
+    )
     trend, risks = (-1, 1 - curve.estimate) if horizon.cause is None else (1, curve.estimate)
     measure = "survival" if horizon.cause is None else f"cumulative incidence of cause {horizon.cause}"
     estimate = monotone(risks, points, trend).clip(0, 1)
@@ -127,11 +135,12 @@ def _times(layout: Layout, given: list[Any], name: str) -> tuple[float, ...]:
     return tuple(times)
 
 
-def _cause(layout: Layout, cause: Any) -> Label | None:
+def _cause(layout: Layout, cause: Any, known: Horizon) -> Label | None:
+    """A study that is for one cause stays so, unless another is named."""
     event = layout.event
     assert event is not None
     if cause is None:
-        return None
+        return known.cause
     place = Places(event.levels).find(plain(cause))
     if place is None or place == censored_code(event):
         causes = [level for code, level in enumerate(event.levels) if code != censored_code(event)]

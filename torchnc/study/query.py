@@ -57,8 +57,11 @@ def encode_query(
     treated_at: Any = None,
     given: Any = None,
     by: Any = None,
+    **others: Any,
 ) -> EncodedQuery:
     """The estimand, for the target population that the other arguments select."""
+    for keyword in others:
+        require_choice("keyword", keyword, ("population", "treated_at", "given", "by"))
     plan, treatment = workspace.plan, table.layout.treatment
     values = {modifier(table, name): value for name, value in by_name("given", given).items()}
     if len(values) < len(given or ()):
@@ -207,13 +210,15 @@ def curve_of(workspace: Workspace, query: EncodedQuery, result: Estimate) -> Cur
     )
     # No variance means that no row has any say, as at a level for which the paper's kernel got no landmark.
     silent = np.diag(covariance) < (1e-12 * workspace.plan.scale) ** 2
+    events = None if near.events is None else near.events.cpu().numpy()
     return Curve(
         points=query.points,
         estimate=values,
         covariance=covariance,
         supported=near.supported.cpu().numpy() & ~silent,
         nearby_rows=near.rows.cpu().numpy(),
-        nearby_events=None if near.events is None else near.events.cpu().numpy(),
+        nearby_events=events if workspace.plan.kind.link == "logit" else None,
+        event_counts=events,
         outcome=layout.outcome.name,
         treatment=layout.treatment.name,
         label=query.label,

@@ -204,7 +204,7 @@ class Study:
         restricted_mean : number, optional
             The outcome is the mean time free of any event, up to this time.
         cause : optional
-            With `at_time`, one of the competing causes. By default, any.
+            With `at_time`, one of the competing causes. By default, that of this study, or any.
 
         Returns
         -------
@@ -562,7 +562,7 @@ class Study:
         reference : dose, optional
             By default, the first of `doses`.
         columns : str or list of str, optional
-            Some of the negative controls. By default all, but for any W with levels.
+            Some of the negative controls. By default all, but for any W with levels and, for a rate, Z.
         confidence : float
         **who
             The keywords of `dose_response` that select one target population.
@@ -585,7 +585,7 @@ class Study:
         every = [
             c.name
             for c in (*layout.nc_treatment, *layout.nc_outcome)
-            if c in layout.nc_treatment or not c.levels
+            if (layout.person_time is None if c in layout.nc_treatment else not c.levels)
         ]
         controls = [
             variants.negative_control(workspace, name)

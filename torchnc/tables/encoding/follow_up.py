@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchnc.core.columns import DATE, Column, censored_code
+from torchnc.core.columns import DATE, Column, censored_code, means_censored
 from torchnc.core.errors import DataError
 from torchnc.tables.encoding.columns import describe_levels, describe_numbers
 from torchnc.tables.encoding.selection import Selection
@@ -43,6 +43,8 @@ def event_column(selection: Selection, name: str) -> tuple[Column, np.ndarray, l
         raise DataError(
             f"The event column {name!r} has the values {listed}, which are not up to 20 causes. {coding}"
         )
+    if sum(map(means_censored, levels)) > 1:
+        raise DataError(f"The event column {name!r} has {listed}, of which several say censored. {coding}")
     if censored is not None and len(levels) == 1:
         raise DataError(
             f"The event column {name!r} says that every row is censored. Give rows with an event."

@@ -5,7 +5,7 @@ import numpy as np
 from torchnc.core.columns import CLUSTER, COPIES, Layout
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
-from torchnc.tables.labels import rows
+from torchnc.tables.labels import rows, shown
 from torchnc.tables.roles import Roles
 
 _FEW_DIFFER = 10
@@ -37,6 +37,16 @@ def checked_groups(
             f"The treatment {roles.treatment!r} is the same within every group of {roles.within!r}, so nothing can be "
             "compared within them. Give that column as cluster instead."
         )
+    for modifier in (column for column in layout.modifiers if column.discrete):
+        own = values[differ[codes], modifier.index]
+        seen = set().union(
+            *processes.gather(set(np.unique(own if modifier.categorical else own > 0).astype(int)))
+        )
+        for level in (x for place, x in enumerate(modifier.levels or modifier.values) if place not in seen):
+            raise DataError(
+                f"No group that differs in the treatment has {modifier.name} = {shown(level)}, so the effect there "
+                f"cannot be estimated. Merge that level, or give {modifier.name!r} as a plain covariate."
+            )
     inside = sum(processes.gather(values[differ[codes], COPIES].sum()))
     note = (
         f"Comparisons are within the groups of {roles.within!r}. The effect comes from the {differ.sum():,} groups "
