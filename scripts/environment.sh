@@ -12,7 +12,8 @@ if [ ! -x .venv/bin/pip ]; then
 fi
 source .venv/bin/activate
 
-# Python compiles only the modules that get used, which saves a minute.
+# Python compiles only the modules that get used, which saves a minute. It must be allowed to keep them.
+unset PYTHONDONTWRITEBYTECODE
 # The tested release of torch, unless one is there already.
 python -m pip show --quiet torch 2>/dev/null || python -m pip install --quiet --no-compile torch==2.13.0
 python -m pip install --quiet --no-compile --editable ".$1"

@@ -56,8 +56,9 @@ def test_each_experiment_has_a_smaller_quick_size_and_runs(path, script):
         < sum(cell["n"] * len(seeds) for _, cell, seeds in full) / 4
     )
     for cell in {cell["effect"]: cell for _, cell, _ in quick}.values():
-        record = runner.measure((json.dumps(cell | {"n": 300}), 0))
-        assert np.isfinite([record["estimate"], record["std_error"], record["truth"]]).all()
+        record = runner.measure((json.dumps(cell | {"n": 1000 if cell["design"] == "rare" else 300}), 0))
+        for found in record["found"].values():
+            assert np.isfinite([found["estimate"], found["std_error"], found["truth"]]).all()
 
 
 def test_the_scikit_learn_baseline_fits_the_same_model(script):

@@ -37,6 +37,10 @@ def test_version_1_gives_every_answer_that_it_gave(name):
         # The release called a level with a dozen events supported.
         assert not any(found["curves"]["debiased"].pop("supported"))
         del expected["curves"]["debiased"]["supported"]
+    for curve in expected["curves"].values() if name == "risk" else ():
+        # The release's symmetric limits could leave [0, 1]. The estimates and their errors stay.
+        for limit in ("lower", "upper", "band_lower", "band_upper"):
+            curve.pop(limit, None)
     # Some answers refit, and another machine's rounding reaches them through the tuning.
     assert_same(found, expected, 1e-5)
 

@@ -79,6 +79,7 @@ def test_a_state_dict_loads_into_a_bridge_of_other_rows(model):
         relabelled.load_state_dict(one.state_dict())
 
 
+@pytest.mark.filterwarnings("ignore:torch.searchsorted")  # Its rule for vmap makes a copy, and says so once.
 def test_vmap_takes_categorical_columns_and_gives_nan_for_an_unknown_level():
     data = DATA.assign(site=np.arange(240) % 20)
     bridge = torchnc.fit(data, **ROLES | {"covariates": ["x", "site"]}, categorical="site").bridge
@@ -88,8 +89,8 @@ def test_vmap_takes_categorical_columns_and_gives_nan_for_an_unknown_level():
     found = torch.vmap(bridge)(*(part.view(4, 3, -1) for part in (d, x, w)))
     assert torch.allclose(found.flatten(), expected, equal_nan=True)
     slopes = torch.vmap(torch.func.grad(lambda dose: bridge(dose[None], x[1:2], w[1:2])[0]))(d[:, 0])
-    steps = [bridge(d + step, x[1].expand(12, -1), w[1].expand(12, -1)) for step in (1e-5, -1e-5)]
-    assert torch.allclose(slopes, (steps[0] - steps[1]) / 2e-5, atol=1e-4)
+    bridge(d.requires_grad_(), x[1].expand(12, -1), w[1].expand(12, -1)).sum().backward()
+    assert torch.allclose(slopes, d.grad[:, 0])
 
 
 def test_many_rows_are_taken_in_blocks():

@@ -76,7 +76,7 @@ def test_every_question_runs(host_width, monkeypatch):
 
 
 def test_a_fit_gives_the_device_few_operations_and_seldom_waits_for_it():
-    sample = simulate.registry(9000)
+    sample = simulate.registry(13_000)
     with pretend_cuda() as device:
         torchnc.fit(sample.data, **sample.roles)
     assert device.operations.total() <= 3000

@@ -181,6 +181,7 @@ def test_a_derived_column_is_not_troubled_by_rows_that_the_filters_drop(tmp_path
 @pytest.mark.parametrize(
     ("first", "second"), [(("1.0", "1.5", "2.0"), ("1.0", "2.0")), (("001", "002", "003"), ("1", "2"))]
 )
+@pytest.mark.filterwarnings("ignore:The files .* look like copies")
 def test_spellings_that_differ_only_between_files_are_one_code(first, second, tmp_path):
     one, two = (BASE.assign(code=cycle(*codes)) for codes in (first, second))
     ids = [one.assign(id=[f"{row % 40:03}" for row in ROW]), two.assign(id=ROW % 40)]

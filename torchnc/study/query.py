@@ -90,7 +90,8 @@ def encode_query(
         words.insert(0, f"those who took {range_words}")
     if (size := math.prod(map(len, (estimand.names(), *varying.values()))) * plan.kind.outputs) > MAX_GRID:
         raise DataError(
-            f"The curve would have {size:,} points, over the limit of {MAX_GRID:,}. Give fewer doses, times or groups."
+            f"The curve would have {size:,} points, and the limit is {MAX_GRID:,}. Ask for fewer doses, times or "
+            "subgroups."
         )
     conditions, groups = (*varying, *fixed), list(product(*varying.values()))
     target = Target(

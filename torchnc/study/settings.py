@@ -53,7 +53,8 @@ def design_of(keywords: Mapping[str, Any], two_tables: bool = False) -> tuple[Ro
             f"within takes each group's mean out of both stages, so they need the same rows. Leave out "
             f"{'split' if split else 'outcome_data'}."
         )
-    if roles.within is not None and model_of(keywords.get("model", "flexible")).rule == "leave_one_out":
+    model = model_of(keywords.get("model", "flexible"))
+    if roles.within is not None and model.rule == "leave_one_out":
         raise DataError(
             "Leaving out one row has no meaning within groups, and that model is tuned so. Use the default."
         )
