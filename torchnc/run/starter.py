@@ -21,6 +21,9 @@ categorical = []   # Columns of numbers that are codes. Text columns need no men
 # doses = [0, 5, 10, 20]  # By default, a grid over the observed ones.
 # reference = 0           # The dose that contrasts are taken against.
 # model = "flexible"      # Or "paper" or "linear".
+# event = "column"        # The outcome is a time, and 0 here means censored. Give at_time too.
+# person_time = "column"  # The outcome is a count, and curves are rates.
+# within = "column"       # Compare rows only within its groups, such as siblings.
 # subgroups = "column"    # Fit each of its levels separately.
 # small_cells = 10        # Smaller counts are kept out of the results.
 
