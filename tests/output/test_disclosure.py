@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from tests.output.people import linear, people
-from torchnc import DataError, DataWarning
+from torchnc import DataWarning
 from torchnc.output.analysis import Analysis
 from torchnc.output.answers import Answers
 from torchnc.output.baseline import OTHER, Cell, baseline, kept_and_dropped
@@ -119,7 +119,7 @@ def test_the_default_grid_and_histogram_leave_out_extreme_rows():
     data.loc[0, "d"] = 33
     with pytest.warns(DataWarning, match="The worst is 33"):
         study = linear(data)
-    curve = Answers(study, Options()).main()["curve"].first
+    curve = Answers(study, Options()).curve().first
     assert (curve.doses.max(), curve.distribution[33.0]) == (7, 0)
     assert not (curve.distribution % 10).any()
 
@@ -131,7 +131,38 @@ def test_a_level_of_a_few_rows_has_no_estimate():
     with pytest.warns(DataWarning, match="withheld"):
         found = Analysis.of(Answers(study, Options())).exhibits
     assert list(found["curve"].first.doses) == ["high", "low"]
-    assert list(found["comparison"].curves) == ["adjusted", "negative_control"]
-    with pytest.raises(DataError, match="reference 'alone' has fewer than 10 rows"):
-        Analysis.of(Answers(study, Options(reference="alone")))
+    assert list(found["comparison"].curves) == ["conventional", "adjusted", "negative_control"]
+    with pytest.warns(DataWarning) as said:
+        assert list(Analysis.of(Answers(study, Options(reference="alone"))).exhibits) == ["curve"]
+    assert any("the reference, alone, may not be shown" in str(found.message) for found in said)
     assert len(Answers(study, Options(small_cells=0)).levels) == 3
+
+
+def test_the_baseline_has_standardised_differences_and_the_medians_of_skewed_columns():
+    data = people().assign(cost=lambda rows: np.exp(rows["x"] + rows["z"]), flag=lambda rows: rows["w"] > 0.3)
+    lines = {
+        line.column: line for line in baseline(linear(data, covariates=["cost", "flag"]), [4], CELLS).lines
+    }
+    low, high = data.query("d <= 4"), data.query("d > 4")
+    for name, lost in (("y", 1), ("cost", 1), ("flag", 0)):
+        spread = np.sqrt((low[name].var(ddof=lost) + high[name].var(ddof=lost)) / 2)
+        assert lines[name].difference == round((high[name].mean() - low[name].mean()) / spread, 2)
+    cell = lines["cost"].cells[2]
+    assert [cell.lower_quartile, cell.median, cell.upper_quartile] == pytest.approx(
+        np.quantile(high["cost"], [0.25, 0.5, 0.75], method="inverted_cdf"), rel=0.005
+    )
+    assert lines["y"].cells[0].median is None
+
+
+def test_the_baseline_applies_sampling_weights_to_all_but_its_counts():
+    data = people().assign(cost=lambda rows: np.exp(rows["x"]), n=lambda rows: 1 + 3 * (rows["g"] == "a"))
+    weighted, repeated = (
+        {
+            (x.column, x.level): x.cells[0]
+            for x in baseline(linear(data, covariates=["cost", "g"], **{kind: "n"}), [4], CELLS).lines
+        }
+        for kind in ("sampling_weights", "frequency_weights")
+    )
+    assert weighted["y", None].mean == round(np.average(data["y"], weights=data["n"]), 2)
+    assert weighted["cost", None].median == repeated["cost", None].median is not None
+    assert weighted["g", "a"] == Cell((data["g"] == "a").sum(), repeated["g", "a"].share)

@@ -8,6 +8,8 @@ from matplotlib.figure import Figure
 
 from tests.output.people import linear, people
 from torchnc import DataError
+from torchnc.output.exhibits import Exhibit
+from torchnc.output.figures import figure
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +50,8 @@ def test_contrasts_have_their_null_line_and_truth(study, ax, scale, null, truth)
     study.dose_response([1, 5]).versus(1, scale).plot(ax, truth=lambda d: 50 + 2 * d)
     assert marks(ax, "null")[0].get_ydata()[0] == null
     assert list(marks(ax, "truth")[0].get_ydata()) == pytest.approx([null, truth])
-    assert ax.get_ylabel().endswith("dose 1")
+    assert ax.get_ylabel().endswith("d = 1")
+    assert ax.get_yscale() == ("log" if scale == "ratio" else "linear")
 
 
 def test_a_curve_without_intervals_has_no_shading(study, ax):
@@ -89,3 +92,44 @@ def test_levels_are_points_and_their_text_stays_text(ax):
 def test_a_truth_of_the_wrong_length_is_refused(study, ax):
     with pytest.raises(DataError, match="each of 2 rows"):
         study.dose_response([1, 5]).plot(ax, truth=[1, 2, 3])
+
+
+def row_names(ax):
+    return [text.get_text() for text in ax.get_yticklabels()]
+
+
+def test_a_forest_has_a_row_for_each_estimate_and_none_for_the_reference(study, ax):
+    curve = study.dose_response([1, 5], by="g").versus(1, "ratio")
+    assert curve.plot(ax, kind="forest", names={"g": "Group", "d": "Dose"}) is ax
+    frame = curve.to_frame().query("dose == 5")
+    assert (row_names(ax), ax.get_xscale()) == (["Group = a", "Group = b"], "log")
+    assert [dot.get_xdata()[0] for dot in marks(ax, "estimate")] == frame["estimate"].tolist()
+    assert [list(bar.get_xdata()) for bar in marks(ax, "interval")] == frame[
+        ["lower", "upper"]
+    ].values.tolist()
+    assert ax.get_xlabel().endswith("Dose = 5: ratio to Dose = 1") and not marks(ax, "distribution")
+
+
+def test_a_forest_of_methods_has_a_heading_for_each_dose_and_one_colour_for_each_method(study, ax):
+    study.compare(1, [3, 30]).plot(ax, kind="forest")
+    assert row_names(ax)[::5] == ["d = 3", "d = 30"] and row_names(ax)[1:3] == ["negative control", "crude"]
+    dots = marks(ax, "estimate")
+    assert [dot.get_color() for dot in dots[:4]] == [dot.get_color() for dot in dots[4:]]
+    assert [dot.get_markerfacecolor() == "white" for dot in dots] == [False] * 4 + [True] * 4
+    with pytest.raises(DataError, match="Did you mean 'forest'"):
+        study.dose_response([1]).plot(ax, kind="forrest")
+
+
+def test_a_level_keeps_its_colour_in_a_panel_that_lacks_another(study):
+    both, one = (study.dose_response([1, 2, 3, 4, 5], given={"g": levels}) for levels in (["a", "b"], ["b"]))
+    drawn = figure({"first": Exhibit("", one), "second": Exhibit("", both)}, {})
+    (alone,), (a, b) = ([line.get_color() for line in marks(ax, "estimate")] for ax in drawn.axes)
+    key = drawn.legends[0]
+    colours = {text.get_text(): mark for text, mark in zip(key.get_texts(), key.legend_handles, strict=True)}
+    assert alone == b == colours["g = b"].get_color() != a == colours["g = a"].get_color()
+
+
+def test_a_curve_lists_its_rows(study):
+    curve = study.dose_response([1, 5], by="g")
+    assert [(row.g, row.dose, row.estimate) for row in curve][1] == ("a", 5, curve.estimate[1])
+    assert len(list(curve)) == len(curve) and "a" in curve and "c" not in curve

@@ -1,11 +1,15 @@
 import json
 from html.parser import HTMLParser
 
+import docx
 import pandas as pd
 import pytest
 
-from tests.output.people import linear, people
+import torchnc
+from tests.output.people import ROLES, linear, people
 from torchnc import DataError, WeakProxyWarning
+from torchnc.output.methods import paragraph
+from torchnc.output.options import Options
 from torchnc.output.report import write_report
 from torchnc.output.tidy import csv_bytes
 
@@ -63,3 +67,90 @@ def test_wrong_options_are_refused_before_anything_is_written(tmp_path):
     with pytest.raises(DataError, match="differ in their roles"):
         write_report({"a": study, "b": linear(people(), covariates=None)}, tmp_path / "out")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.fixture(scope="module")
+def smoking(tmp_path_factory):
+    """A report on a flag and a 0/1 outcome, whose names would be markup in each kind of file."""
+    data = people(1200).assign(
+        d=lambda rows: 1 * (rows["d"] > 4), y=lambda rows: 1 * (rows["x"] + rows["d"] > 1)
+    )
+    data = data.rename(columns=lambda name: f"col_{name}")
+    roles = {role: f"col_{name}" for role, name in zip([*ROLES, "modifiers"], "ydzwxg", strict=True)}
+    study = linear(data, **roles, labels={"col_d": {0: "Non-smoker", 1: "Smoker"}})
+    names = dict(
+        zip(data, ["Illness", "Smoking", "School", "Order", "Age\x01 & 5% $_{", "\\input{a}"], strict=True)
+    )
+    effects = [
+        {"treated_at": "Smoker"},
+        {"by": "col_g"},
+        {"direct_effect": {"column": "col_z", "sizes": [0.1]}},
+    ]
+    folder = tmp_path_factory.mktemp("report")
+    write_report(study, folder, names=names, effects=effects, tipping_points=True, confounder="income")
+    return study, data, folder
+
+
+def test_a_report_opens_with_the_result(smoking):
+    study, data, folder = smoking
+    levels, page = study.dose_response(), Page(folder / "report.html").text
+    table = pd.read_csv(folder / "main-result.csv")
+    assert (
+        table[["rows", "events"]].values.tolist()
+        == data.groupby("col_d")["col_y"].agg(["size", "sum"]).values.tolist()
+    )
+    for name, curve in {
+        "estimate": levels,
+        **{x: levels.versus("Non-smoker", x) for x in ("difference", "ratio")},
+    }.items():
+        assert table[name].tolist() == pytest.approx(curve.estimate)
+    gap = list(levels.versus("Non-smoker"))[1]
+    sentence = (
+        f"The estimated risk of Illness is {levels.estimate[1]:.1%} for Smoker and {levels.estimate[0]:.1%} for "
+        f"Non-smoker: a difference of {100 * gap.estimate:.1f} percentage points (95% CI {100 * gap.lower:.1f} to"
+    )
+    assert 0 < page.index(sentence) < page.index("Rows") < page.index("Results")
+
+
+def test_a_report_speaks_in_the_users_words(smoking):
+    page = Page(smoking[2] / "report.html").text.partition("As fitted")[0]
+    assert "col_" not in page and "who took" not in page
+    for words in (
+        "Effect in the Smoker group",
+        "+0.1 per unit of School",
+        "adjusted for the covariates only",
+    ):
+        assert words in page
+
+
+def test_the_methods_follow_the_settings(smoking):
+    methods = json.loads((smoking[2] / "results.json").read_bytes())["methods"]
+    assert "confounding by income, we used School as a negative-control treatment" in methods
+    assert "a linear regression" in methods and "Penalties" not in methods and "smoothing" not in methods
+    data = people().assign(site=lambda rows: rows.index // 4, n=2.0)
+    study = linear(
+        data, model="flexible", solver=torchnc.Nystrom(16), cluster="site", sampling_weights="n", seed=3
+    )
+    methods = paragraph(study, Options())
+    for words in (
+        "marginal likelihood",
+        "16 landmark",
+        "clustered by site",
+        "weights in n",
+        "smoothing",
+        "seed 3",
+    ):
+        assert words in methods
+
+
+def test_word_and_latex_hold_the_pages_tables_as_text(smoking):
+    folder = smoking[2]
+    tables = [
+        [[cell.text for cell in row.cells] for row in x.rows]
+        for x in docx.Document(folder / "manuscript.docx").tables
+    ]
+    page, latex = Page(folder / "report.html").text, (folder / "manuscript.tex").read_text(encoding="utf-8")
+    assert tables[0][2][0] == "Smoker" and all(cell in page for cell in tables[0][2])
+    assert " & ".join(tables[0][2]) in latex
+    assert "Age  & 5% $_{" in [row[0] for row in tables[1]]
+    assert r"Age  \& 5\% \$\_\{ &" in latex and r"\input" not in latex

@@ -119,7 +119,12 @@ def test_the_large_real_file(tmp_path, capsys):
         "covariates = ['mage', 'mblack', 'alcohol', 'diabete', 'anemia']\nmodel = 'linear'"
     )
     table = run(tmp_path / "a.toml", "--data", DATA / "pa_births_94k.csv.gz")
-    assert table("comparison").query("dose == 1")["estimate"].round(2).tolist() == [-244.54, -228.07, -209.23]
+    assert table("comparison").query("dose == 1")["estimate"].round(2).tolist() == [
+        -244.54,
+        -227.72,
+        -228.07,
+        -209.23,
+    ]
     assert "94,173 used" in capsys.readouterr().out
 
 

@@ -9,6 +9,7 @@ from torchnc import simulate
 from torchnc.cli import main
 from torchnc.output.answers import Answers
 from torchnc.output.options import Effect, Options
+from torchnc.output.withholding import Withheld
 
 ROLES = (
     'outcome = "y"\ntreatment = "d"\nnc_treatment = "z"\nnc_outcome = "w"\nmodel = "linear"\ndoses = [0, 1]\n'
@@ -84,8 +85,8 @@ def test_a_few_events_are_not_given_away():
     few = data.assign(ended=data.ended * ((data.d == 0) | ((data.ended * data.d).cumsum() <= 3)))
     adjusted = {"treatment": "d", "method": "adjusted", "model": "linear"}
     rates = Answers.of(torchnc.fit(few, outcome="ended", person_time="y", **adjusted), Options())
-    with pytest.warns(torchnc.DataWarning, match="crude curve is withheld"):
-        assert "crude" not in rates.comparison().curves
+    with pytest.raises(Withheld, match="would give away a count"):
+        rates.curve()
     timed = Answers.of(torchnc.fit(data, outcome="y", event="ended", **adjusted).at(1), Options())
     with pytest.warns(torchnc.DataWarning, match="Times are left out"):
         shown = timed.effect(Effect(kind="survival", settings={"times": np.linspace(0.01, 2, 80)}))[""].first

@@ -57,7 +57,7 @@ def test_every_effect_is_the_librarys(tmp_path):
     study = linear(data, modifiers=["g", "x"], **options)
     same(table("curve"), study.dose_response([3, 5]))
     same(table("contrasts"), study.dose_response(doses).versus(2))
-    same(table("comparison"), study.compare(2, doses))
+    same(table("comparison"), study.compare(2, doses, conventional=True))
     same(table("effect-1"), study.dose_response([3, 5], treated_at=4))
     ratios = study.dose_response(doses, by="g").versus(2, "ratio")
     same(table("effect-2"), ratios)
@@ -157,3 +157,10 @@ def test_a_saved_study_is_private_and_gives_the_same_curve(tmp_path):
     table = run(config(tmp_path, people(), "save = true\ncompare = false\ndoses = [3, 5]"))
     same(table("curve"), torchnc.load(tmp_path / "out/study.torchnc").dose_response([3, 5]))
     assert os.name == "nt" or (tmp_path / "out/study.torchnc").stat().st_mode & 0o077 == 0
+
+
+def test_the_terminal_shows_each_step_and_the_contrast(tmp_path, capsys):
+    run(config(tmp_path, people(), "doses = [3, 5]\neffects = [{title = 'Treated', treated_at = 4}]"))
+    printed, gap = " ".join(capsys.readouterr().out.split()), linear(people()).dose_response([3, 5]).versus(3)
+    assert "[3/4] Other methods [4/4] Treated" in printed
+    assert f"a difference of {gap.estimate[1]:.2f} (95% CI" in printed

@@ -18,6 +18,10 @@ class DataError(TorchncError, ValueError):
     """The table, a setting or a question cannot be used as given."""
 
 
+class TooFewRowsError(DataError):
+    """The rows are too few for the fit. A report leaves such a subgroup out, and goes on."""
+
+
 class ConvergenceError(TorchncError, RuntimeError):
     """A solver could not reach the accuracy that it promises."""
 

@@ -40,3 +40,14 @@ def scalar(item: Any) -> Any:
 def significant(value: float, digits: int) -> str:
     """A number to so many digits, or with all of its whole part if that is longer."""
     return format(value, ",.0f" if 10**digits - 0.5 <= abs(value) < 1e15 else f",.{digits}g")
+
+
+def spelt(value: object) -> str:
+    """A dose or a level, with 1.0 as 1."""
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def is_word(level: object) -> bool:
+    """Whether a level names its rows without its column's help, as "Smoker" does and "yes" or "1-5" does not."""
+    answer = str(level).strip().casefold() in ("yes", "no", "true", "false")
+    return isinstance(level, str) and sum(map(str.isalpha, level)) > 1 and not answer

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from torchnc.core.columns import CLUSTER, COPIES, FIRST, SAMPLE, SECOND, WEIGHT, Layout
-from torchnc.core.errors import DataError, DataWarning, warn
+from torchnc.core.errors import DataWarning, TooFewRowsError, warn
 from torchnc.core.machine import Machine
 from torchnc.core.random import keyed_uniform
 from torchnc.core.rows import Rows
@@ -33,7 +33,7 @@ def samples_of(
     )
     fewest = min(samples.first.weight, samples.second.weight)
     if split and fewest < MIN_ROWS:
-        raise DataError(
+        raise TooFewRowsError(
             f"Too few rows: the split leaves one stage {fewest:.0f}, and each needs {MIN_ROWS}. Leave it out."
         )
     if two_tables and (names := _differing(samples, table.layout)):

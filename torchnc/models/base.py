@@ -61,6 +61,8 @@ class Model(ABC):
     name: ClassVar[str]
     revision: ClassVar[int] = 1
     """A saved study refits with the revision that fitted it. A new fit takes the highest."""
+    description: ClassVar[str] = "a penalised regression"
+    """What a stage is, for a report's paragraph on the methods."""
     rule: ClassVar[Rule] = "marginal_likelihood"
     parametric: ClassVar[bool] = False
     """Whether it is plain least squares, with no kernel, lengthscale or penalty."""
@@ -125,6 +127,10 @@ class Model(ABC):
     def squared_bias(self, smoothing: Smoothing) -> Tensor | float:
         """What is added to the sandwich covariance for the bias of smoothing, (points, points)."""
         return 0.0
+
+    @property
+    def allows_for_bias(self) -> bool:
+        return type(self).squared_bias is not Model.squared_bias
 
     def cautions(self, regressors: Regressors) -> tuple[str, ...]:
         """Known faults of this revision, for whoever opens a study that it fitted."""

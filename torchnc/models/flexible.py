@@ -64,6 +64,9 @@ class FlexibleModel(Model):
 
     name = "flexible"
     revision = 2
+    description = (
+        "a ridge regression on smooth terms in each column, their interactions, and a kernel on all of them"
+    )
     first_rank, settled_move, most_leftover, most_spent = 32, 0.02, 1.0, 0.4
     """The kernel holds only what the other terms leave, so the search for its rank starts low and ends early."""
 

@@ -20,6 +20,7 @@ class LinearModel(Model):
 
     name = "linear"
     revision = 2
+    description = "a linear regression"
     parametric = True
 
     def terms(self, pilot: Pilot, proxy: Proxy) -> Sequence[Term]:

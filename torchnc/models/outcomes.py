@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchnc.core.columns import Label, Layout, censored_code
 from torchnc.core.machine import Machine
+from torchnc.core.sentences import Name, Part, say
+from torchnc.core.values import is_word
 from torchnc.kernels.basis import Expansion, Linear, Ones
 from torchnc.models.censoring import MOST_WEIGHT, Censoring, Events
 
@@ -103,7 +105,7 @@ class Rate(Mean):
     @property
     def words(self) -> str:
         assert self.layout.person_time is not None
-        return f"rate per unit of {self.layout.person_time.name}"
+        return say("rate per unit of ", Name(self.layout.person_time.name))
 
     def tallies(self, block: Tensor) -> Tensor:
         column = self.layout.outcome
@@ -134,8 +136,10 @@ class RiskByTime(Risk):
 
     @property
     def words(self) -> str:
-        cause = "" if self._asked.cause is None else f" of cause {self._asked.cause}"
-        return f"risk{cause} by time {self._time}"
+        cause, event = self._asked.cause, self.layout.event
+        assert event is not None
+        what: Part = Name(event.name) if cause is None else str(cause) if is_word(cause) else f"cause {cause}"
+        return say("risk of ", what, f" by time {self._time}")
 
     @property
     def _time(self) -> str:

@@ -17,6 +17,7 @@ class PaperModel(Model):
     """One product kernel in each stage, with no intercept, tuned by leave-one-out loss."""
 
     name = "paper"
+    description = "a kernel ridge regression"
     rule = "leave_one_out"
     centred = False
     proxy_rank = 512

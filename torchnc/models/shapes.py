@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT, Column
+from torchnc.core.sentences import Name, joined, say
 from torchnc.kernels.basis import Basis, Expansion, Linear, Ones, Stack
 from torchnc.kernels.splines import Quantiles
 from torchnc.models.families import NOTHING, Family
@@ -149,11 +150,13 @@ class Learner:
 
     def note(self, term: str, left_out: Sequence[Column]) -> None:
         if left_out:
-            names = ", ".join(repr(column.name) for column in left_out[:3])
+            names = joined(say("'", Name(column.name), "'") for column in left_out[:3])
             more = f" and {len(left_out) - 3:,} more" if len(left_out) > 3 else ""
-            self.pilot.notes[term] = (
-                f"The term {term} has no room for {names}{more}: the covariates least related to the treatment "
-                "and the proxies. The kernel term still holds them."
+            self.pilot.notes[term] = say(
+                f"The term {term} has no room for ",
+                names,
+                f"{more}: the covariates least related to the treatment and the proxies. The kernel term still holds "
+                "them.",
             )
 
     def _correlations(self, line: Family) -> np.ndarray:

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 from torch import Tensor
 
 from torchnc.core.columns import Column
-from torchnc.core.errors import DataError
+from torchnc.core.errors import DataError, TooFewRowsError
 from torchnc.core.rows import Rows
 from torchnc.kernels.basis import Basis, Linear, Stack
 from torchnc.models.features import degrees, few_levels, jumps_at_zero, linear, unexposed
@@ -103,7 +103,7 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
     found = Partialled.of(linear(controls, device), groups, rows, layout.clusters)
     at, spare = found.at, rows.weight - 1 - degrees(controls)
     if parametric and spare <= degrees((*exposures, *z)):
-        raise DataError(
+        raise TooFewRowsError(
             f"Too few rows: the linear model has more coefficients than the {rows.weight:,.0f} rows can fit. "
             "Use fewer covariates or levels, or model='flexible'."
         )

@@ -1,23 +1,33 @@
 """Everything that a report says about one study, without the study's rows."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field, is_dataclass
+from dataclasses import asdict, dataclass, field, is_dataclass, replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from torchnc.core.errors import DataError, DataWarning, TorchncWarning, naming, warn
+from torchnc.core.errors import DataError, DataWarning, TooFewRowsError, TorchncWarning, naming, warn
+from torchnc.core.progress import progress
+from torchnc.core.sentences import reason, say
 from torchnc.output.answers import Answers
 from torchnc.output.baseline import Baseline, baseline, kept_and_dropped
 from torchnc.output.disclosure import Count
 from torchnc.output.exhibits import Exhibit
 from torchnc.output.flow import shown_missing
+from torchnc.output.headline import Headline
+from torchnc.output.methods import paragraph
+from torchnc.output.options import Effect
+from torchnc.output.withholding import Withheld
 from torchnc.results.robust import RobustContrast
 from torchnc.study.diagnostics import Diagnostics
 from torchnc.study.findings import cautions
 from torchnc.tables import Roles, Step
+
+_Step = tuple[str, list[str], Callable[[], None]]
+"""Its subject, the stems of the exhibits that it should give, and its work."""
 
 
 @dataclass(eq=False)
@@ -31,11 +41,15 @@ class Analysis:
     baseline: Baseline
     dropped: pd.DataFrame
     settings: dict[str, Any]
+    methods: str
     notes: list[str]
     warnings: list[str]
     diagnostics: Diagnostics = field(init=False)
     exhibits: dict[str, Exhibit] = field(default_factory=dict)
     """By the stem of their files' names."""
+    asked: list[str] = field(default_factory=list)
+    """The stems of the exhibits that were asked for, whether or not they may be shown."""
+    headline: Headline | None = None
     side_warnings: list[str] = field(default_factory=list)
     """Those raised by a question or by another fit."""
     repeated: set[str] = field(default_factory=set)
@@ -45,8 +59,17 @@ class Analysis:
     tipping_points: pd.DataFrame | None = None
 
     @classmethod
-    def of(cls, answers: Answers) -> "Analysis":
-        """Put all of a report's questions to a study."""
+    def of(
+        cls,
+        answers: Answers,
+        more: Mapping[str, tuple[str, Callable[[], Exhibit]]] | None = None,
+        announce: Callable[[str], None] | None = None,
+    ) -> "Analysis":
+        """Put all of a report's questions to a study.
+
+        `more` are further exhibits, by their files' stem: each a title and what makes it. `announce` is told as
+        each step begins. Without it there is a progress bar.
+        """
         study, options = answers.study, answers.options
         table, cells = study.table, options.cells
         people = baseline(study, study.doses if options.doses is None else list(options.doses), cells)
@@ -58,40 +81,75 @@ class Analysis:
             people,
             kept_and_dropped(table, people, cells),
             _settings(answers),
+            paragraph(study, options),
             [*table.notes, *study.workspace.plan.remarks],
             list(table.warnings),
         )
         analysis.repeated = set(cautions(study.workspace))
-        with analysis.about("The curve"):
-            analysis.exhibits |= answers.main()
-        with analysis.about("Diagnostics"):
-            analysis.diagnostics = study.diagnostics
-            analysis.checks = study.check() if options.checks else None
-        with analysis.about("Robust contrasts"):
-            analysis.robust = answers.robust_contrasts()
-        with analysis.about("Tipping points"):
-            analysis.tipping_points = answers.tipping_points()
-        with analysis.about("Other methods"):
-            try:
-                if options.compare and "contrasts" in analysis.exhibits:
-                    analysis.exhibits["comparison"] = answers.comparison()
-            except DataError as error:
-                warn(f"They could not be fitted, and are left out. {error}", DataWarning)
-        for place, effect in enumerate(options.effects, 1):
-            with analysis.about(effect.title or f"Effect {place}"):
-                found = answers.effect(effect)
-            analysis.exhibits |= {f"effect-{place}{ending}": exhibit for ending, exhibit in found.items()}
+        steps = analysis._steps(answers, more or {})
+        for place, (subject, stems, step) in enumerate(
+            progress(steps, "Report" * (not announce), unit="step"), 1
+        ):
+            if announce:
+                announce(f"[{place}/{len(steps)}] {subject}")
+            with analysis._about(subject):
+                try:
+                    step()
+                except Withheld as error:
+                    warn(f"This is withheld. {error}", DataWarning)
+                except TooFewRowsError as error:
+                    warn(say("This is left out", reason(error)), DataWarning)
+            analysis.asked += stems
         return analysis
 
+    def _steps(self, answers: Answers, more: Mapping[str, tuple[str, Callable[[], Exhibit]]]) -> list[_Step]:
+        study, options = answers.study, answers.options
+
+        def main() -> None:
+            self.headline, self.exhibits["curve"] = answers.headline(), answers.curve()
+            if len(answers.whole) > 1:
+                self.exhibits["contrasts"] = answers.contrasts()
+
+        def diagnose() -> None:
+            self.diagnostics, self.checks = study.diagnostics, study.check() if options.checks else None
+            if "contrasts" in self.exhibits:
+                self.robust, self.tipping_points = answers.robust_contrasts(), answers.tipping_points()
+                self.headline = self.headline and replace(self.headline, robust=self.robust)
+
+        def compare() -> None:
+            try:
+                self.exhibits |= {"comparison": answers.comparison()} if "contrasts" in self.exhibits else {}
+            except Withheld:
+                raise
+            except DataError as error:
+                warn(say("They are left out", reason(error)), DataWarning)
+
+        def effect(stem: str, asked: Effect) -> None:
+            self.exhibits |= {stem + ending: exhibit for ending, exhibit in answers.effect(asked).items()}
+
+        def other(stem: str, make: Callable[[], Exhibit]) -> None:
+            self.exhibits[stem] = make()
+
+        several = ["contrasts"] * (len({*answers.doses, options.reference} - {None}) > 1)
+        steps: list[_Step] = [("The main result", ["curve", *several], main), ("Diagnostics", [], diagnose)]
+        steps += [("Other methods", ["comparison"], compare)] * bool(options.compare and several)
+        for place, asked in enumerate(options.effects, 1):
+            stem = f"effect-{place}"
+            steps.append((asked.title or f"Effect {place}", [stem], partial(effect, stem, asked)))
+        return steps + [(title, [stem], partial(other, stem, make)) for stem, (title, make) in more.items()]
+
     @contextmanager
-    def about(self, subject: str) -> Iterator[None]:
+    def _about(self, subject: str) -> Iterator[None]:
         """Name `subject` in the block's errors and warnings, and keep the warnings for the report."""
         with warnings.catch_warnings(record=True) as caught, naming(subject):
             warnings.simplefilter("always", TorchncWarning)
             yield
-        for text, category in dict.fromkeys((str(found.message), found.category) for found in caught):
+        messages = ((found.message, found.category) for found in caught)
+        # A warning's first argument is the sentence as it was made, with its counts as data.
+        texts = ((x.args[0] if isinstance(x, TorchncWarning) else str(x), kind) for x, kind in messages)
+        for text, category in dict.fromkeys(texts):
             if text not in self.warnings and text not in self.repeated:
-                self.side_warnings += [f"{subject}: {text}"] if issubclass(category, TorchncWarning) else []
+                self.side_warnings += [say(subject, ": ", text)] * issubclass(category, TorchncWarning)
                 warn(f"{subject}: {text}", category)
 
 

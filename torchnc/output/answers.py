@@ -1,5 +1,7 @@
 """Putting a report's questions to a study. Every process must put the same ones."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,27 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchnc.core.columns import COPIES
-from torchnc.core.errors import DataError, DataWarning, WeakProxyWarning, warn
-from torchnc.core.values import is_list
+from torchnc.core.errors import DataWarning, WeakProxyWarning, warn
+from torchnc.core.sentences import renamed, say
+from torchnc.core.values import spelt
 from torchnc.estimands.policies import OBSERVED
-from torchnc.estimands.target import Target
-from torchnc.output.baseline import plain_rows
-from torchnc.output.exhibits import (
-    Exhibit,
-    each,
-    shown_distribution,
-    shown_grid,
-    without_small_cells,
-    without_small_steps,
-)
+from torchnc.output.disclosure import SmallCells
+from torchnc.output.exhibits import Exhibit, shown_distribution, shown_grid
+from torchnc.output.headline import Headline
+from torchnc.output.methods import glossary
 from torchnc.output.options import Effect, Options, when
+from torchnc.output.withholding import Guard, Who, Withheld
+from torchnc.results import captions
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves
-from torchnc.results.drawing import spelt
 from torchnc.results.robust import RobustContrast
 from torchnc.study.findings import cautions
-from torchnc.study.query import dose_ranges, modifier
+from torchnc.study.query import modifier
 from torchnc.study.study import Study
 from torchnc.tables import encode_value
 
@@ -36,7 +33,7 @@ _ROBUST_DOSES = 4
 _SURVIVAL_DOSES = 4
 """More curves over time could not be told apart, so of a longer default grid three are shown."""
 _KINDS = {
-    "curve": ("Effect", ""),
+    "curve": ("", ""),
     "debiased": ("Debiased estimate", "Cross-fitted and doubly robust, with a second bridge."),
     "sensitivity": (
         "Sensitivity to the settings",
@@ -46,16 +43,9 @@ _KINDS = {
         "Sensitivity to a direct effect",
         "The curve if a direct effect of the sizes shown did exist, against the assumption.",
     ),
-    "over": ("Effect over a modifier", ""),
+    "over": ("", ""),
     "policies": ("Policies", "Each rule changes the dose that each person took."),
     "survival": ("Over time", "One band holds for all of the doses and times."),
-}
-_CONTRASTS = {"difference": "a difference", "ratio": "a ratio", "odds_ratio": "an odds ratio"}
-_CONTRASTS["attributable"] = "the fraction of the reference that is prevented"
-_COMPARATORS = {
-    "crude": "The crude curve adjusts for nothing.",
-    "adjusted": "The adjusted curve is a regression on the measured columns.",
-    "linear": "The linear curve is two-stage least squares.",
 }
 
 
@@ -77,39 +67,55 @@ class Answers:
         return list(self.options.doses or shown_grid(self.study, treatment, self.options.cells))
 
     @cached_property
-    def levels(self) -> Curve:
-        """The main curve, at the report's doses and its reference."""
-        return self._shown(self.study.dose_response(self._grid(Effect())))
+    def guard(self) -> Guard:
+        return Guard(self.study, self.options.cells)
 
-    def main(self) -> dict[str, Exhibit]:
+    @cached_property
+    def whole(self) -> Curve:
+        """The main curve, at the report's doses and its reference."""
+        return self.study.dose_response(self._grid(Effect()))
+
+    @cached_property
+    def levels(self) -> Curve:
+        """What may be shown of it."""
+        return self._shown(self.whole, {})
+
+    def headline(self, exact: bool = False) -> Headline:
+        """For the report or, with `exact` counts and nothing withheld, for the analyst."""
+        guard, curve = (Guard(self.study, SmallCells(0)), self.whole) if exact else (self.guard, self.levels)
+        reference = None
+        with suppress(Withheld):
+            reference = self._reference(Effect(), curve) if len(curve) > 1 else None
+        return Headline.of(guard, curve, reference, self.options.scale, self.options.names)
+
+    def curve(self) -> Exhibit:
         asked = set(map(self._code, self.doses))
         curve = self.levels.take(np.flatnonzero([self._code(dose) in asked for dose in self.levels.doses]))
         if not len(curve):
-            raise DataError("Each of the doses has too few rows to be shown. Lower small_cells.")
-        caption = f"The {curve.measure or ('risk' if curve.is_risk else 'mean outcome')} if everyone took each dose."
-        found = {"curve": Exhibit("Dose-response curve", curve, caption)}
-        if len(self.levels) > 1:
-            contrasts = self._scaled(self.levels, Effect())
-            caption = f"Each dose against {spelt(contrasts.reference)}, as {_CONTRASTS[contrasts.scale]}."
-            found["contrasts"] = Exhibit("Contrasts", contrasts, caption)
-        return found
+            raise Withheld("Each of the doses has too few rows to be shown. Lower small_cells.")
+        title, each = (
+            ("Outcome by treatment", "level")
+            if self.guard.treatment.discrete
+            else ("Dose-response curve", "dose")
+        )
+        return Exhibit(
+            title, curve, f"The {captions.measure(curve, self.options.names)} if everyone had each {each}."
+        )
+
+    def contrasts(self) -> Exhibit:
+        contrasts = self._scaled(self.levels, Effect())
+        return Exhibit("Contrasts", contrasts, self._measured(contrasts))
 
     def comparison(self) -> Exhibit:
-        curves, cells = dict(self.study.compare(doses=list(self.levels.doses))), self.options.cells
-        events = self.levels.event_counts
-        if self.study.workspace.plan.spec.model == self.study.workspace.plan.spec.comparator:
+        spec = self.study.workspace.plan.spec
+        curves = dict(self.study.compare(doses=list(self.levels.doses), conventional=True))
+        if spec.model == spec.comparator and spec.method != "adjusted":
             curves.pop("linear", None)
-        # A crude estimate is a cell's own mean, from which the counts behind it follow.
-        counts = np.array([]) if events is None else np.append(events, self.levels.nearby_rows - events)
-        withheld = len(self.levels) < len(self._grid(Effect()))
-        if self.study.table.layout.treatment.discrete and (withheld or cells.small(counts).any()):
-            del curves["crude"]
-            warn("The crude curve is withheld, since it would give away a small cell.", DataWarning)
-        shown = each(Curves(curves), self._shown)
-        caption = " ".join(
-            ["All use the same rows.", *(_COMPARATORS[n] for n in curves if n in _COMPARATORS)]
+        shown = _each(
+            Curves(curves), lambda name, c: self._scaled(self._shown(c, {}, name == "crude"), Effect())
         )
-        return Exhibit("Beside other methods", self._scaled(shown, Effect()), caption)
+        exhibit = Exhibit("Beside other methods", shown, glossary=glossary(self.study, list(shown)))
+        return replace(exhibit, caption=f"All use the same rows. {self._measured(exhibit.first)}")
 
     def robust_contrasts(self) -> list[RobustContrast]:
         """Those asked for or, by default, some if the proxies are weak."""
@@ -141,7 +147,7 @@ class Answers:
             return []
         reference, curve = self._reference(Effect(), self.levels), self.levels
         if asked is not True:
-            curve = self._shown(self.study.dose_response(asked["doses"], intervals=False))
+            curve = self._shown(self.study.dose_response(asked["doses"], intervals=False), {})
         others = np.array([self._code(dose) != self._code(reference) for dose in curve.doses])
         if asked is True and (others & curve.supported).any():
             others &= curve.supported
@@ -157,27 +163,22 @@ class Answers:
         if (asked := when(effect)) and effect.kind != "survival":
             other = replace(self, study=study.at(**asked))
             return other.effect(replace(effect, at_time=None, restricted_mean=None, cause=None))
-        if "treated_at" in who:
-            self._require_treated(who["treated_at"])
+        self.guard.require_treated(who)
         if effect.kind == "over":
             curves = self._over(effect)
         elif effect.kind == "policies":
             curves, scale = (
-                self._shown(study.policies(settings, **who), "given" in who),
+                self.guard.policies(study.policies(settings, **who), who),
                 effect.scale or self.options.scale,
             )
             curves = curves if scale == "level" else curves.versus(effect.reference or OBSERVED, scale)
-        elif effect.kind == "survival":
-            if effect.doses is None and len(doses) > _SURVIVAL_DOSES:
-                effect = replace(effect, doses=[doses[len(doses) * (2 * i + 1) // 6] for i in range(3)])
-            curves = self._shown(
-                study.survival(self._grid(effect), **settings, cause=effect.cause, **who), "given" in who
-            )
-            if study.table.layout.treatment.discrete:
-                curves = without_small_steps(curves, self.options.cells)
-            curves = self._scaled(curves, replace(effect, scale=effect.scale or "level"))
         else:
-            if effect.kind == "debiased":
+            if effect.kind == "survival":
+                if effect.doses is None and len(doses) > _SURVIVAL_DOSES:
+                    effect = replace(effect, doses=[doses[len(doses) * (2 * i + 1) // 6] for i in range(3)])
+                curves = study.survival(self._grid(effect), **settings, cause=effect.cause, **who)
+                effect = replace(effect, scale=effect.scale or "level")
+            elif effect.kind == "debiased":
                 curves = study.debiased(doses=doses, **settings)
             elif effect.kind == "sensitivity":
                 curves = study.sensitivity(doses, **settings, **who)
@@ -185,18 +186,27 @@ class Answers:
                 curves = study.direct_effect(settings["column"], settings["sizes"], doses, **who)
             else:
                 curves = study.dose_response(doses, **who)
-            curves = self._scaled(each(curves, lambda curve: self._shown(curve, "given" in who)), effect)
-        title, caption = _KINDS[effect.kind]
+            curves = _each(curves, lambda _, curve: self._scaled(self._shown(curve, who), effect))
+        (title, caption), names = _KINDS[effect.kind], self.options.names
         exhibit = Exhibit(effect.title or title, curves)
-        at = f", at dose {settings['dose']}" if effect.kind == "over" else ""
-        whom = exhibit.first.label.removesuffix(", debiased")
-        whom = f"Estimated {'' if whom[:3] == 'by ' else 'for '}{whom}{at}."
-        exhibit = replace(exhibit, caption=" ".join(filter(None, [whom, _measured(exhibit.first), caption])))
+        first = exhibit.first
+        whom = renamed(first.label, names).removesuffix(", debiased")
+        whom = whom if whom.startswith("by ") else f"in {whom}"
+        whom += f", for {captions.value_name(first, 'dose', first.doses.tolist()[0], names)}" * (
+            effect.kind == "over"
+        )
+        caption = f"{self._measured(first)} {caption}".strip()
+        if effect.title or title:
+            exhibit = replace(exhibit, caption=f"{captions.capital(whom)}. {caption}")
+        else:
+            exhibit = replace(exhibit, title=f"Effect {whom}", caption=caption)
         if effect.kind != "curve" or not isinstance(curves, Curve) or len(curves.subgroups) < 2:
             return {"": exhibit}
         base = curves.subgroups[0]
-        how, gaps = "over" if curves.between_subgroups == "ratio" else "less", curves.differences(base)
-        caption = f"Each subgroup's curve above, {how} that of subgroup {spelt(base)}."
+        how = "divided by" if curves.between_subgroups == "ratio" else "less"
+        levels = zip(curves.modifiers, base if isinstance(base, tuple) else (base,), strict=True)
+        against = ", ".join(captions.value_name(curves, *pair, names) for pair in levels)
+        caption, gaps = f"Each subgroup's estimate above, {how} that for {against}.", curves.differences(base)
         title = f"{exhibit.title}: between subgroups"
         between = Exhibit(title, gaps, caption, curves.heterogeneity())
         return {"": exhibit, "-differences": between}
@@ -221,22 +231,7 @@ class Answers:
             assert isinstance(curves, Curve)
             curves = Curves({"main analysis": main, "alternative": curves}, "analysis")
         exhibit = Exhibit(question.title or "Alternative analysis", curves, rows=other.n_rows)
-        return replace(exhibit, caption=_measured(exhibit.first))
-
-    def _require_treated(self, treated_at: Any) -> None:
-        """Refuse a level, or a range of doses, that only a few rows took."""
-        treatment = self.study.table.layout.treatment
-        if is_list(treated_at):
-            target, rows = Target(taken=dose_ranges(treatment, treated_at)[0]), plain_rows(self.study)
-            if self.options.cells.small(
-                float(rows.sum(lambda b: b[:, COPIES] @ target.took(b, treatment).double()))
-            ):
-                raise DataError(
-                    f"Fewer than {self.options.small_cells} rows are in the range of treated_at. Widen it, or lower "
-                    "small_cells."
-                )
-        elif treatment.discrete:
-            self._shown(self.study.dose_response([treated_at], intervals=False))
+        return replace(exhibit, caption=self._measured(exhibit.first))
 
     def _over(self, effect: Effect) -> Curve:
         study, cells, scale = self.study, self.options.cells, effect.scale or self.options.scale
@@ -249,7 +244,7 @@ class Answers:
             column.name, values, dose=effect.settings["dose"], **contrast, **effect.who
         )
         curve = replace(curve, distribution=shown_distribution(study, column, curve, cells))
-        return without_small_cells(curve, study.table.layout.treatment, cells)
+        return self.guard.shown(curve, effect.who | {"by": [*effect.who.get("by", ()), column.name]})
 
     def _code(self, dose: Any) -> float:
         return encode_value(self.study.table.layout.treatment, dose)
@@ -270,25 +265,41 @@ class Answers:
         )
         found = [d for d in doses.tolist() if reference is None or self._code(d) == self._code(reference)]
         if not found and effect.kind != "over":
-            raise DataError(
-                f"The reference {reference!r} has fewer than {self.options.small_cells} rows. "
-                "Choose another, or lower small_cells."
-            )
+            raise Withheld(f"The estimate at the reference, {spelt(reference)}, may not be shown.")
         return found[0] if found else reference
 
-    def _scaled(self, curves: Curve | Curves, effect: Effect) -> Any:
+    def _scaled(self, curve: Curve, effect: Effect) -> Curve:
         scale = effect.scale or (self.options.scale if len(self._grid(effect)) > 1 else "level")
-        return each(curves, lambda c: c if scale == "level" else c.versus(self._reference(effect, c), scale))
+        if scale == "level":
+            return curve
+        reference = self._reference(effect, curve)
+        if curve.points["dose"].nunique() < min(2, len(self._grid(effect))):
+            raise Withheld("Only one dose's estimate may be shown, so there is no contrast.")
+        return curve.versus(reference, scale)
 
-    def _shown(self, curve: Curve, subgroup: bool = False) -> Curve:
-        treatment, cells = self.study.table.layout.treatment, self.options.cells
-        curve = replace(curve, distribution=shown_distribution(self.study, treatment, curve, cells))
-        return without_small_cells(curve, treatment, cells, subgroup)
+    def _shown(self, curve: Curve, who: Who, crude: bool = False) -> Curve:
+        counts = shown_distribution(self.study, self.guard.treatment, curve, self.options.cells)
+        return self.guard.shown(replace(curve, distribution=counts), who, crude)
+
+    def _measured(self, curve: Curve) -> str:
+        """A sentence on what the numbers are."""
+        how = captions.contrast(curve, self.options.names)
+        how = f", as {'an' if how.startswith('odds') else 'a'} {how}" * bool(how)
+        return f"The estimates are of {'the ' * (not curve.trend)}{captions.measure(curve, self.options.names)}{how}."
 
 
-def _measured(curve: Curve) -> str:
-    """A sentence on what the numbers are."""
-    if curve.scale == "level":
-        return f"Each is the {curve.measure}." * bool(curve.measure)
-    of = f", for the {curve.measure}" * bool(curve.measure)
-    return f"Each is set against {spelt(curve.reference)} as {_CONTRASTS[curve.scale]}{of}."
+def _each(curves: Curve | Curves, change: Callable[[str, Curve], Curve]) -> Any:
+    """`change` applied to a curve, or to each of several by name. Of several, one that is withheld is left out."""
+    if isinstance(curves, Curve):
+        return change("", curves)
+    kept, refusals = {}, {}
+    for name, curve in curves.items():
+        try:
+            kept[name] = change(name, curve)
+        except Withheld as error:
+            refusals[name] = error
+    if not kept:
+        raise next(iter(refusals.values()))
+    for name, refusal in refusals.items():
+        warn(say("The ", name, f" curve is withheld. {refusal}"), DataWarning)
+    return replace(curves, curves=kept)

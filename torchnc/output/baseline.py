@@ -1,6 +1,6 @@
 """Who was studied: each column overall and by treatment, and the rows kept beside those dropped."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import COPIES, Column
-from torchnc.core.rows import Rows
+from torchnc.core.columns import COPIES, WEIGHT, Column
+from torchnc.core.rows import BlockFunction, Rows
+from torchnc.core.sentences import Name, say
+from torchnc.core.values import is_word, spelt
 from torchnc.output.disclosure import SmallCells
 from torchnc.output.flow import incomplete_rows
+from torchnc.output.withholding import plain_rows
 from torchnc.study.study import Study
 from torchnc.tables import Table, encode_value
 from torchnc.tables.names import flag_name
@@ -19,18 +22,27 @@ from torchnc.tables.names import flag_name
 MOST_GROUPS, MOST_LEVELS = 6, 8
 """As many columns, and levels of one column, as a printed table has room for."""
 OTHER = "(other levels)"
+_SKEWED = 1.0
+"""The usual mark of a highly skewed column."""
 _SLACK = 1e-9
 """Encoding rounds a value by less than this."""
 
 
 @dataclass(frozen=True)
 class Cell:
-    """A level's rows and share, or a number's mean and standard deviation. All None where suppressed."""
+    """A level's rows and share, or a number's mean and standard deviation. All None where suppressed.
+
+    Sampling weights apply to all but the rows.
+    """
 
     rows: int | None = None
     share: float | None = None
     mean: float | None = None
     sd: float | None = None
+    median: float | None = None
+    """With the quartiles, only for a skewed column."""
+    lower_quartile: float | None = None
+    upper_quartile: float | None = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +52,8 @@ class Line:
     cells: tuple[Cell, ...]
     """One for each group."""
     decimals: int = 0
+    difference: float | None = None
+    """The standardised difference between the groups."""
 
 
 @dataclass(frozen=True)
@@ -47,25 +61,20 @@ class Baseline:
     groups: tuple[tuple[str, int], ...]
     """Each group's name and rows. The first is everyone."""
     lines: tuple[Line, ...]
-
-
-def plain_rows(study: Study) -> Rows:
-    """The rows that have an outcome."""
-    samples = study.workspace.samples
-    return replace(samples.second if samples.two_tables else samples.whole, derived=())
+    weighted: bool = False
 
 
 def baseline(study: Study, doses: list[Any], cells: SmallCells) -> Baseline:
-    """Counts frequency weights, but not sampling weights. Every process must call it."""
+    """Every process must call it."""
     rows, layout = plain_rows(study), study.table.layout
     names, edges = _groups(rows, layout.treatment, doses, cells)
 
     def members(block: Tensor) -> Tensor:
         group = torch.searchsorted(edges, block[:, layout.treatment.index].contiguous())
         inside = group[:, None] == torch.arange(len(names), device=block.device)
-        return block[:, COPIES, None] * torch.cat([block.new_ones(len(block), 1), inside], dim=1)
+        return torch.cat([block.new_ones(len(block), 1), inside], dim=1)
 
-    sizes = rows.sum(lambda block: members(block).sum(0)).cpu().numpy()
+    sizes = rows.sum(lambda block: block[:, COPIES] @ members(block)).cpu().numpy()
     flags = {column.name: column for column in layout.covariates}
     lines: list[Line] = []
     for column in filter(None, (layout.outcome, layout.event, layout.person_time, *layout.columns[1:])):
@@ -74,17 +83,14 @@ def baseline(study: Study, doses: list[Any], cells: SmallCells) -> Baseline:
             continue
         flag = flags.get(flag_name(column.name)) if column.name in study.table.fills else None
 
-        def sums(block: Tensor, column: Column = column, flag: Column | None = flag) -> Tensor:
-            x = block[:, column.index]
-            weights = members(block) * (1 if flag is None else block[:, flag.index, None] < 0)
-            if not column.discrete:
-                return torch.stack([torch.ones_like(x), x, x * x]) @ weights
-            codes = x.long() if column.categorical else (x > 0).long()
-            return block.new_zeros(len(column.levels) or 2, len(sizes)).index_add_(0, codes, weights)
+        def known(block: Tensor, flag: Column | None = flag) -> Tensor:
+            return members(block) * (1 if flag is None else block[:, flag.index, None] < 0)
 
-        found = rows.sum(sums).cpu().numpy()
-        lines += _levels(column, found, cells) if column.discrete else [_number(column, found, cells)]
-    return Baseline(tuple(zip(("All", *names), map(round, sizes), strict=True)), tuple(lines))
+        lines += (
+            _levels(column, rows, known, cells) if column.discrete else [_number(column, rows, known, cells)]
+        )
+    groups = tuple(zip(("All", *names), map(round, sizes), strict=True))
+    return Baseline(groups, tuple(lines), bool(study.table.roles.sampling_weights))
 
 
 def _groups(rows: Rows, dose: Column, doses: list[Any], cells: SmallCells) -> tuple[list[str], Tensor]:
@@ -94,51 +100,113 @@ def _groups(rows: Rows, dose: Column, doses: list[Any], cells: SmallCells) -> tu
     below = rows.sum(lambda b: b[:, COPIES] @ (b[:, dose.index, None] <= points).double(), len(labels))
     counts, total = below.cpu().numpy(), float(rows.sum(lambda block: block[:, COPIES].sum()))
     if dose.discrete:
-        names = [f"{dose.name} = {label if dose.categorical else format(label, 'g')}" for label in labels]
+        names = [str(x) if is_word(x) else say(Name(dose.name), f" = {spelt(x)}") for x in labels]
         sizes, edges = np.diff(counts, prepend=0), points[:-1]
     else:
         cut = int(np.abs(counts - total / 2).argmin())
-        names = [f"{dose.name} {sign} {labels[cut]}" for sign in "≤>"]
+        names = [say(Name(dose.name), f" {sign} {spelt(labels[cut])}") for sign in "≤>"]
         sizes, edges = np.array([counts[cut], total - counts[cut]]), points[cut : cut + 1]
     usable = len(names) <= MOST_GROUPS and sizes.min() >= max(cells.threshold, 1)
     return (names, edges) if usable else ([], points[:0])
 
 
-def _levels(column: Column, counts: np.ndarray, cells: SmallCells) -> list[Line]:
+def _levels(column: Column, rows: Rows, members: BlockFunction, cells: SmallCells) -> list[Line]:
+    def sums(block: Tensor) -> Tensor:
+        x, values = block[:, column.index], block[:, [COPIES, WEIGHT], None] * members(block)[:, None]
+        codes = x.long() if column.categorical else (x > 0).long()
+        return block.new_zeros(len(column.levels) or 2, *values.shape[1:]).index_add_(0, codes, values)
+
+    both = rows.sum(sums).cpu().numpy()
+    counts, totals = both[:, 0], both[:, 1].sum(0).clip(1e-300)
     rare = np.zeros(len(counts), bool)
     rare[np.argsort(-counts[:, 0], kind="stable")[MOST_LEVELS:]] = len(counts) > MOST_LEVELS + 1
     pooled = cells.concealed(counts[:, :1], rare)
     hidden = cells.concealed(counts, pooled)
-    totals = np.maximum(counts.sum(0), 1)
 
     def line(level: Any, found: np.ndarray, by_group: bool) -> Line:
-        shown = [Cell(round(n), round(n / total, 4)) for n, total in zip(found, totals, strict=True)]
-        return Line(column.name, level, tuple(shown if by_group else shown[:1] + [Cell()] * len(shown[1:])))
+        shares = found[1] / totals
+        shown = [Cell(round(n), round(share, 4)) for n, share in zip(found[0], shares, strict=True)]
+        if not by_group:
+            return Line(column.name, level, (shown[0], *[Cell()] * len(shown[1:])))
+        return Line(column.name, level, tuple(shown), difference=_difference(shares, shares * (1 - shares)))
 
     if pooled.all():
         return [Line(column.name, None, (Cell(),) * len(totals))]
     if not column.categorical:
-        return [line(f"{column.high:g}", counts[1], not hidden.any())]
-    lines = [line(column.levels[i], counts[i], not hidden[i]) for i in np.flatnonzero(~pooled)]
-    return lines + ([line(OTHER, counts[pooled].sum(0), (hidden == pooled).all())] if pooled.any() else [])
+        return [line(f"{column.high:g}", both[1], not hidden.any())]
+    lines = [line(column.levels[i], both[i], not hidden[i]) for i in np.flatnonzero(~pooled)]
+    return lines + ([line(OTHER, both[pooled].sum(0), (hidden == pooled).all())] if pooled.any() else [])
 
 
-def _number(column: Column, sums: np.ndarray, cells: SmallCells) -> Line:
-    counts = sums[0]
-    means, squares = sums[1:] / np.maximum(counts, 1)
-    spreads = np.sqrt(np.clip(squares - means**2, 0, None) * counts / np.maximum(counts - 1, 1))
+def _number(column: Column, rows: Rows, members: BlockFunction, cells: SmallCells) -> Line:
+    # Where nearly every row has one value, such as a count of 0, the mean gives away the others'.
+    usual = column.values[int(np.argmax(column.counts))] if column.counts else 0.0
+
+    def sums(block: Tensor) -> Tensor:
+        x, copies, weights = block[:, column.index], block[:, COPIES], block[:, WEIGHT]
+        unusual = (x - (usual - column.centre) / column.scale).abs() > _SLACK
+        return torch.stack([copies, copies * unusual, *(weights * x**power for power in range(4))]) @ members(
+            block
+        )
+
+    counts, unusual, *powers = rows.sum(sums).cpu().numpy()
+    means, squares, cubes = powers[1:] / powers[0].clip(1e-300)
+    variances = np.clip(squares - means**2, 0, None)
+    skewed = (
+        abs(cubes[0] - 3 * means[0] * variances[0] - means[0] ** 3) > _SKEWED * variances[0] ** 1.5 + _SLACK
+    )
+    variances *= counts / np.maximum(counts - 1, 1)
+    quartiles = _quartiles(column, rows, members) if skewed else [()] * len(counts)
     shown = [
-        Cell(mean=_coarse(column.centre + column.scale * mean, column), sd=_coarse(column.scale * sd, column))
-        for mean, sd in zip(means, spreads, strict=True)
+        Cell(
+            None,
+            None,
+            _coarse(column.centre + column.scale * mean, column),
+            _coarse(column.scale * sd, column),
+            *ends,
+        )
+        for mean, sd, ends in zip(means, np.sqrt(variances), quartiles, strict=True)
     ]
-    # Where nearly every row has one value, the mean gives away the others'.
-    lone = bool(column.counts) and cells.small(sum(column.counts) - max(column.counts))
-    kept = (
-        0 if lone or cells.small(counts[0]) else 1 if counts.min() < max(cells.threshold, 1) else len(shown)
-    )
+    few = cells.small(unusual) | (counts < max(cells.threshold, 1))
+    kept = 0 if few[0] else 1 if few.any() else len(shown)
+    difference = None if few.any() else _difference(means, variances)
     return Line(
-        column.name, None, (*shown[:kept], *[Cell()] * (len(shown) - kept)), max(0, _decimals(column))
+        column.name,
+        None,
+        (*shown[:kept], *[Cell()] * (len(shown) - kept)),
+        max(0, _decimals(column)),
+        difference,
     )
+
+
+def _quartiles(column: Column, rows: Rows, members: BlockFunction) -> list[tuple[float, ...]]:
+    """Each group's median and quartiles, among values rounded to three digits or as finely as the means are."""
+
+    def tally(block: Tensor) -> pd.DataFrame:
+        x = block[:, column.index].cpu().numpy()
+        raw = np.where(np.abs(x + column.centre / column.scale) < _SLACK, 0, x * column.scale + column.centre)
+        step = 10 ** np.minimum(np.floor(np.log10(np.abs(raw) + (raw == 0))) - 2, -_decimals(column))
+        weights = (block[:, WEIGHT, None] * members(block)).cpu().numpy()
+        return pd.DataFrame(weights).groupby(np.rint(raw / step) * step).sum()
+
+    own = pd.concat(rows.each(tally)).groupby(level=0).sum()
+    sums = pd.concat(rows.machine.processes.gather(own)).groupby(level=0).sum().cumsum()
+    return [
+        tuple(
+            float(f"{(below >= (share - _SLACK) * below.iloc[-1]).idxmax():.12g}")
+            for share in (0.5, 0.25, 0.75)
+        )
+        for _, below in sums.items()
+    ]
+
+
+def _difference(means: np.ndarray, variances: np.ndarray) -> float | None:
+    """Of the second group from the first, in pooled standard deviations. Of more groups, the largest."""
+    if len(means) < 3:
+        return None
+    gaps, spreads = means[1:] - means[1:, None], np.sqrt((variances[1:] + variances[1:, None]) / 2)
+    sizes = np.divide(gaps, spreads, out=np.where(np.abs(gaps) > _SLACK, np.nan, 0.0), where=spreads > _SLACK)
+    return round(float(sizes[0, 1] if len(means) == 3 else sizes.max()), 2)
 
 
 def _decimals(column: Column) -> int:

@@ -1,26 +1,29 @@
 """A report's contents over all its subgroups, with every count safe to show."""
 
 import platform
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
 import pandas as pd
 
+from torchnc.core.sentences import renamed
 from torchnc.core.version import __version__
 from torchnc.output.analysis import Analysis
 from torchnc.output.baseline import Cell
 from torchnc.output.disclosure import Count
 from torchnc.output.exhibits import Exhibit
 from torchnc.output.flow import ShownStep, shown_flows
+from torchnc.output.grids import Grid, baseline_grid, exhibit_grid, flow_grid, robust_grid
 from torchnc.output.options import Options
+from torchnc.results.estimates import COLUMNS
 from torchnc.results.robust import RobustContrast
 
 WHOLE = ""
 """The name of the only analysis when there are no subgroups."""
-TABLES = ("flow", "missing", "baseline", "dropped", "diagnostics")
+TABLES = ("main-result", "flow", "missing", "baseline", "dropped", "diagnostics")
 OPTIONAL_TABLES = ("checks", "robust", "tipping-points")
 _LIBRARIES = ("torch", "gpytorch", "linear-operator", "numpy", "pandas", "scipy", "matplotlib")
 
@@ -34,6 +37,8 @@ class Contents:
     """What was asked for, and of which files."""
     expected_rows: Mapping[str, int] = field(default_factory=dict)
     """Counts from elsewhere, by subgroup, to show beside the rows used."""
+    left_out: Sequence[str] = ()
+    """A warning for each subgroup that was too small to fit."""
 
     @property
     def first(self) -> Analysis:
@@ -54,9 +59,69 @@ class Contents:
         return found
 
     @property
+    def title(self) -> str:
+        roles, names = self.first.roles, self.options.names
+        treatment, outcome = (
+            names.get(name, name) for name in (roles.treatment, roles.event or roles.outcome)
+        )
+        return self.options.title or f"Effect of {treatment} on {outcome}"
+
+    @property
+    def summaries(self) -> dict[str, str]:
+        """Each subgroup's main result, in a sentence."""
+        withheld = "The main result is withheld, to protect a small count. The warnings say why."
+        return {name: x.headline.sentence if x.headline else withheld for name, x in self.analyses.items()}
+
+    @property
+    def methods(self) -> str:
+        apart = " Each subgroup was fitted separately." * (WHOLE not in self.analyses)
+        found = {analysis.methods for analysis in self.analyses.values()}
+        each = (f"{name}: {analysis.methods}" for name, analysis in self.analyses.items())
+        return (found.pop() if len(found) == 1 else " ".join(each)) + apart
+
+    @cached_property
+    def grids(self) -> dict[str, dict[str, Grid]]:
+        """The tables as they are printed, by the stem of their CSV file and then by subgroup."""
+        names, analyses = self.options.names, self.analyses.items()
+        return {
+            "main-result": {subgroup: x.headline.grid for subgroup, x in analyses if x.headline},
+            "baseline": {subgroup: baseline_grid(x.baseline, names) for subgroup, x in analyses},
+            "flow": {subgroup: flow_grid(steps) for subgroup, steps in self.flows.items()},
+            "robust": {
+                subgroup: robust_grid(x.robust, x.headline.curves["difference"], names)
+                for subgroup, x in analyses
+                if x.robust and x.headline
+            },
+        } | {
+            stem: {subgroup: exhibit_grid(exhibit, names) for subgroup, exhibit in panels.items()}
+            for stem, panels in self.exhibits.items()
+        }
+
+    @property
+    def manuscript(self) -> tuple[str, list[tuple[str, str]], list[Grid]]:
+        """The title, the sections and the tables. Each table says what it holds, since it may be pasted alone."""
+
+        def whose(subgroup: str, text: str) -> str:
+            return f"{text}: {subgroup}" if subgroup else text
+
+        sections = [(whose(subgroup, "Result"), sentence) for subgroup, sentence in self.summaries.items()]
+        sections += [
+            (whose(", ".join(subgroups), "Warning"), renamed(text, self.options.names))
+            for text, subgroups in self.warnings.items()
+        ]
+        grids = []
+        for stem, panels in self.grids.items():
+            for subgroup, grid in panels.items():
+                caption = self.exhibits[stem][subgroup].caption if stem in self.exhibits else ""
+                grids.append(
+                    replace(grid, title=whose(subgroup, grid.title), note=f"{caption} {grid.note}".strip())
+                )
+        return self.title, [*sections, ("Methods", self.methods)], grids
+
+    @property
     def warnings(self) -> dict[str, list[str]]:
         """Each warning, with the subgroups that have it."""
-        return self._sentences(
+        return {text: [] for text in self._safe(self.left_out, False)} | self._sentences(
             lambda a: [
                 *a.diagnostics.warnings,
                 *self._safe(a.warnings, self._exact),
@@ -112,6 +177,8 @@ class Contents:
             for stem, panels in self.exhibits.items()
         }
         for subgroup, analysis in self.analyses.items():
+            for stem in analysis.asked:
+                parts.setdefault(stem, {subgroup: pd.DataFrame(columns=list(COLUMNS))})
             steps = [
                 {"step": step.label} | step.removed.fields("removed") | step.left.fields("left")
                 for step in self.flows[subgroup]
@@ -120,11 +187,12 @@ class Contents:
             people = [
                 {"column": line.column, "level": line.level, "group": group, "group_rows": size}
                 | asdict(cell)
-                | {"suppressed": cell == Cell()}
+                | {"suppressed": cell == Cell(), "standardised_difference": line.difference}
                 for line in analysis.baseline.lines
                 for (group, size), cell in zip(analysis.baseline.groups, line.cells, strict=True)
             ]
             frames = (
+                analysis.headline.to_frame() if analysis.headline else pd.DataFrame(columns=["dose"]),
                 pd.DataFrame(steps, dtype=object),
                 pd.DataFrame(missing, columns=["column", "missing", "missing_note"], dtype=object),
                 pd.DataFrame(people, dtype=object),

@@ -1,20 +1,10 @@
 """Keeping small counts of people out of a report, even by subtraction."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 
-from torchnc.tables.encoding.outliers import ROW_DETAIL
-
-_COUNT = r"\d(?:[\d,]*\d)?"
-_QUOTED = re.compile(
-    rf"(?<![\d.,]){_COUNT}(?= rows?\b| were dropped| groups that differ)"
-    rf"|(?<=removed ){_COUNT}(?= of )|(?<=['\"] \(){_COUNT}(?=\))"
-)
-_DOSE_LIST = re.compile(r" and has \d+ values: .*? rows?\)\.")
-_KEPT = re.compile(rf"(?<=is missing in ){_COUNT} rows?")
-_OUTSIDE = re.compile(r"([\d.]+)%(?= lie outside)")
+from torchnc.core.sentences import Detail, Part, Tally, parts_of, rewritten
 
 
 @dataclass(frozen=True)
@@ -23,15 +13,19 @@ class Count:
 
     value: int
     qualifier: str = ""
-    """Empty if exact; else "about", "over" or "fewer than"."""
+    """Empty if exact; else "about", "over", "fewer than" or "suppressed"."""
 
     def __str__(self) -> str:
-        return f"{self.qualifier} {self.value:,}".strip()
+        return self.qualifier if self == SUPPRESSED else f"{self.qualifier} {self.value:,}".strip()
 
     def fields(self, name: str) -> dict[str, object]:
         """Its cells in a table. The number is blank where the count is small."""
-        small = self.qualifier == "fewer than"
+        small = self.qualifier == "fewer than" or self == SUPPRESSED
         return {name: None if small else self.value, f"{name}_note": str(self) if small else self.qualifier}
+
+
+SUPPRESSED = Count(0, "suppressed")
+"""A count that is not small, and from which a small one would follow."""
 
 
 @dataclass(frozen=True)
@@ -80,20 +74,15 @@ class SmallCells:
 
         They stay exact only if `exact`, and if none of them, and no difference of two, is small.
         """
-        text = text.partition(ROW_DETAIL)[0]
-        if not self.active:
-            return text
-        text = _OUTSIDE.sub(_rough_share, _KEPT.sub("some rows", text))
-        counts = np.array([int(found.replace(",", "")) for found in _QUOTED.findall(text)])
-        if _DOSE_LIST.search(text):
-            safe = exact and not self.small(counts).any()
-            return text if safe else _DOSE_LIST.sub(" and has only a few values.", text)
-        if exact and not (self.small(counts).any() or self.small(counts[:, None] - counts).any()):
-            return text
-        text = _QUOTED.sub(lambda found: str(self.count(int(found[0].replace(",", "")), exact=False)), text)
-        return re.sub(r"(?<=\d) row\b", " rows", text)
+        counts = np.array([0, *(part.count for part in parts_of(text) if isinstance(part, Tally))])
+        rounded = self.active and not (exact and not self.small(counts[:, None] - counts).any())
 
+        def safe(part: Part) -> Part:
+            if isinstance(part, Detail):
+                large = part.counts and not rounded and not self.small(np.array(part.counts)).any()
+                return part.text if large or (part.instead and not self.active) else part.instead
+            if isinstance(part, Tally) and rounded:
+                return f"{self.count(part.count, exact=False)}" + f" {part.noun}s" * bool(part.noun)
+            return part
 
-def _rough_share(found: re.Match[str]) -> str:
-    share = 5 * round(float(found[1]) / 5)
-    return f"About {share}%" if share else "Under 5%"
+        return rewritten(text, safe)

@@ -1,7 +1,6 @@
 """A report's results: each is a curve, or several overlaid, that holds no small cell."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,13 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchnc.core.columns import COPIES, Column
-from torchnc.core.errors import DataError, DataWarning, warn
+from torchnc.core.errors import DataWarning, warn
 from torchnc.estimands.grids import default_grid
-from torchnc.output.baseline import plain_rows
 from torchnc.output.disclosure import SmallCells
+from torchnc.output.withholding import plain_rows
+from torchnc.results.captions import OWN
 from torchnc.results.curve import Curve, Heterogeneity
 from torchnc.results.curves import Curves
-from torchnc.results.estimates import TIME
 from torchnc.study.study import Study
 from torchnc.tables import encode_value
 
@@ -33,6 +32,8 @@ class Exhibit:
     test: Heterogeneity | None = None
     rows: int | None = None
     """The rows of its own fit, if it has one."""
+    glossary: dict[str, str] = field(default_factory=dict)
+    """What each of its curves is."""
 
     @property
     def members(self) -> list[Curve]:
@@ -41,6 +42,12 @@ class Exhibit:
     @property
     def first(self) -> Curve:
         return self.members[0]
+
+    @property
+    def own(self) -> Curve:
+        """The study's own curve, where it is among others."""
+        named = {} if isinstance(self.curves, Curve) else self.curves
+        return next((curve for name, curve in named.items() if name in OWN), self.first)
 
 
 def shown_grid(study: Study, column: Column, cells: SmallCells) -> list[Any]:
@@ -83,64 +90,3 @@ def shown_distribution(study: Study, column: Column, curve: Curve, cells: SmallC
 
         counts = pd.Series(rows.sum(binned)[1:-1].tolist(), (ticks[1:] + ticks[:-1]) / 2)
     return pd.Series(cells.rounded(counts.to_numpy()), counts.index, name=column.name)
-
-
-def without_small_cells(curve: Curve, treatment: Column, cells: SmallCells, subgroup: bool = False) -> Curve:
-    """The curve without the levels and subgroups whose estimate would be the outcome of a few rows.
-
-    `subgroup` says that the whole curve is for one.
-    """
-    rows = pd.Series(curve.nearby_rows)
-    if curve.modifiers:
-        groups = [curve.points[name] for name in curve.modifiers]
-        few = pd.Series(cells.small(curve.nearby_rows)) & treatment.discrete
-        withheld = few.groupby(groups, sort=False).transform("any").to_numpy()
-        withheld = withheld | cells.small(rows.groupby(groups, sort=False).transform("max").to_numpy())
-    elif treatment.discrete:
-        withheld = cells.small(curve.nearby_rows)
-    else:
-        withheld = np.full(len(curve), subgroup and cells.small(rows.max()))
-    if withheld.all():
-        raise DataError(
-            f"Every estimate rests on fewer than {cells.threshold} rows. Ask about larger groups, or lower "
-            "small_cells."
-        )
-    if withheld.any():
-        warn(
-            f"Estimates for {'subgroups' if curve.modifiers else 'levels'} with fewer than {cells.threshold} "
-            "rows in a cell are withheld. Merge levels with recodes, or lower small_cells.",
-            DataWarning,
-        )
-    return curve.take(np.flatnonzero(~withheld))
-
-
-def without_small_steps(curve: Curve, cells: SmallCells) -> Curve:
-    """Curves over time, without the times at which one would show that only a few events came since the last."""
-    assert curve.event_counts is not None
-    times, kept = curve.points[TIME].to_numpy(), list[float]()
-    shown = np.zeros(np.count_nonzero(times == times[0]))
-    total = curve.event_counts[times == times.max()]
-    for time in np.unique(times):
-        counts = curve.event_counts[times == time]
-        if not cells.small(
-            np.r_[counts - shown, total - counts, curve.nearby_rows[times == time] - counts]
-        ).any():
-            kept, shown = [*kept, time], counts
-    if not kept:
-        raise DataError(
-            f"At every time, some level has fewer than {cells.threshold} events. Lower small_cells."
-        )
-    if len(kept) < len(np.unique(times)):
-        warn(
-            f"Times are left out where some level had fewer than {cells.threshold} events since the one before. Give "
-            "fewer times, or lower small_cells.",
-            DataWarning,
-        )
-    return curve.take(np.flatnonzero(np.isin(times, kept)))
-
-
-def each(curves: Curve | Curves, change: Callable[[Curve], Curve]) -> Any:
-    """`change` applied to a curve, or to each of several."""
-    if isinstance(curves, Curve):
-        return change(curves)
-    return replace(curves, curves={name: change(curve) for name, curve in curves.items()})

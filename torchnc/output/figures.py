@@ -1,4 +1,4 @@
-"""A result's figure, with a panel for each subgroup, as PNG and PDF."""
+"""A result's figure, as PNG and PDF: curves with a panel for each subgroup, or one forest plot."""
 
 import io
 import math
@@ -6,29 +6,34 @@ import warnings
 from collections.abc import Mapping
 
 import matplotlib.style
+import numpy as np
 from matplotlib.figure import Figure
 
 from torchnc.core.errors import TorchncWarning, warn
 from torchnc.output.exhibits import Exhibit
+from torchnc.results import captions, plots
+from torchnc.results.captions import Names
 from torchnc.results.curve import Curve
-from torchnc.results.drawing import Key, draw_legend, legend_entries, short
-from torchnc.results.plots import axis_labels, plot_curve, plot_curves
+from torchnc.results.drawing import PLAIN, Key, draw_legend, quantity, short
+from torchnc.results.forest import Forest
 
 _DOTS_PER_INCH, _ACROSS = 200, 3
+_MOST_LINES, _FOREST_DOSES, _MOST_ROWS = 4, 3, 120
+"""More lines could not be told apart, so they become a forest plot at a few doses, unless it would have more rows."""
 # Journals ask for TrueType fonts in a PDF.
 _STYLE = {"pdf.fonttype": 42, "font.size": 9, "axes.linewidth": 0.7}
 
 
-def figure_files(panels: Mapping[str, Exhibit], names: Mapping[str, str]) -> dict[str, bytes]:
-    """The figure's bytes by format. `panels` are by subgroup, and `names` are the columns' names in words."""
+def figure_files(panels: Mapping[str, Exhibit], names: Names) -> dict[str, bytes]:
+    """The figure's bytes by format. `panels` are by subgroup."""
     files = {}
     with warnings.catch_warnings(record=True) as caught, matplotlib.style.context(["default", _STYLE]):
         warnings.simplefilter("always")
-        figure = _figure(panels, names)
+        drawn = figure(panels, names)
         for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
             buffer = io.BytesIO()
-            figure.savefig(buffer, format=kind, dpi=_DOTS_PER_INCH, metadata=metadata)
-            figure.set_layout_engine("none")
+            drawn.savefig(buffer, format=kind, dpi=_DOTS_PER_INCH, metadata=metadata)
+            drawn.set_layout_engine("none")
             files[kind] = buffer.getvalue()
     lacking = "The figures' font lacks some characters. Give other words in `names` or `labels`."
     messages = (str(found.message) for found in caught if issubclass(found.category, UserWarning))
@@ -37,32 +42,77 @@ def figure_files(panels: Mapping[str, Exhibit], names: Mapping[str, str]) -> dic
     return files
 
 
-def _figure(panels: Mapping[str, Exhibit], names: Mapping[str, str]) -> Figure:
-    across = 2 if len(panels) == 4 else min(len(panels), _ACROSS)
-    down, width = math.ceil(len(panels) / across), (6.5, 7.5, 9.0)[across - 1]
-    figure = Figure(figsize=(width, down * (3.5 if across == 1 else 2.9)), layout="constrained")
+def figure(panels: Mapping[str, Exhibit], names: Names) -> Figure:
+    curves = {
+        subgroup: {"": x.curves} if isinstance(x.curves, Curve) else plots.by_name(x.curves, names)
+        for subgroup, x in panels.items()
+    }
+    forest = _forest(
+        {(panel, name): c for panel, found in curves.items() for name, c in found.items()}, names
+    )
+    if forest is None:
+        return _panels(curves, names)
+    drawn = Figure(figsize=forest.size, layout="constrained")
+    key = forest.draw(ax := drawn.add_subplot())
+    ax.set_xlabel(forest.quantity, **PLAIN)
+    _add_legend(drawn, key)
+    return drawn
+
+
+def _forest(curves: dict[tuple[str, str], Curve], names: Names) -> Forest | None:
+    """For levels, and for subgroups, methods or settings at a few doses. None where lines show more."""
+    first = next(iter(curves.values()))
+    if first.trend:
+        return None
+    if not all(map(plots.has_levels, curves.values())):
+        if first.axis != "dose":
+            return None
+        doses = np.unique(first.doses[~captions.references(first)])
+        own = {name: curve for (panel, name), curve in curves.items() if panel == next(iter(curves))[0]}
+        lines = len(plots.line_names(own, names))
+        if len(doses) > _FOREST_DOSES and lines > _MOST_LINES and len(own) > 1:
+            supported = np.setdiff1d(doses, first.doses[~first.supported])
+            doses = supported if len(supported) >= _FOREST_DOSES else doses
+            doses = doses[(np.arange(1, _FOREST_DOSES + 1) * len(doses)) // _FOREST_DOSES - 1]
+        alone = lines == len(curves) == 1 and len(doses) > 1
+        if alone or len(doses) > _FOREST_DOSES:
+            return None
+        curves = {
+            key: curve.take(np.flatnonzero(np.isin(curve.doses, doses))) for key, curve in curves.items()
+        }
+    rows = sum(int((~captions.references(curve)).sum()) for curve in curves.values())
+    return Forest.of(curves, names) if 0 < rows <= _MOST_ROWS else None
+
+
+def _panels(curves: Mapping[str, Mapping[str, Curve]], names: Names) -> Figure:
+    across = 2 if len(curves) == 4 else min(len(curves), _ACROSS)
+    down, width = math.ceil(len(curves) / across), (6.5, 7.5, 9.0)[across - 1]
+    drawn = Figure(figsize=(width, down * (3.5 if across == 1 else 2.9)), layout="constrained")
+    # A line has one colour in every panel, whichever lines a panel lacks.
+    order = list(dict.fromkeys(name for found in curves.values() for name in plots.line_names(found, names)))
     key = Key()
-    for place, (subgroup, exhibit) in enumerate(panels.items()):
-        ax = figure.add_subplot(down, across, place + 1)
-        texts = axis_labels(exhibit.first, names) | {"title": short(subgroup, 36)}
-        texts |= {"ylabel": ""} if place % across else {}
-        if isinstance(exhibit.curves, Curve):
-            plot_curve(exhibit.curves, ax, **texts)
-        else:
-            plot_curves(exhibit.curves, ax, **texts)
-        entries = legend_entries(ax)
-        if legend := ax.get_legend():
-            legend.remove()
-        key |= entries
-    limits = [ax.get_ylim() for ax in figure.axes]
-    for place, ax in enumerate(figure.axes):
-        ax.set_ylim(min(low for low, _ in limits), max(high for _, high in limits))
-        ax.tick_params(labelleft=not place % across)
-    columns = max(1, min(len(key), int(17 * width) // (10 + max(map(len, key), default=0))))
-    columns = math.ceil(len(key) / math.ceil(len(key) / columns)) if key else 1
-    draw_legend(figure, list(key.items()), loc="outside lower center", ncols=columns)
-    # The legend and any tilted labels get their own room, so that the panels keep their height.
-    tilted = [len(text.get_text()) for text in figure.axes[0].get_xticklabels() if text.get_rotation()]
-    room = 0.3 + 0.18 * math.ceil(len(key) / columns) + 0.04 * down * max(tilted, default=0)
-    figure.set_figheight(figure.get_figheight() + room)
-    return figure
+    for place, (subgroup, found) in enumerate(curves.items()):
+        ax, first = drawn.add_subplot(down, across, place + 1), next(iter(found.values()))
+        key |= plots.draw_lines(ax, found, names, order=order, distribution=not plots.has_levels(first))
+        ax.set_title(short(subgroup, 36), fontsize=10, **PLAIN)
+        ax.set_xlabel(short(captions.column_name(first, first.axis, names)), **PLAIN)
+        ax.set_ylabel("" if place % across else quantity(first, names, width=38), **PLAIN)
+    if len({ax.get_yscale() for ax in drawn.axes}) == 1:
+        limits = [ax.get_ylim() for ax in drawn.axes]
+        for place, ax in enumerate(drawn.axes):
+            ax.set_ylim(min(low for low, _ in limits), max(high for _, high in limits))
+            ax.tick_params(labelleft=not place % across)
+    _add_legend(drawn, {name: key[name] for name in (*order, *key) if name in key})
+    # Tilted labels get their own room, so that the panels keep their height.
+    tilted = [len(text.get_text()) for text in drawn.axes[0].get_xticklabels() if text.get_rotation()]
+    drawn.set_figheight(drawn.get_figheight() + 0.04 * down * max(tilted, default=0))
+    return drawn
+
+
+def _add_legend(drawn: Figure, key: Key) -> None:
+    """Below the plots, in room of its own."""
+    if key:
+        columns = max(1, min(len(key), int(17 * drawn.get_figwidth()) // (10 + max(map(len, key)))))
+        lines = math.ceil(len(key) / columns)
+        draw_legend(drawn, list(key.items()), loc="outside lower center", ncols=math.ceil(len(key) / lines))
+        drawn.set_figheight(drawn.get_figheight() + 0.2 + 0.18 * lines)

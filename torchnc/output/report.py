@@ -7,19 +7,22 @@ from itertools import compress
 from pathlib import Path
 from typing import Any
 
-from torchnc.core.errors import DataError, naming
+from torchnc.core.errors import DataError, DataWarning, TooFewRowsError, naming, warn
+from torchnc.core.sentences import Detail, say
 from torchnc.core.validation import checked
 from torchnc.output.analysis import Analysis
 from torchnc.output.answers import Answers
 from torchnc.output.contents import OPTIONAL_TABLES, TABLES, WHOLE, Contents
 from torchnc.output.figures import figure_files
 from torchnc.output.folder import Content, publish, require_room
+from torchnc.output.manuscript import latex_bytes, word_bytes
 from torchnc.output.options import Options
 from torchnc.output.page import page_bytes
 from torchnc.output.tidy import csv_bytes, json_bytes
+from torchnc.output.withholding import plain_rows
 from torchnc.study.study import Study
 
-PAGE, RESULTS = "report.html", "results.json"
+PAGE, RESULTS, WORD, LATEX = "report.html", "results.json", "manuscript.docx", "manuscript.tex"
 MAX_SUBGROUPS = 60
 """Each is a fit, and a panel of every figure. This allows one for each US state."""
 
@@ -66,15 +69,38 @@ def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[s
     with processes.together():
         if not processes.rank:
             require_room(target, file_names(asked))
+    left_out: list[str] = []
     for name, one in studies.items():
-        with naming(name):
-            analyses[name] = Analysis.of(Answers.of(one, asked))
+        try:
+            with naming(name):
+                require_enough(one, asked)
+                analyses[name] = Analysis.of(Answers.of(one, asked))
+        except TooFewRowsError as error:
+            left_out.append(leave_out(error, last=len(left_out) + 1 == len(studies)))
     recipe = _pruned(asdict(first.table.recipe))
-    contents = Contents(analyses, asked, {"recipe": recipe, "options": _pruned(options)})
+    contents = Contents(analyses, asked, {"recipe": recipe, "options": _pruned(options)}, left_out=left_out)
     with processes.together():
         if not processes.rank:
             publish(target, render(contents))
     return target / PAGE
+
+
+def require_enough(study: Study, options: Options) -> None:
+    if options.cells.small(plain_rows(study).copies()):
+        raise TooFewRowsError(
+            f"Too few rows: there are fewer than small_cells, which is {options.small_cells}. Lower it."
+        )
+
+
+def leave_out(error: TooFewRowsError, last: bool) -> str:
+    """Warn that a subgroup is too small, and return the warning. The report's copy does not name it."""
+    if last:
+        raise error
+    sentence = say(
+        Detail(f"{error} ", "A subgroup has too few rows. "), "It is withheld, and the others are shown."
+    )
+    warn(sentence, DataWarning)
+    return sentence
 
 
 def file_names(options: Options, more: Iterable[str] = ()) -> list[str]:
@@ -83,7 +109,7 @@ def file_names(options: Options, more: Iterable[str] = ()) -> list[str]:
     stems = ["curve", "contrasts", *(["comparison"] if options.compare else []), *effects, *more]
     exhibits = [f"{stem}.{kind}" for stem in stems for kind in ("csv", "png", "pdf")]
     tables = [*TABLES, *compress(OPTIONAL_TABLES, (options.checks, options.robust, options.tipping_points))]
-    return [PAGE, RESULTS, *exhibits, *(f"{stem}.csv" for stem in tables)]
+    return [PAGE, RESULTS, WORD, LATEX, *exhibits, *(f"{stem}.csv" for stem in tables)]
 
 
 def render(contents: Contents) -> dict[str, Content]:
@@ -94,6 +120,8 @@ def render(contents: Contents) -> dict[str, Content]:
         drawn = figure_files(panels, contents.options.names)
         files |= {f"{stem}.{kind}": content for kind, content in drawn.items()}
         images[stem] = drawn["png"]
+    manuscript = contents.manuscript
+    files |= {WORD: word_bytes(*manuscript), LATEX: latex_bytes(*manuscript)}
     return files | {RESULTS: json_bytes(contents), PAGE: page_bytes(contents, images)}
 
 

@@ -66,6 +66,8 @@ def json_bytes(contents: Contents) -> bytes:
         for subgroup, exhibit in panels.items()
     ]
     document = {
+        "summary": [{"text": text, "subgroup": name or None} for name, text in contents.summaries.items()],
+        "methods": contents.methods,
         "warnings": sentences(contents.warnings),
         "notes": sentences({note: [] for note in contents.options.notes} | contents.notes),
         "small_cells": contents.options.small_cells,

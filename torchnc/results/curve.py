@@ -1,5 +1,6 @@
 """A curve, its subgroups, and the contrasts that follow from its covariance."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr
 
 from torchnc.core.errors import AccuracyWarning, DataError, require_choice, suggestion, warn
+from torchnc.core.sentences import Name, joined, say
 from torchnc.results.estimates import TIME, Estimates
 from torchnc.results.scales import SCALES
 
@@ -33,7 +35,7 @@ class Heterogeneity:
 class Curve(Estimates):
     """Estimates at a grid of doses, perhaps for several subgroups. It holds nothing about single rows.
 
-    `curve[level]` is one subgroup's curve.
+    `curve[level]` is one subgroup's curve, and `list(curve)` gives the rows of `to_frame()` as named tuples.
 
     Attributes
     ----------
@@ -95,13 +97,20 @@ class Curve(Estimates):
         keys = self.points[self.modifiers].drop_duplicates().itertuples(index=False, name=None)
         return [key[0] if len(key) == 1 else key for key in keys] if self.modifiers else []
 
+    def __iter__(self) -> Iterator[Any]:
+        return self.to_frame().itertuples(index=False, name="Row")
+
+    def __contains__(self, subgroup: Any) -> bool:
+        """Whether `curve[subgroup]` exists."""
+        return subgroup in (self.doses.tolist() if self.trend and not self.modifiers else self.subgroups)
+
     def __getitem__(self, subgroup: Any) -> "Curve":
         """One subgroup's curve or, of curves over time without subgroups, one dose's."""
         if self.trend and not self.modifiers:
             return self.take(np.flatnonzero(self._matches({"dose": subgroup})))
         levels = self._levels(subgroup)
         part = self.take(np.flatnonzero(self._matches(levels)))
-        label = ", ".join(f"{name} = {level}" for name, level in levels.items())
+        label = joined(say(Name(name), f" = {level}") for name, level in levels.items())
         return replace(
             part,
             points=part.points.drop(columns=self.modifiers),
@@ -140,7 +149,7 @@ class Curve(Estimates):
             np.flatnonzero(~self._matches(levels))
         )
         others = replace(others, scale=self.scale) if ratios or self.scale == "attributable" else others
-        label = f"{self.label}, against {reference}"
+        label = say(self.label, f", against {reference}")
         return replace(others, label=label, reference_subgroup=reference)
 
     def heterogeneity(self) -> Heterogeneity:
@@ -184,14 +193,17 @@ class Curve(Estimates):
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the curve with its band, the distribution of doses, and the unsupported doses marked.
 
+        Ratios are on a log axis, and risks are labelled as percentages.
+
         Parameters
         ----------
         ax : matplotlib Axes, optional
             By default, a new figure's.
         **style
-            `truth` adds values, or a function of the dose, to compare with. `interval`, `band`, `distribution` or
-            `legend` set to False leaves that part out. `title`, `xlabel` and `ylabel` replace the text. Any other
-            keyword styles the line, as in `Axes.plot`.
+            `kind="forest"` gives a row for each estimate instead, which suits a flag, levels, subgroups or methods.
+            `names` maps columns to their names in words. `truth` adds values, or a function of the dose, to compare
+            with. `interval`, `band`, `distribution` or `legend` set to False leaves that part out. `title`, `xlabel`
+            and `ylabel` replace the text. Any other keyword styles the line, as in `Axes.plot`.
 
         Returns
         -------

@@ -1,5 +1,6 @@
 """The marks that a plot is made of. The user's text is never read as mathematics."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,10 +8,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
+from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
-from torchnc.results.estimates import RISK_FLAG
+from torchnc.results import captions
+from torchnc.results.estimates import RISK_FLAG, Estimates
 
 # Okabe and Ito's colours. Dashes and markers tell the curves apart in grey too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
@@ -18,6 +22,8 @@ DASHES = ("-", (0, (5, 2)), (0, (5, 1.5, 1, 1.5)), (0, (2, 1.2)), (0, (9, 2)))
 MARKERS = "osD^vP"
 GREY = "#666666"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+UNSUPPORTED, INVALID = "Too few rows nearby", "Risk outside [0, 1]"
+CROSS: dict[str, Any] = {"marker": "x", "color": "black", "markersize": 8, "linestyle": "none", "zorder": 4}
 _MOST_MARKERS, _STRIP = 20, 0.12
 """More markers would hide their line. The distribution takes this share of the plot's height."""
 
@@ -36,9 +42,46 @@ def short(text: object, most: int = 60) -> str:
     return line if len(line) <= most else f"{line[: most - 1]}…"
 
 
-def spelt(value: object) -> str:
-    """A dose or a level, with 1.0 as 1."""
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
+def quantity(curve: Estimates, names: captions.Names, dose: str = "", width: int = 52) -> str:
+    """The label of the axis that holds the estimates. `dose` is the one that all of them are for, if any."""
+    how = ": ".join(filter(None, [short(dose, 70), short(captions.contrast(curve, names), 90)]))
+    lines = [captions.capital(short(captions.measure(curve, names), 90)), *[how] * bool(how)]
+    lines[-1] += f" ({captions.unit(curve)})" * bool(captions.unit(curve))
+    return ",\n".join(textwrap.fill(line, width) for line in lines)
+
+
+class _RatioTicks(Locator):
+    """Round numbers on a log axis, however little of a decade it spans."""
+
+    def __call__(self) -> Sequence[float]:
+        assert self.axis is not None
+        low, high = sorted(self.axis.get_view_interval())
+        if high < 4 * low:
+            return MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
+        steps = (1, 1.5, 2, 3, 5, 7) if high < 12 * low else (1, 2, 5) if high < 100 * low else (1,)
+        return LogLocator(subs=steps, numticks=7).tick_values(low, high)
+
+
+def set_scale(axis: Axis, curve: Estimates, estimates: np.ndarray) -> bool:
+    """Percentages for risks, and a log axis for ratios unless one is not above 0. Says whether it is logged."""
+    logged = captions.is_ratio(curve) and not (estimates <= 0).any()
+    if logged:
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+        axis.set(major_locator=_RatioTicks(), minor_locator=NullLocator())
+    if logged or captions.is_percent(curve):
+        factor = 100 ** captions.is_percent(curve)
+        axis.set_major_formatter(FuncFormatter(lambda x, _: f"{factor * x:z.6g}".replace("-", "−")))
+    elif isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
+        formatter.set_useOffset(False)
+    return logged
+
+
+def log_limits(values: np.ndarray) -> tuple[float, float]:
+    """A log axis's range. An interval that reaches 0 or has no end runs off it."""
+    logs = np.log(values[(values > 0) & np.isfinite(values)])
+    margin = max(0.05 * np.ptp(logs), 1e-4)
+    below, above = (0.5 * ends.any() for ends in (values <= 0, np.isposinf(values)))
+    return float(np.exp(logs.min() - margin - below)), float(np.exp(logs.max() + margin + above))
 
 
 def draw_estimates(ax: Axes, x: np.ndarray, rows: pd.DataFrame, style: dict[str, Any], key: Key) -> Line2D:
@@ -57,11 +100,9 @@ def draw_estimates(ax: Axes, x: np.ndarray, rows: pd.DataFrame, style: dict[str,
             "markersize": 5.5,
         }
         ax.plot(x[lacking], y[lacking], color=style["color"], gid="unsupported", **hollow)
-        key["Too few rows nearby"] = Line2D([], [], color=GREY, marker="o", mfc="white", linestyle="none")
+        key[UNSUPPORTED] = Line2D([], [], color=GREY, marker="o", mfc="white", linestyle="none")
     if RISK_FLAG in rows and (invalid := ~rows[RISK_FLAG].to_numpy(bool)).any():
-        cross: dict[str, Any] = dots | {"marker": "x", "color": "black", "markersize": 8}
-        ax.plot(x[invalid], y[invalid], gid="invalid", **cross)
-        key["Risk outside [0, 1]"] = Line2D([], [], **cross)
+        (key[INVALID],) = ax.plot(x[invalid], y[invalid], gid="invalid", **CROSS)
     return line
 
 
@@ -88,9 +129,13 @@ def draw_distribution(ax: Axes, x: np.ndarray, counts: np.ndarray, width: float)
     """Bars along the foot of the plot, in room made for them below the curves."""
     if not counts.any() or any(patch.get_gid() == "distribution" for patch in ax.patches):
         return None
-    low, high = ax.dataLim.intervaly
-    ax.update_datalim([(x[0], low - 1.3 * _STRIP * (high - low))])
-    style: dict[str, Any] = {"facecolor": "#bbbbbb", "linewidth": 0, "zorder": 0.5}
+    if ax.get_yscale() == "log":
+        low, high = ax.get_ylim()
+        ax.set_ylim(low * (low / high) ** (1.3 * _STRIP), high)
+    else:
+        low, high = ax.dataLim.intervaly
+        ax.update_datalim([(x[0], low - 1.3 * _STRIP * (high - low))])
+    style: dict[str, Any] = {"facecolor": "#d0d0d0", "linewidth": 0, "zorder": 0.5}
     for centre, height in zip(x, _STRIP * counts / counts.max(), strict=True):
         bar = Rectangle((centre - width / 2, 0), width, height, gid="distribution", **style)
         bar.set_transform(ax.get_xaxis_transform())

@@ -1,8 +1,8 @@
 """Curves on matplotlib axes."""
 
 import textwrap
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,87 +11,111 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from torchnc.core.errors import DataError
-from torchnc.results import drawing
-from torchnc.results.drawing import GREY, PLAIN, Key, short, spelt
+from torchnc.core.errors import DataError, require_choice
+from torchnc.core.sentences import renamed
+from torchnc.core.values import spelt
+from torchnc.results import captions, drawing
+from torchnc.results.captions import Names
+from torchnc.results.drawing import GREY, PLAIN, Key, short
 from torchnc.results.estimates import Estimates
+from torchnc.results.forest import Forest
 from torchnc.results.scales import SCALES
 
+AnyCurve = TypeVar("AnyCurve", bound=Estimates)
 Series = list[tuple[str, pd.DataFrame]]
 _MOST_SHADED, _MOST_IN_LEGEND, _MOST_TICKS = 4, 24, 30
 """More bands, names or ticks than these overlap until none can be read."""
-_OWN = ("negative_control", "instrumental", "as fitted", "none")
 
 
 def plot_curve(curve: Estimates, ax: Axes | None = None, **style: Any) -> Axes:
-    """Draw a curve, or one for each of its subgroups.
-
-    truth: values at the curve's rows, or a function of the dose, drawn for comparison.
-    interval, band, distribution, legend: False leaves that part out.
-    label, title, xlabel, ylabel: text in place of the default.
-    Any other keyword styles the line, as in `Axes.plot`.
-    """
+    """Draw a curve, or one for each of its subgroups. `Curve.plot` explains the keywords."""
     return _plot({style.pop("label", ""): curve}, ax, **style)
 
 
 def plot_curves(curves: Mapping[str, Estimates], ax: Axes | None = None, **style: Any) -> Axes:
-    """Overlay named curves, each with its simultaneous band. The keywords are those of `plot_curve`.
-
-    Of more than four curves, only the first has its band shaded.
-    """
+    """Overlay named curves, each with its simultaneous band. Of more than four, only the first is shaded."""
     if not curves:
         raise DataError("There is no curve to plot. Give at least one.")
-    # The study's own curve comes first, so that it has the same colour in every plot.
-    names = sorted(curves, key=lambda name: name not in _OWN)
-    return _plot({method_name(name): curves[name] for name in names}, ax, **style)
+    return _plot(by_name(curves, style.get("names") or {}), ax, **style)
 
 
-def method_name(name: str) -> str:
-    return "negative control" if name == "negative_control" else str(name)
+def by_name(curves: Mapping[str, AnyCurve], names: Names) -> dict[str, AnyCurve]:
+    """By their names in words. The study's own curve comes first, so that it has the same colour in every plot."""
+    order = sorted(curves, key=lambda name: name not in captions.OWN)
+    words = [captions.method_name(name, names) for name in order]
+    return {
+        word if words.count(word) == 1 else name: curves[name]
+        for word, name in zip(words, order, strict=True)
+    }
 
 
-def axis_labels(curve: Estimates, names: Mapping[str, str] | None = None) -> dict[str, str]:
-    """The xlabel and ylabel of a curve's plot, with any column called by its entry in `names`."""
-    along, outcome = (
-        short((names or {}).get(name, name))
-        for name in (curve.treatment if curve.axis == "dose" else curve.axis, curve.outcome)
-    )
-    measure = f"Risk of {outcome}" if curve.is_risk else outcome
-    if curve.measure:
-        measure = short(
-            curve.measure[0].upper() + curve.measure[1:] + f" ({outcome})" * (not curve.trend), 70
-        )
-    along = outcome if curve.trend else along
-    against = SCALES[curve.scale].words if curve.scale in SCALES else ""
-    reference = short(spelt(curve.reference), 30)
-    if curve.reference_subgroup is not None:
-        own = f"{against} {reference}; " * (curve.reference is not None)
-        against = own + SCALES[curve.between_subgroups].words
-        reference = f"subgroup {short(spelt(curve.reference_subgroup), 30)}"
-    elif not isinstance(curve.reference, str | bool):
-        reference = f"dose {reference}"
-    return {"xlabel": along, "ylabel": f"{measure},\n{against} {reference}" if against else measure}
+def line_names(curves: Mapping[str, Estimates], names: Names) -> list[str]:
+    """Those that a plot of `curves` has in its legend."""
+    return [line for name, curve in curves.items() for line, _ in _series(name, curve, curve.points, names)]
+
+
+def has_levels(curve: Estimates) -> bool:
+    """Whether nothing lies between the values along the curve's axis."""
+    return bool(_levels(curve, [("", curve.points)]))
 
 
 def _plot(
     curves: Mapping[str, Estimates],
     ax: Axes | None,
     *,
+    kind: str = "curve",
+    names: Names | None = None,
     truth: Any = None,
-    interval: bool | None = None,
-    band: bool = True,
-    distribution: bool = True,
     legend: bool = True,
     title: str | None = None,
     xlabel: str | None = None,
     ylabel: str | None = None,
-    **line: Any,
+    **style: Any,
 ) -> Axes:
+    require_choice("kind", kind, ("curve", "forest"))
+    first, names = next(iter(curves.values())), names or {}
+    truth = None if truth is None else _truth(first, truth)
+    if kind == "forest":
+        forest = Forest.of({("", name): curve for name, curve in curves.items()}, names, truth)
+        ax = _new_axes(forest.size) if ax is None else ax
+        style = {key: x for key, x in style.items() if key != "distribution" and x is not None}
+        key, labels = forest.draw(ax, **style), (forest.quantity, "")
+    else:
+        ax = _new_axes((6.5, 4.2)) if ax is None else ax
+        key = draw_lines(ax, curves, names, truth, **style)
+        labels = short(captions.column_name(first, first.axis, names)), drawing.quantity(first, names)
+    whom = (
+        ""
+        if first.label == "the whole sample"
+        else textwrap.fill(short(renamed(first.label, names), 140), 70)
+    )
+    ax.set_title(whom if title is None else title, fontsize=10, **PLAIN)
+    ax.set_xlabel(labels[0] if xlabel is None else xlabel, **PLAIN)
+    ax.set_ylabel(labels[1] if ylabel is None else ylabel, **PLAIN)
+    if legend and key:
+        drawing.draw_legend(ax, list(key.items()), loc="best")
+    return ax
+
+
+def draw_lines(
+    ax: Axes,
+    curves: Mapping[str, Estimates],
+    names: Names,
+    truth: np.ndarray | None = None,
+    order: Sequence[str] = (),
+    *,
+    interval: bool | None = None,
+    band: bool = True,
+    distribution: bool = True,
+    **line: Any,
+) -> Key:
+    """Returns the legend's entries. A line takes its colour from its name's place in `order`, if that is given."""
     first = next(iter(curves.values()))
-    series = [part for name, curve in curves.items() for part in _series(name, curve, curve.to_frame())]
-    truths = [] if truth is None else _series("truth", first, _truth(first, truth))
+    series = [
+        part for name, curve in curves.items() for part in _series(name, curve, curve.to_frame(), names)
+    ]
+    truths = [] if truth is None else _series("truth", first, first.points.assign(estimate=truth), names)
     levels = _levels(first, series)
-    ax = _new_axes() if ax is None else ax
     named, marks = drawing.legend_entries(ax), Key()
     drawn = sum(found.get_gid() == "estimate" for found in ax.lines)
     wanted = {"band": band, "interval": len(series) == 1 or bool(levels) if interval is None else interval}
@@ -100,8 +124,8 @@ def _plot(
     for place, (name, rows) in enumerate(series):
         x = _positions(rows[first.axis], levels)
         x = x + (place - (len(series) - 1) / 2) * min(0.12, 0.7 / len(series)) * bool(levels)
-        style = drawing.look(drawn + place) | {"zorder": 3 if place else 3.5} | normalize_kwargs(line, Line2D)
-        style |= {"linestyle": "none", "markersize": 6} if levels else {}
+        style = drawing.look(order.index(name) if order else drawn + place) | {"zorder": 3 if place else 3.5}
+        style |= normalize_kwargs(line, Line2D) | ({"linestyle": "none", "markersize": 6} if levels else {})
         shaded = bool(levels) or len(series) <= _MOST_SHADED or not place
         for kind in filter(wanted.__getitem__, wanted) if shaded else ():
             if mark := drawing.draw_interval(
@@ -118,40 +142,39 @@ def _plot(
         (named["truth"],) = ax.plot(x, rows["estimate"], color="black", gid="truth", zorder=5, **dotted)
     if first.scale != "level":
         ax.axhline(SCALES[first.scale].null, color=GREY, linewidth=0.8, gid="null", zorder=1.5)
+    everything = pd.concat([rows for _, rows in (*series, *truths)])
+    if drawing.set_scale(ax.yaxis, first, everything["estimate"].to_numpy()):
+        ends = everything[["estimate", "band_lower", "band_upper"]].to_numpy().ravel()
+        ax.set_ylim(drawing.log_limits(np.r_[ends, 1, ax.get_ylim() if drawn else ()]))
     if distribution and first.distribution is not None:
         marks |= _distribution(ax, first.distribution, levels)
-    texts = axis_labels(first)
-    default = "" if first.label == "the whole sample" else textwrap.fill(short(first.label, 140), 70)
-    ax.set_title(default if title is None else title, fontsize=10, **PLAIN)
-    ax.set_xlabel(texts["xlabel"] if xlabel is None else xlabel, **PLAIN)
-    ax.set_ylabel(texts["ylabel"] if ylabel is None else ylabel, **PLAIN)
     _frame(ax, levels, series[0][1][first.axis])
-    if legend:
-        drawing.draw_legend(ax, list((named | marks).items()), loc="best")
-    return ax
+    return named | marks
 
 
-def _new_axes() -> Axes:
+def _new_axes(size: tuple[float, float]) -> Axes:
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=(6.5, 4.2), layout="constrained")[1]
+    return plt.subplots(figsize=size, layout="constrained")[1]
 
 
-def _series(name: str, curve: Estimates, frame: pd.DataFrame) -> Series:
+def _series(name: str, curve: Estimates, frame: pd.DataFrame, names: Names) -> Series:
     """The rows of each line, in order along the axis."""
     if _numeric(frame[curve.axis]):
         frame = frame.iloc[np.argsort(frame[curve.axis].to_numpy(), kind="stable")]
-    others = [c for c in curve.points if c != curve.axis and (c != "dose" or frame[c].nunique() > 1)]
+    others = [
+        c for c in curve.points if c != curve.axis and (c != "dose" or curve.trend or frame[c].nunique() > 1)
+    ]
     if not others:
         return [(name, frame)]
     found = []
     for values, rows in frame.groupby(others, sort=False):
-        pairs = [f"{column} = {spelt(value)}" for column, value in zip(others, values, strict=True)]
+        pairs = [captions.value_name(curve, *pair, names) for pair in zip(others, values, strict=True)]
         found.append((", ".join([name, *pairs] if name else pairs), rows))
     return found
 
 
-def _truth(curve: Estimates, truth: Any) -> pd.DataFrame:
+def _truth(curve: Estimates, truth: Any) -> np.ndarray:
     """Given values are on the curve's own scale. A function gives levels, which are put on it."""
     values = np.asarray(truth(curve.points[curve.axis].to_numpy()) if callable(truth) else truth, float)
     if values.shape != (len(curve),):
@@ -159,7 +182,7 @@ def _truth(curve: Estimates, truth: Any) -> pd.DataFrame:
     if callable(truth) and curve.scale != "level" and curve.axis == "dose":
         base = np.asarray(truth(np.array([curve.reference])), float)
         values = SCALES[curve.scale].contrast(values, base)[0]
-    return curve.points.assign(estimate=values)
+    return values
 
 
 def _numeric(values: pd.Series) -> bool:
@@ -199,9 +222,8 @@ def _distribution(ax: Axes, counts: pd.Series, levels: list[Any]) -> Key:
 
 def _frame(ax: Axes, levels: list[Any], values: pd.Series) -> None:
     ax.spines[["top", "right"]].set_visible(False)
-    for axis in (ax.xaxis, ax.yaxis):
-        if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
-            formatter.set_useOffset(False)
+    if isinstance(formatter := ax.xaxis.get_major_formatter(), ScalarFormatter):
+        formatter.set_useOffset(False)
     if levels:
         places = range(0, len(levels), -(-len(levels) // _MOST_TICKS))
         labels = [short(spelt(levels[place]), 28) for place in places]

@@ -1,6 +1,7 @@
 """A confidence set for one contrast, which need not be an interval."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,15 +53,13 @@ class RobustContrast:
     @property
     def words(self) -> str:
         """The set, as in "up to -3, or from 2"."""
+        return self.worded(lambda value: significant(value, 4))
 
+    def worded(self, number: Callable[[float], str]) -> str:
         def piece(low: float, high: float) -> str:
             if math.isinf(low):
-                return "any value" if math.isinf(high) else f"up to {significant(high, 4)}"
-            return (
-                f"from {significant(low, 4)} upwards"
-                if math.isinf(high)
-                else f"{significant(low, 4)} to {significant(high, 4)}"
-            )
+                return "any value" if math.isinf(high) else f"up to {number(high)}"
+            return f"from {number(low)} upwards" if math.isinf(high) else f"{number(low)} to {number(high)}"
 
         return ", or ".join(piece(*ends) for ends in self.intervals) or "no value"
 

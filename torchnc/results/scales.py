@@ -54,5 +54,5 @@ SCALES = {
     "difference": Scale(_difference, 0.0, "difference from"),
     "ratio": Scale(_ratio, 1.0, "ratio to", LogRule(), (0, np.inf)),
     "odds_ratio": Scale(_odds_ratio, 1.0, "odds ratio to", LogRule(), (0, 1)),
-    "attributable": Scale(_attributable, 0.0, "fraction prevented, of", AttributableRule(), (0, np.inf)),
+    "attributable": Scale(_attributable, 0.0, "fraction prevented, against", AttributableRule(), (0, np.inf)),
 }

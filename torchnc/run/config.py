@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field, StrictBool, StrictStr
 
 from torchnc.core.errors import DataError, naming, suggestion
 from torchnc.core.machine import Machine
+from torchnc.core.sentences import Name, joined, say
 from torchnc.core.validation import (
     Flag,
     Named,
@@ -27,6 +28,7 @@ from torchnc.core.validation import (
     give,
     table,
 )
+from torchnc.core.values import listed
 from torchnc.models.registry import model_of
 from torchnc.output.options import QUESTION, Effect, Options
 from torchnc.solvers.registry import solver_of
@@ -199,7 +201,10 @@ def _alternative(place: int, given: dict[str, Any], main: dict[str, Any]) -> Alt
         if "model" in changed and "penalties" not in changed:
             keywords.pop("penalties", None)
         _check_fit(keywords)
-    words = [f"without {', '.join(without)}"] if without else []
-    words += [f"with {key} = {value!r}" for key, value in changed.items()]
+    words = [say("without ", joined(map(Name, without)))] if without else []
+    for key, value in changed.items():
+        columns = key in _LISTS or key in ("outcome", "treatment")
+        shown = joined(map(Name, listed(value))) or "none" if columns else repr(value)
+        words.append(say(f"with {key} = ", shown))
     question = Effect(**{key: given[key] for key in QUESTION if key in given})
-    return Alternative(question, keywords, f"The main analysis {' and '.join(words)}.")
+    return Alternative(question, keywords, say("The main analysis ", joined(words, " and "), "."))

@@ -1,13 +1,19 @@
 """What a run says on the terminal. It is for the analyst, so its counts are exact."""
 
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, TextIO
 
+import pandas as pd
+
 from torchnc.core.errors import TorchncWarning
+from torchnc.output.headline import Headline
+
+_WIDTH = 100
 
 
 @dataclass
@@ -20,6 +26,14 @@ class Console:
     def say(self, text: str) -> None:
         if not self.quiet:
             _write("\n".join(map(_printable, text.split("\n"))), sys.stdout)
+
+    def show(self, headline: Headline) -> None:
+        grid = headline.grid
+        table = pd.DataFrame(grid.rows, columns=grid.head).to_string(index=False)
+        text = "\n\n".join(
+            [textwrap.fill(headline.sentence, _WIDTH), table, textwrap.fill(grid.note, _WIDTH)]
+        )
+        self.say(f"\n{text}\n".replace("−", "-"))
 
     def complain(self, kind: str, message: object) -> None:
         """One line on standard error."""

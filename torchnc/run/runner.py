@@ -1,24 +1,25 @@
 """From a checked config to its folder of results. Every process runs this, and the first one writes."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchnc.core.errors import DataError, naming, suggestion
+from torchnc.core.errors import DataError, TooFewRowsError, naming, suggestion
 from torchnc.core.processes import ALONE, Processes
+from torchnc.core.sentences import renamed
 from torchnc.output.analysis import Analysis
 from torchnc.output.answers import Answers
 from torchnc.output.contents import WHOLE, Contents
+from torchnc.output.exhibits import Exhibit
 from torchnc.output.folder import Content, digest, publish, require_room
-from torchnc.output.report import MAX_SUBGROUPS, PAGE, file_names, render
-from torchnc.run.config import Config, roles_of
+from torchnc.output.report import MAX_SUBGROUPS, PAGE, WORD, file_names, leave_out, render, require_enough
+from torchnc.run.config import Alternative, Config, roles_of
 from torchnc.run.console import Console
 from torchnc.study.fit import fit
 from torchnc.study.study import Study
 from torchnc.tables import Prepared, prepare
 from torchnc.tables.cleaning.prepared import open_source
-
-_MOST_PRINTED = 60
 
 
 def run(config: Config, folder: Path, console: Console, processes: Processes = ALONE) -> None:
@@ -35,41 +36,54 @@ def run(config: Config, folder: Path, console: Console, processes: Processes = A
     expected = config.subgroups.expected_rows if config.subgroups else {}
     analyses: dict[str, Analysis] = {}
     saved: dict[str, Content] = {}
+    left_out: list[str] = []
     for place, (subgroup, source) in enumerate(sources.items(), 1):
         console.subject = subgroup
         if config.subgroups:
             console.say(f"== {config.subgroups.column}: {subgroup} ==")
+        try:
+            with naming(subgroup):
+                study = _fit(config, source, config.keywords, processes)
+                require_enough(study, config.options)
+        except TooFewRowsError as error:
+            if not source[0].n_rows:  # A level that no row has is a slip in the config.
+                raise
+            console.subject = ""
+            left_out.append(leave_out(error, last=len(left_out) + 1 == len(sources)))
+            continue
+        console.say(study.summary())
+        if subgroup in expected:
+            console.say(f"{'Expected rows':<18} {expected[subgroup]:,}, beside {study.n_rows:,} used")
         with naming(subgroup):
-            study = _fit(config, source, config.keywords, processes)
-            console.say(study.summary())
-            if subgroup in expected:
-                console.say(f"{'Expected rows':<18} {expected[subgroup]:,}, beside {study.n_rows:,} used")
             answers = Answers.of(study, config.options)
-            analysis = analyses[subgroup] = Analysis.of(answers)
-            for stem, other in zip(stems, config.alternatives, strict=True):
-                with analysis.about(other.question.title or stem):
-                    exhibit = answers.alternative(
-                        _fit(config, source, other.keywords, processes), other.question
-                    )
-                analysis.exhibits[stem] = replace(
-                    exhibit, caption=f"{other.change} {exhibit.caption}".strip()
+            others = {
+                stem: (
+                    x.question.title or stem.replace("-", " ").title(),
+                    partial(_alternative, answers, x, config, source, processes),
                 )
-        frame = analysis.exhibits["curve"].curves.to_frame()
-        console.say(
-            f"\n{frame.to_string(index=False, max_rows=_MOST_PRINTED, float_format='{:.6g}'.format)}\n"
-        )
+                for stem, x in zip(stems, config.alternatives, strict=True)
+            }
+            analyses[subgroup] = Analysis.of(answers, others, console.say)
+            console.show(replace(answers.headline(exact=True), robust=analyses[subgroup].robust))
         if config.save:
             saved["study.torchnc" if subgroup == WHOLE else f"study-{place}.torchnc"] = study.save
     console.subject = ""
     # Nothing is written until every process has come this far.
     with processes.together():
-        files = (
-            {} if processes.rank else render(Contents(analyses, config.options, _source(config), expected))
-        )
+        files = {}
+        if not processes.rank:
+            files = render(Contents(analyses, config.options, _source(config), expected, left_out))
     with processes.together():
         if not processes.rank:
             publish(folder, files | saved)
-    console.say(f"Wrote {folder / PAGE}, with curve.csv, curve.png and {len(files | saved) - 3} more files.")
+    console.say(f"Wrote {folder / PAGE}, with {WORD} and {len(files | saved) - 2} more files.")
+
+
+def _alternative(
+    answers: Answers, other: Alternative, config: Config, source: tuple[Prepared, ...], processes: Processes
+) -> Exhibit:
+    exhibit = answers.alternative(_fit(config, source, other.keywords, processes), other.question)
+    return replace(exhibit, caption=f"{renamed(other.change, config.options.names)} {exhibit.caption}")
 
 
 def _fit(

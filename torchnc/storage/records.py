@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from torchnc import tables
-from torchnc.core import columns
+from torchnc.core import columns, sentences
 from torchnc.core.errors import DataError
 from torchnc.fitting import fitted, rank
 from torchnc.kernels import basis, fourier, kernel, splines
@@ -38,7 +38,8 @@ KINDS: dict[str, Any] = {
     "function.sum": basis.Expansion, "summand": basis.Weighted, "function.fourier": fourier.Fourier,
     "function.products": basis.Products, "function.predicted": basis.Predicted,
     "function.spline": splines.Spline, "function.events": censoring.Events, "censoring": censoring.Censoring,
-    "horizon": outcomes.Horizon, "groups": columns.Groups,
+    "horizon": outcomes.Horizon, "groups": columns.Groups, "sentence": sentences.Sentence,
+    "part.tally": sentences.Tally, "part.detail": sentences.Detail, "part.name": sentences.Name,
 }  # fmt: skip
 _ATTRIBUTES = {("table", "kept_rows"): "n_rows", ("plan", "specification"): "spec"}
 """Where an object's attribute is not named as its record's field is. Renaming one changes only this."""
@@ -59,7 +60,7 @@ def flatten(root: SavedStudy) -> tuple[list[dict[str, Any]], list[np.ndarray]]:
     places: dict[int, int] = {}
 
     def plain(value: Any) -> Any:
-        if value is None or isinstance(value, str | int | float | np.generic):
+        if value is None or (isinstance(value, str | int | float | np.generic) and type(value) not in _NAMES):
             return value.item() if isinstance(value, np.generic) else value
         if isinstance(value, tuple | list | nn.ModuleList):
             return [plain(item) for item in value]

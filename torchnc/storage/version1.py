@@ -3,6 +3,7 @@
 It is frozen. It turns plain data into the records of version 2, and imports nothing that could change.
 """
 
+import re
 from typing import Any
 
 _SAME_FIELDS = {
@@ -43,6 +44,14 @@ _SAME_FIELDS = {
 _SOLVERS = {"Cholesky": "cholesky", "Nystrom": "nystrom", "RandomFeatures": "random_features", "CG": "cg"}
 _REARRANGED = ("Study", "Table", "Stages", "Samples", "Fit", "Plan", "Model", "RoleKernels")
 _RECOMPUTED = ("Rows", "Ridge", "Sums", "PrimalSystem", "DenseSystem", "IterativeSystem")
+# Version 1 kept its notes and warnings as text. These are the places where they quote counts of rows.
+_COUNT = r"\d(?:[\d,]*\d)?"
+_QUOTED = re.compile(
+    rf"(?P<kept>(?<=is missing in ){_COUNT} rows?)|(?P<doses>(?<=and has )\d+ values: .*? rows?\))(?=\.)"
+    rf"|(?P<share> \(\d+%\))(?=: )|(?<![\d.,])(?P<rows>{_COUNT}) rows?\b"
+    rf"|(?<=removed ){_COUNT}(?= of )|(?<=['\"] \(){_COUNT}(?=\))"
+)
+_INSTEAD = {"kept": "some rows", "doses": "only a few values", "share": ""}
 
 
 def upgrade(document: dict[str, Any]) -> list[dict[str, Any]]:
@@ -76,14 +85,31 @@ class _Reader:
             "design": self.plain(self.fields(system, "PrimalSystem")["design"]),
         }
         table["kept_rows"] = table.pop("n_rows")
+        said = {key: list(map(self.sentence, self.plain(table.pop(key)))) for key in ("notes", "warnings")}
         return self.add(
             "study",
             {"choice": study["choice"], "requested_solver": study["requested_solver"]},
-            table=self.add("table", table),
+            table=self.add("table", table, **said),
             bridge=self.add("bridge", {}, **bridge),
             divided=samples["first"] != samples["second"],
             two_tables=samples["two_tables"],
         )
+
+    def sentence(self, text: str) -> int:
+        parts: list[str | int] = []
+        start = 0
+        for found in _QUOTED.finditer(text):
+            counts = [int(x.replace(",", "")) for x in re.findall(rf"(?<=\(){_COUNT}(?= row)", found[0])]
+            if found.lastgroup in _INSTEAD:
+                part = self.add(
+                    "part.detail", {}, text=found[0], instead=_INSTEAD[found.lastgroup], counts=counts
+                )
+            else:
+                count = int((found["rows"] or found[0]).replace(",", ""))
+                part = self.add("part.tally", {}, count=count, noun="row" * bool(found["rows"]))
+            parts += [text[start : found.start()], part]
+            start = found.end()
+        return self.add("sentence", {}, parts=[*parts, text[start:]])
 
     def stage(self, fit: dict[str, int], tuning: dict[str, int]) -> int:
         return self.add("stage", self.fields(fit, "Fit") | {"tuning": tuning})

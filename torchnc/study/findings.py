@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from scipy.special import chdtri
 
 from torchnc.core.errors import AccuracyWarning, MisfitWarning, WeakProxyWarning
+from torchnc.core.sentences import Name, joined, say
 from torchnc.core.values import significant
 from torchnc.estimands.support import FEWEST_ROWS
 from torchnc.fitting.rank import Choice, shortfall
@@ -54,38 +55,57 @@ def proxy_finding(plan: Plan) -> Finding:
     figures = "F = " + (", ".join(f"{d.f_statistic:,.1f}" for d in proxies.directions[:6]) or "0")
     if proxies.strong > sum(d.f_statistic >= STRONG_F for d in proxies.directions):
         figures += f"; {proxies.nonlinear_f:,.1f} with curved features"
-    z, w = (", ".join(c.name for c in cs[:6]) for cs in (plan.layout.nc_treatment, plan.spec.projected))
+    z, w = (joined(Name(c.name) for c in cs[:6]) for cs in (plan.layout.nc_treatment, plan.spec.projected))
     unreliable = "The usual intervals may be too narrow, so report the set from robust_contrast"
     if not proxies.strong:
         remedy = "stronger instruments" if instrumental else "negative controls closer to the confounder"
         return Finding(
             topic,
-            f"The {'instruments' if instrumental else 'proxies'} are weak: {z} can hardly predict {w} beyond the "
-            f"other columns ({figures}; {STRONG_F:g} is needed). The curve may keep its confounding. {unreliable}, "
-            f"or choose {remedy}.",
+            say(
+                f"The {'instruments' if instrumental else 'proxies'} are weak: ",
+                z,
+                " can hardly predict ",
+                w,
+                f" beyond the other columns ({figures}; {STRONG_F:g} is needed). The curve may keep its confounding. "
+                f"{unreliable}, or choose {remedy}.",
+            ),
             warning=True,
         )
     if proxies.leans_on_weak:
         return Finding(
             topic,
-            f"The estimate leans on a weak direction of the proxies: the treatment is related to a combination of {w} "
-            f"({p_words(proxies.weak_p_value or 0)}) that {z} can hardly predict ({figures}; {STRONG_F:g} is needed in "
-            f"each direction). {unreliable}, or add a negative-control treatment that predicts it.",
+            say(
+                "The estimate leans on a weak direction of the proxies: the treatment is related to a combination of ",
+                w,
+                f" ({p_words(proxies.weak_p_value or 0)}) that ",
+                z,
+                f" can hardly predict ({figures}; {STRONG_F:g} is needed in each direction). {unreliable}, or add a "
+                "negative-control treatment that predicts it.",
+            ),
             warning=True,
         )
     if instrumental and proxies.strong < degrees([plan.layout.treatment]):
         return Finding(
             topic,
-            f"The instruments move only {proxies.strong} of the {degrees([plan.layout.treatment])} contrasts between "
-            f"levels of {w} strongly ({figures}), so the curve may be wrong beyond its intervals. Merge levels, or "
-            "add instruments.",
+            say(
+                f"The instruments move only {proxies.strong} of the {degrees([plan.layout.treatment])} contrasts "
+                "between levels of ",
+                w,
+                f" strongly ({figures}), so the curve may be wrong beyond its intervals. "
+                "Merge levels, or add instruments.",
+            ),
             warning=True,
         )
     one_flag = degrees(plan.layout.nc_treatment) == 1 and plan.layout.nc_treatment[0].discrete
     if instrumental and one_flag and not plan.spec.model.parametric and not plan.layout.treatment.discrete:
         return Finding(
             topic,
-            f"{z} has two values, which identify a slope in {w} but not a curve ({figures}). Use model='linear'.",
+            say(
+                z,
+                " has two values, which identify a slope in ",
+                w,
+                f" but not a curve ({figures}). Use model='linear'.",
+            ),
             warning=True,
         )
     if instrumental:
@@ -198,8 +218,8 @@ def tuning_findings(workspace: Workspace) -> list[Finding]:
 def confounding_finding(figures: dict[str, float], outcome: str) -> Finding:
     gap, share = figures["adjusted_gap"], figures["adjusted_share"]
     relative = f", or {share:.0%} of the largest adjusted contrast" * bool(share < 10)
-    size = f"{significant(gap, 3)} in {outcome}{relative}"
-    moved = f"A contrast between doses differs from the adjusted one by up to {size}."
+    size = say(f"{significant(gap, 3)} in ", Name(outcome), relative)
+    moved = say("A contrast between doses differs from the adjusted one by up to ", size, ".")
     if "p_value" not in figures:
         return Finding("Confounding", moved)
     test = f"given the covariates (F = {figures['f_statistic']:,.1f}, {p_words(figures['p_value'])})"
@@ -208,7 +228,7 @@ def confounding_finding(figures: dict[str, float], outcome: str) -> Finding:
     else:
         meaning = f"The negative-control outcomes show no clear linear tie to the treatment {test}."
         meaning += " The difference may therefore be largely noise." * (share >= _NOTABLE_GAP)
-    return Finding("Confounding", f"{moved} {meaning}")
+    return Finding("Confounding", say(moved, f" {meaning}"))
 
 
 def support_finding(curve: Curve) -> Finding:

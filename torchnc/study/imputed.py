@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from torchnc.core.errors import DataError
+from torchnc.core.sentences import say
 from torchnc.estimands import Estimand
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves, pool
@@ -89,7 +90,7 @@ class ImputedStudy(Study):
         """The warnings about the later tables' fits."""
         with self.machine.running():
             return [
-                f"Imputed table {place}: {sentence}"
+                say(f"Imputed table {place}: ", sentence)
                 for place, study in enumerate(self.studies[1:], 2)
                 for sentence in (*study.table.warnings, *cautions(study.workspace))
                 if sentence not in self.table.warnings

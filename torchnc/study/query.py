@@ -12,7 +12,8 @@ import pandas as pd
 from torchnc.core.columns import Column
 from torchnc.core.errors import AccuracyWarning, DataError, require_choice, suggestion, warn
 from torchnc.core.rows import Rows
-from torchnc.core.values import is_list, listed
+from torchnc.core.sentences import Detail, Name, Tally, joined, rows, say
+from torchnc.core.values import is_list, is_word, listed, spelt
 from torchnc.estimands import Estimand, SetDoses
 from torchnc.estimands.grids import default_grid, every_value
 from torchnc.estimands.support import MOST_OUTSIDE, Support, distance_from_sample, histogram
@@ -77,8 +78,8 @@ def encode_query(
         values[column] = every_value(column)
     varying = {column: _grid(column, value) for column, value in values.items() if is_list(value)}
     fixed = {column: _grid(column, value)[0] for column, value in values.items() if column not in varying}
-    words = [f"{column.name} = {value}" for column, value in fixed.items()]
-    words += [f"by {column.name}" for column in varying]
+    traits = [say(Name(column.name), f" = {spelt(value)}") for column, value in fixed.items()]
+    words: list[str] = []
     taken: tuple[tuple[float, float], ...] = ()
     if treated_at is not None:
         if plan.spec.method == "instrumental":
@@ -86,8 +87,13 @@ def encode_query(
         if is_list(treated_at):
             taken, range_words = dose_ranges(treatment, treated_at)
         else:
-            fixed[treatment] = range_words = _grid(treatment, treated_at)[0]
-        words.insert(0, f"those who took {range_words}")
+            fixed[treatment] = _grid(treatment, treated_at)[0]
+            range_words = f"= {spelt(fixed[treatment])}"
+        named = all(map(is_word, listed(treated_at))) and treatment.categorical
+        words += [f"the {range_words.removeprefix('= ')} group"] * named
+        traits[:0] = [say(Name(treatment.name), f" {range_words}")] * (not named)
+    words += [say("those with ", joined(traits, " and "))] * bool(traits)
+    words += [say("by ", Name(column.name)) for column in varying]
     if (size := math.prod(map(len, (estimand.names(), *varying.values()))) * plan.kind.outputs) > MAX_GRID:
         raise DataError(
             f"The curve would have {size:,} points, and the limit is {MAX_GRID:,}. Ask for fewer doses, times or "
@@ -116,7 +122,7 @@ def encode_query(
         [(*group, dose) for group in groups for dose in estimand.names()],
         columns=[*(heading(column, workspace) for column in varying), "dose"],
     )
-    label = ", ".join(words) or "the whole sample"
+    label = joined(words) or "the whole sample"
     return EncodedQuery(
         estimand, replace(support, supported=support.supported & inside), points, label, notes
     )
@@ -143,9 +149,8 @@ def dose_ranges(treatment: Column, given: Any) -> tuple[tuple[tuple[float, float
     """Closed ranges of encoded doses, and words for them, from bounds such as {"above": 0}, a pair, or levels."""
     if treatment.categorical and not isinstance(given, Mapping):
         levels = _grid(treatment, given)
-        return tuple((code := encode_value(treatment, x), code) for x in levels), " or ".join(
-            map(str, levels)
-        )
+        codes = [encode_value(treatment, level) for level in levels]
+        return tuple((code, code) for code in codes), "= " + " or ".join(map(spelt, levels))
     if isinstance(given, tuple) and len(given) == 2:
         given = {key: x for key, x in zip(("at_least", "at_most"), given, strict=True) if x not in _UNBOUNDED}
     if treatment.categorical or not isinstance(given, Mapping) or not given:
@@ -185,19 +190,28 @@ def _in_population(
         c for c in layout.columns if c in read or (c in layout.nc_treatment and c.index in direct)
     )
     loaded = load_population(data, table, [column.name for column in columns], machine.processes)
-    rows, dropped, outside = Rows.of(loaded.values, machine), sum(step.removed for step in loaded.flow), 0.0
-    note = f"The population has {loaded.n_rows:,} rows, after {dropped:,} were dropped."
+    people, dropped, outside = Rows.of(loaded.values, machine), sum(step.removed for step in loaded.flow), 0.0
+    note = say("The population has ", rows(loaded.n_rows), ", after ", Tally(dropped), " were dropped.")
     if columns:
-        outside, moves = distance_from_sample(rows, columns)
+        outside, moves = distance_from_sample(people, columns)
         most = max(moves, key=lambda column: moves[column])
         move = f"{moves[most]:.2f} " + ("in a level's share" if most.categorical else "standard deviations")
-        note += f" {outside:.1%} lie outside the sample's range. {most.name!r} differs most: by {move}."
+        rough = 5 * round(20 * outside)
+        share = Detail(f"{outside:.1%}", f"About {rough}%" if rough else "Under 5%")
+        note = say(
+            note,
+            " ",
+            share,
+            " lie outside the sample's range. ",
+            Name(most.name),
+            f" differs most: by {move}.",
+        )
     if outside > MOST_OUTSIDE:
         warn(
-            f"{note} The curve extrapolates there; restrict the population to the sample's range.",
+            say(note, " The curve extrapolates there; restrict the population to the sample's range."),
             AccuracyWarning,
         )
-    target = replace(target, population=rows, population_clusters=loaded.layout.clusters)
+    target = replace(target, population=people, population_clusters=loaded.layout.clusters)
     return target, (note, *loaded.notes), outside <= MOST_OUTSIDE
 
 

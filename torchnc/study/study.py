@@ -11,6 +11,7 @@ import pandas as pd
 
 from torchnc.core.errors import DataError, DataWarning, WeakProxyWarning, require_choice, warn
 from torchnc.core.machine import Machine
+from torchnc.core.sentences import reason, say
 from torchnc.core.validation import AtLeast1, AtLeast2, Flag, Share, checked
 from torchnc.core.values import listed
 from torchnc.estimands import Estimand, Policies
@@ -215,7 +216,7 @@ class Study:
         >>> sample = torchnc.simulate.follow_up(400)
         >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
         >>> study.at(1).dose_response([0, 1]).measure
-        'risk by time 1'
+        'risk of ended by time 1'
         """
         with self.machine.running():
             horizon = follow_up.horizon_of(self.workspace, at_time, restricted_mean, cause)
@@ -243,7 +244,7 @@ class Study:
     def _noted(self, curve: Curve, name: str = "") -> Curve:
         """The curve with the study's warnings among its notes, under the `name` of a refit if it is one."""
         unsettled = [shortfall(self.workspace.bridge, self.choice)] if self.choice.settled is False else []
-        found = [f"{name}: {text}" if name else text for text in (*cautions(self.workspace), *unsettled)]
+        found = [say(name, ": ", text) if name else text for text in (*cautions(self.workspace), *unsettled)]
         return replace(curve, notes=(*curve.notes, *found))
 
     def check(self, *, equal_variances: bool = False) -> pd.DataFrame:
@@ -450,9 +451,18 @@ class Study:
         return replace(curve, supported=curve.supported & (fewest >= FEWEST_EVENTS))
 
     def compare(
-        self, reference: Any = None, doses: Any = None, *, scale: str = "difference", **who: Any
+        self,
+        reference: Any = None,
+        doses: Any = None,
+        *,
+        scale: str = "difference",
+        conventional: bool = False,
+        **who: Any,
     ) -> Curves:
         """The crude, adjusted, linear and negative-control curves on the same rows.
+
+        The crude curve adjusts for nothing. The adjusted one is a regression on the covariates and the negative
+        controls, and the linear one is proximal two-stage least squares.
 
         Parameters
         ----------
@@ -462,6 +472,8 @@ class Study:
             Numbers or levels. By default, a grid over the observed ones.
         scale : {"difference", "ratio", "odds_ratio", "attributable"}
             Of the contrast.
+        conventional : bool
+            Whether to add the regression on the covariates only, where that differs from the others.
         **who
             The keywords of `dose_response` that select the target population.
 
@@ -481,7 +493,8 @@ class Study:
             doses = doses if reference in doses else _inserted(reference, doses)
         named = [*by_name("given", who.get("given")), *map(str, listed(who.get("by")))]
         study = self._asked(who)
-        curves = study._overlay(variants.comparators(study.workspace, named), "method", doses, who)
+        methods = variants.comparators(study.workspace, named, checked(Flag, conventional, "conventional"))
+        curves = study._overlay(methods, "method", doses, who)
         return curves if reference is None else curves.versus(reference, scale)
 
     def sensitivity(
@@ -614,7 +627,7 @@ class Study:
                 try:
                     workspace, choice, notes = variant.fit(self.workspace, self.choice, self.requested_solver)
                 except DataError as error:
-                    warn(f"The curve {name!r} is left out. {error}", DataWarning)
+                    warn(say("The curve '", name, "' is left out", reason(error)), DataWarning)
                     continue
                 other, own = replace(self, workspace=workspace, choice=choice), workspace is self.workspace
                 curve = other._curve(variant.estimand(grid), **who)
@@ -626,7 +639,7 @@ class Study:
                         if kind is WeakProxyWarning and sentence not in said:
                             said.add(sentence)
                             known = sentence in cautions(self.workspace)
-                            warn(sentence if known else f"{name}: {sentence}", kind)
+                            warn(sentence if known else say(name, ": ", sentence), kind)
         return Curves(curves, key)
 
     @property

@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 
 from torchnc.core.columns import Column
 from torchnc.core.errors import DataError
+from torchnc.core.sentences import Name, say
 from torchnc.core.values import significant
 from torchnc.fitting.workspace import Workspace
 from torchnc.results.curves import Curves
@@ -52,7 +53,6 @@ def tipping_points(
             size = _smallest(
                 partial(limits, control.name, level), start, _TRIAL * affected.scale / cause.scale
             )
-            who = f"one unit of {cause.name}" if level is None else f"{cause.name} = {level}"
             rows.append(
                 (
                     control.name,
@@ -60,10 +60,14 @@ def tipping_points(
                     level,
                     affected.name,
                     size,
-                    _sentence(who, affected.name, size) + caveat,
+                    say(_sentence(cause, level, affected, size), caveat),
                 )
             )
-    return pd.DataFrame(rows, columns=["control", "cause", "level", "affected", "size", "sentence"])
+    # As objects, the sentences keep their columns for a report to rename.
+    names = ["control", "cause", "level", "affected", "size", "sentence"]
+    return pd.DataFrame(rows, columns=names).assign(
+        sentence=pd.Series([row[-1] for row in rows], dtype=object)
+    )
 
 
 def _smallest(
@@ -95,10 +99,15 @@ def _smallest(
     return min(found, other, key=abs)
 
 
-def _sentence(who: str, affected: str, size: float) -> str:
+def _sentence(cause: Column, level: Any, affected: Column, size: float) -> str:
     if not size:
         return "The interval includes no effect even with no violation."
+    who = say("one unit of ", Name(cause.name)) if level is None else say(Name(cause.name), f" = {level}")
     if np.isinf(size):
-        return f"No direct effect of {who} on {affected} makes the interval include no effect."
-    change = f"{'raised' if size > 0 else 'lowered'} {affected} by {significant(abs(size), 3)}"
-    return f"The interval would include no effect if {who} directly {change}."
+        return say(
+            "No direct effect of ", who, " on ", Name(affected.name), " makes the interval include no effect."
+        )
+    change = say(
+        "raised " if size > 0 else "lowered ", Name(affected.name), f" by {significant(abs(size), 3)}"
+    )
+    return say("The interval would include no effect if ", who, " directly ", change, ".")

@@ -7,6 +7,7 @@ from typing import Any
 from torchnc.core.columns import Column
 from torchnc.core.errors import DataError, suggestion
 from torchnc.core.samples import Samples
+from torchnc.core.sentences import Name, say
 from torchnc.core.validation import Number, Positive, checked
 from torchnc.core.values import listed
 from torchnc.estimands import SetDoses
@@ -59,10 +60,11 @@ class Variant:
 Variants = dict[str, Variant]
 
 
-def comparators(workspace: Workspace, named: Collection[str] = ()) -> Variants:
+def comparators(workspace: Workspace, named: Collection[str] = (), conventional: bool = False) -> Variants:
     """Crude and adjusted regressions of the study's own kind, the linear estimate, and the study's.
 
-    The crude curve keeps only the `named` modifiers, which define the groups that it is asked about.
+    The crude curve keeps only the `named` modifiers, which define the groups that it is asked about. The
+    `conventional` one keeps every covariate, and is left out where it would repeat the crude or the adjusted one.
     """
     own, samples, layout = workspace.plan.spec, workspace.samples, workspace.plan.layout
     spec, two_tables = replace(own, penalties={}), samples.two_tables
@@ -78,8 +80,14 @@ def comparators(workspace: Workspace, named: Collection[str] = ()) -> Variants:
         "crude": Variant(
             replace(adjusted, layout=bare), Samples.of(replace(single.whole, groups=None), divided=False)
         ),
-        "adjusted": Variant(adjusted, single, notes),
     }
+    differs = (layout.groups or layout.covariates != kept) and (
+        adjusted.layout.nc_treatment or adjusted.layout.nc_outcome
+    )
+    if conventional and differs:
+        usual = replace(layout, nc_treatment=(), nc_outcome=())
+        changed["conventional"] = Variant(replace(adjusted, layout=usual), single)
+    changed["adjusted"] = Variant(adjusted, single, notes)
     if spec.method == "adjusted":
         changed["adjusted"], spec = Variant(), replace(spec, method="negative_control")
         if not (layout.nc_treatment and layout.nc_outcome):
@@ -105,7 +113,9 @@ def other_settings(workspace: Workspace, penalties: Any, lengthscales: Any) -> V
         # A role's last column cannot go, and a user's kernel is made for all of its role's columns.
         for column in columns if len(columns) > 1 and role not in spec.kernels else ():
             fewer: dict[str, Any] = {role: tuple(other for other in columns if other is not column)}
-            changed[f"without {column.name}"] = Variant(replace(spec, layout=replace(spec.layout, **fewer)))
+            changed[say("without ", Name(column.name))] = Variant(
+                replace(spec, layout=replace(spec.layout, **fewer))
+            )
     return changed
 
 
@@ -115,9 +125,11 @@ def direct_effects(workspace: Workspace, name: str, sizes: Any) -> Variants:
     cause = acting_column(workspace, column)
     for size in [sizes] if isinstance(sizes, Mapping) else listed(sizes):
         changes = _changes(cause, size)
-        label = str(dict(size)) if isinstance(size, Mapping) else f"{size:+g} per unit of {cause.name}"
+        label = (
+            str(dict(size)) if isinstance(size, Mapping) else say(f"{size:+g} per unit of ", Name(cause.name))
+        )
         if cause is not column:
-            changed[f"{name} {label}"] = Variant(shift=(column, changes))
+            changed[say(Name(name), " ", label)] = Variant(shift=(column, changes))
             continue
         if workspace.plan.layout.person_time is not None:
             raise DataError(

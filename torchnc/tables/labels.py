@@ -128,7 +128,3 @@ def shown(value: object) -> str:
     """`value` for a one-line message."""
     text = repr(plain(value))
     return text if len(text) <= 60 else f"{text[:57]}..."
-
-
-def rows(count: float) -> str:
-    return f"{count:,.0f} row{'' if count == 1 else 's'}"

@@ -10,11 +10,12 @@ import numpy as np
 
 from torchnc.core.columns import SECONDS, Label
 from torchnc.core.errors import DataError, suggestion
+from torchnc.core.sentences import rows, say
 from torchnc.tables.cells import Cells
 from torchnc.tables.cleaning.conditions import Condition, among
 from torchnc.tables.cleaning.recipe import Recipe
 from torchnc.tables.cleaning.sheet import Sheet
-from torchnc.tables.labels import Pairs, canonical, rows, shown, spells_number, stem
+from torchnc.tables.labels import Pairs, canonical, shown, spells_number, stem
 from torchnc.tables.quantities import described
 
 _OFFERED = 50
@@ -124,10 +125,10 @@ def findings(found: dict[str, Matches], whole: bool) -> Iterator[str]:
         ]
         if near := sorted(str(label) for label in matches.near.keys() - listed):
             word = next(word for word in matches.words if stem(word) == stem(near[0]))
-            yield (
-                f"{setting} has {shown(word)}, which does not match the {shown(near[0])} in "
-                f"{rows(matches.near[near[0]])} of column {name!r}. If they are the same, list both spellings or "
-                "merge them with recodes."
+            yield say(
+                f"{setting} has {shown(word)}, which does not match the {shown(near[0])} in ",
+                rows(matches.near[near[0]]),
+                f" of column {name!r}. If they are the same, list both spellings or merge them with recodes.",
             )
         elif respelt := sorted({word for word, _ in matches.respelt} - matches.met):
             yield (

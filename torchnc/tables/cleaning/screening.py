@@ -7,10 +7,11 @@ import numpy as np
 
 from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
+from torchnc.core.sentences import rows
 from torchnc.tables.cleaning.matches import Matches, tally
 from torchnc.tables.cleaning.recipe import Recipe
 from torchnc.tables.cleaning.sheet import Sheet
-from torchnc.tables.labels import in_order, rows, shown
+from torchnc.tables.labels import in_order, shown
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ import numpy as np
 
 from torchnc.core.columns import Column, Label
 from torchnc.core.errors import DataError
+from torchnc.core.sentences import Detail, rows, say
 from torchnc.tables.encoding.weights import Weights
-from torchnc.tables.labels import rows, shown, stem
+from torchnc.tables.labels import shown, stem
 from torchnc.tables.limits import MIN_ROWS
 from torchnc.tables.quantities import number_in
 
@@ -61,7 +62,7 @@ def _identifier(name: str, alternative: str) -> DataError:
 
 def undeclared_codes(column: Column, numbers: np.ndarray, weights: Weights) -> list[str]:
     """Warnings for a 99, a 9999 or a -99 that lies far beyond the rest of the column."""
-    found = []
+    found: list[str] = []
     for sign, end, side in ((1, column.high, "above"), (-1, column.low, "below")):
         code = round(sign * end, 3)
         if code not in _NINES:
@@ -74,11 +75,11 @@ def undeclared_codes(column: Column, numbers: np.ndarray, weights: Weights) -> l
             far = code - high > max(0.25 * (high - low), 0.15 * code)
         if far and low < high:
             count = sum(weights.processes.gather(int(np.count_nonzero(signed == sign * end))))
-            found.append(
-                f"Column {column.name!r} has {sign * code:.10g} in {rows(count)}, far {side} its other "
-                "values. If that means missing, declare it: "
-                f"missing_codes={{{column.name!r}: [{sign * code:.10g}]}}."
+            remedy = (
+                f"If that means missing, declare it: missing_codes={{{column.name!r}: [{sign * code:.10g}]}}."
             )
+            start = f"Column {column.name!r} has {sign * code:.10g} in "
+            found.append(say(start, rows(count), f", far {side} its other values. {remedy}"))
     return found
 
 
@@ -111,7 +112,6 @@ def binned_dose(column: Column) -> Sequence[str]:
     if not 2 < len(column.values) <= _HANDFUL:
         return []
     counts = ", ".join(f"{x:g} ({rows(n)})" for x, n in zip(column.values, column.counts, strict=True))
-    return [
-        f"The treatment {column.name!r} was read as a dose, and has {len(column.values)} values: {counts}. "
-        f"If these are codes for bins, make them levels with categorical=[{column.name!r}]."
-    ]
+    values = Detail(f"{len(column.values)} values: {counts}", "only a few values", column.counts)
+    remedy = f"If these are codes for bins, make them levels with categorical=[{column.name!r}]."
+    return [say(f"The treatment {column.name!r} was read as a dose, and has ", values, f". {remedy}")]

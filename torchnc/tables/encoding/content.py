@@ -11,9 +11,10 @@ import numpy as np
 from torchnc.core.columns import SECONDS, Label
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
+from torchnc.core.sentences import rows
 from torchnc.tables.cells import Cells, Kind, common_kind
 from torchnc.tables.cleaning.prepared import Prepared
-from torchnc.tables.labels import marks_no_number, rows, shown
+from torchnc.tables.labels import marks_no_number, shown
 from torchnc.tables.limits import MAX_LEVELS, MAX_MAGNITUDE
 from torchnc.tables.quantities import known_unit, measure, number_in, quantity_in
 

@@ -5,7 +5,8 @@ import numpy as np
 from torchnc.core.columns import CLUSTER, COPIES, Layout
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
-from torchnc.tables.labels import rows, shown
+from torchnc.core.sentences import Tally, rows, say
+from torchnc.tables.labels import shown
 from torchnc.tables.roles import Roles
 
 _FEW_DIFFER = 10
@@ -48,9 +49,10 @@ def checked_groups(
                 f"cannot be estimated. Merge that level, or give {modifier.name!r} as a plain covariate."
             )
     inside = sum(processes.gather(values[differ[codes], COPIES].sum()))
-    note = (
-        f"Comparisons are within the groups of {roles.within!r}. The effect comes from the {differ.sum():,} groups "
-        f"that differ in the treatment, which hold {rows(inside)}. There are {groups.count:,} groups in all."
-    )
+    note = say(
+        f"Comparisons are within the groups of {roles.within!r}. The effect comes from the ", Tally(int(differ.sum())),
+        " groups that differ in the treatment, which hold ", rows(inside), ". There are ", Tally(groups.count),
+        " groups in all.",
+    )  # fmt: skip
     few = f"Fewer than {_FEW_DIFFER} groups of {roles.within!r} differ in the treatment, so the intervals may be wrong."
     return [note], [f"{few} Add groups, or leave out within."] * bool(differ.sum() < _FEW_DIFFER)

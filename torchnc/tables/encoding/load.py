@@ -7,8 +7,9 @@ from functools import partial
 import torch
 
 from torchnc.core.columns import FIRST, SECOND, Layout
-from torchnc.core.errors import DataError, DataWarning, warn
+from torchnc.core.errors import DataError, DataWarning, TooFewRowsError, warn
 from torchnc.core.processes import ALONE, Processes
+from torchnc.core.sentences import Detail, Tally, rows, say
 from torchnc.tables.cleaning.matches import findings
 from torchnc.tables.cleaning.prepared import Prepared, Source, open_source, require_mentioned
 from torchnc.tables.cleaning.recipe import NO_RECIPE, Recipe
@@ -20,7 +21,6 @@ from torchnc.tables.encoding.selection import Selection, SourceRows
 from torchnc.tables.encoding.stacking import stacked_copies
 from torchnc.tables.encoding.table import Comparison, Table
 from torchnc.tables.encoding.variables import Variables
-from torchnc.tables.labels import rows
 from torchnc.tables.limits import MIN_CLUSTERS, MIN_ROWS
 from torchnc.tables.names import unknown_column
 from torchnc.tables.roles import Roles
@@ -142,7 +142,7 @@ def _require_rows(selection: Selection, missed: list[str]) -> None:
         count = selection.weights.take(part.span).count(part.size)
         if count < MIN_ROWS:
             losses = selection.losses()
-            raise DataError(
+            raise TooFewRowsError(
                 f"Too few rows: {part.title or 'the table'} has {count:.0f} that can be used, and a fit "
                 f"needs at least {MIN_ROWS}. {losses}"
                 + ("Give more rows, or lose fewer at that step." if losses else "Give more rows.")
@@ -171,11 +171,10 @@ def _missing_warnings(selection: Selection, recipe: Recipe) -> list[str]:
     helps = recipe.missing_covariates == "drop" and any(
         map(selection.missing.get, selection.roles.covariates)
     )
-    return [
-        f"Missing values removed {dropped:,} of {rows(offered)} ({dropped / offered:.0%}): "
-        f"{selection.gaps()}. "
-        + (f"The option {keep}." if helps else f"Compare the rows kept and dropped; {keep}, but not these.")
-    ]
+    share = Detail(f" ({dropped / offered:.0%})", "", (dropped, offered - dropped))
+    remedy = f"The option {keep}." if helps else f"Compare the rows kept and dropped; {keep}, but not these."
+    removed = say("Missing values removed ", Tally(dropped), " of ", rows(offered), share)
+    return [say(removed, ": ", selection.gaps(), f". {remedy}")]
 
 
 def _incomplete(selection: Selection) -> int:

@@ -6,11 +6,9 @@ import numpy as np
 
 from torchnc.core.columns import Column
 from torchnc.core.processes import Processes
+from torchnc.core.sentences import Detail, say
 from torchnc.tables.encoding.weights import Weights
 from torchnc.tables.labels import shown
-
-ROW_DETAIL = " The worst is "
-"""What follows this in a warning is about one row, and is kept out of a report."""
 
 _FEW, _TAIL, _SHORTEST_TAIL = 5, 50, 10
 """Up to `_FEW` rows are judged against the next `_TAIL`."""
@@ -40,9 +38,11 @@ def outlying_value(
     if not len(sizes) or np.square(sizes / column.scale).sum() < _OF_VARIANCE * total:
         return []
     return [
-        f"Column {column.name!r} has {'a value' if len(sizes) == 1 else 'a few values'} so far from the others "
-        "as to sway the whole fit. Correct the table, or use missing_codes or filters."
-        + _worst(np.abs(distances), numbers, weights.processes, place)
+        say(
+            f"Column {column.name!r} has {'a value' if len(sizes) == 1 else 'a few values'} so far from the others "
+            "as to sway the whole fit. Correct the table, or use missing_codes or filters.",
+            _worst(np.abs(distances), numbers, weights.processes, place),
+        )
     ]
 
 
@@ -53,9 +53,11 @@ def outlying_weight(
     if sizes.sum() <= _OF_WEIGHT * sum(processes.gather(float(weights.sum()))):
         return []
     return [
-        f"Column {name!r} has {'a weight' if len(sizes) == 1 else 'a few weights'} so far above the others as to "
-        "sway the whole fit. Correct the table, or use missing_codes or filters."
-        + _worst(weights, weights, processes, place)
+        say(
+            f"Column {name!r} has {'a weight' if len(sizes) == 1 else 'a few weights'} so far above the others as to "
+            "sway the whole fit. Correct the table, or use missing_codes or filters.",
+            _worst(weights, weights, processes, place),
+        )
     ]
 
 
@@ -88,7 +90,9 @@ def _beyond_the_values(column: Column) -> np.ndarray:
     return np.repeat(beyond[far], np.ceil(counts[far]).astype(int))
 
 
-def _worst(sizes: np.ndarray, values: np.ndarray, processes: Processes, place: Callable[[int], str]) -> str:
+def _worst(
+    sizes: np.ndarray, values: np.ndarray, processes: Processes, place: Callable[[int], str]
+) -> Detail:
     row = int(sizes.argmax()) if len(sizes) else None
     own = (-1.0, "") if row is None else (float(sizes[row]), f"{shown(values[row])}, in {place(row)}")
-    return f"{ROW_DETAIL}{max(processes.gather(own), key=lambda found: found[0])[1]}."
+    return Detail(f" The worst is {max(processes.gather(own), key=lambda found: found[0])[1]}.")

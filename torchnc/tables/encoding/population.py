@@ -9,6 +9,7 @@ import torch
 from torchnc.core.columns import Column
 from torchnc.core.errors import DataError, DataWarning, suggestion, warn
 from torchnc.core.processes import ALONE, Processes
+from torchnc.core.sentences import Tally, rows, say
 from torchnc.tables.cells import Cells
 from torchnc.tables.cleaning.matches import findings
 from torchnc.tables.cleaning.prepared import Source, open_source
@@ -16,7 +17,7 @@ from torchnc.tables.encoding import checks
 from torchnc.tables.encoding.columns import encode_cells, in_fitted_unit
 from torchnc.tables.encoding.selection import Selection, SourceRows
 from torchnc.tables.encoding.table import Table
-from torchnc.tables.labels import Pairs, Places, rows, shown
+from torchnc.tables.labels import Pairs, Places, shown
 from torchnc.tables.names import MISSING_LEVEL, flag_name, unknown_column
 from torchnc.tables.roles import names_of
 
@@ -71,10 +72,10 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
         values[:, column.index] = encode_cells(column, numbers)
     incomplete = sum(processes.gather(int(selection.parts[0].incomplete.sum())))
     if incomplete > source.n_rows / 10:
-        warnings.append(
-            f"Missing values removed {incomplete:,} of the population's {rows(source.n_rows)}: "
-            f"{selection.gaps()}. The effect is averaged over the rest."
+        removed = say(
+            "Missing values removed ", Tally(incomplete), " of the population's ", rows(source.n_rows)
         )
+        warnings.append(say(removed, ": ", selection.gaps(), ". The effect is averaged over the rest."))
     for message in warnings:
         warn(message, DataWarning)
     return replace(

@@ -9,12 +9,13 @@ import numpy as np
 from torchnc.core.columns import BOTH, CLUSTER, COPIES, DATE, POSITION, SAMPLE, SECONDS, WEIGHT, YEAR
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
+from torchnc.core.sentences import Tally, joined, rows, say
 from torchnc.tables.cells import Cells, one_unit, stack
 from torchnc.tables.cleaning.prepared import Prepared
 from torchnc.tables.cleaning.screening import Step
 from torchnc.tables.encoding.content import as_answers, check_numbers, decide
 from torchnc.tables.encoding.weights import Weights
-from torchnc.tables.labels import rows, shown
+from torchnc.tables.labels import shown
 from torchnc.tables.levels import cluster_codes, spelt_alike
 from torchnc.tables.limits import MAX_COPIES
 from torchnc.tables.quantities import described
@@ -258,5 +259,5 @@ class Selection:
     def gaps(self) -> str:
         """The columns whose missing values remove most rows, with their counts."""
         counts = Counter({name: n for name, n in self.missing.items() if n and name not in self._optional})
-        listed = ", ".join(f"{name!r} ({count:,})" for name, count in counts.most_common(8))
-        return listed + (f" and {len(counts) - 8} more columns" if len(counts) > 8 else "")
+        listed = joined(say(f"{name!r} (", Tally(count), ")") for name, count in counts.most_common(8))
+        return say(listed, f" and {len(counts) - 8} more columns" * (len(counts) > 8))

@@ -6,13 +6,14 @@ import numpy as np
 
 from torchnc.core.columns import RESERVED, Column, Groups, Layout
 from torchnc.core.errors import DataError
+from torchnc.core.sentences import Detail, rows, say
 from torchnc.tables.cells import Cells, code_type
 from torchnc.tables.encoding import checks
 from torchnc.tables.encoding.columns import describe_levels, describe_numbers, encode_cells
 from torchnc.tables.encoding.follow_up import event_column, person_time_column
 from torchnc.tables.encoding.outliers import outlying_value
 from torchnc.tables.encoding.selection import Selection
-from torchnc.tables.labels import rows, shown
+from torchnc.tables.labels import shown
 from torchnc.tables.levels import shared_levels
 from torchnc.tables.limits import MAX_TOTAL_LEVELS
 from torchnc.tables.names import MISSING_LEVEL, flag_name
@@ -23,6 +24,11 @@ def with_missing_level(cells: Cells) -> Cells:
     labels = (*cells.labels, MISSING_LEVEL)
     codes = cells.spread(range(len(cells.labels)), len(cells.labels), code_type(len(labels)))
     return Cells(codes, cells.kind).relabel(labels)
+
+
+def _kept(name: str, absent: int, how: str) -> str:
+    """A report gives this count in its baseline table, which hides it if that would give another away."""
+    return say(f"Column {name!r} is missing in ", Detail(str(rows(absent)), "some rows"), f", kept {how}.")
 
 
 class Variables:
@@ -105,9 +111,7 @@ class Variables:
         cells = shared_levels(name, cells, selection.processes, first)
         if selection.missing[name] and (absent := self._count_missing(cells)):
             cells = with_missing_level(cells)
-            self.notes.append(
-                f"Column {name!r} is missing in {rows(absent)}, kept as the level {MISSING_LEVEL!r}."
-            )
+            self.notes.append(_kept(name, absent, f"as the level {MISSING_LEVEL!r}"))
         column = describe_levels(name, cells, weights)
         checks.refuse_named_rows(column, weights.count(len(cells.data)))
         self._levels += len(column.levels)
@@ -151,9 +155,7 @@ class Variables:
         if flag in selection.roles.columns:
             raise DataError(f"Column {flag!r} has the name of the flag for missing {name!r}. Rename it.")
         self.fills[name], self._codes[flag] = column.centre, cells.missing().view(np.int8)
-        self.notes.append(
-            f"Column {name!r} is missing in {rows(absent)}, kept with its mean and the flag {flag!r}."
-        )
+        self.notes.append(_kept(name, absent, f"with its mean and the flag {flag!r}"))
         return [
             describe_numbers(x, data, weights)
             for x, data in ((name, self._numbers(name)), (flag, self._codes[flag]))

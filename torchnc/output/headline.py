@@ -1,0 +1,153 @@
+"""The main result, as one sentence and one table."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchnc.core.errors import AccuracyWarning, DataError
+from torchnc.core.values import spelt
+from torchnc.output.disclosure import SUPPRESSED, Count
+from torchnc.output.grids import Grid, footnotes, marks, thinned
+from torchnc.output.withholding import Guard
+from torchnc.results import captions
+from torchnc.results.captions import Digits, Names
+from torchnc.results.curve import Curve
+from torchnc.results.robust import RobustContrast
+from torchnc.tables import encode_value
+
+_MOST_DOSES = 8
+_HEADINGS = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
+_HEADINGS["attributable"] = "fraction prevented"
+
+
+@dataclass(frozen=True, eq=False)
+class Headline:
+    curves: dict[str, Curve]
+    """By scale, the levels first."""
+    counts: dict[str, list[Count]]
+    """The rows and any events, at each dose."""
+    exact: bool
+    """Whether the counts are of those who took each dose, and not of those near it."""
+    names: Names
+    robust: Sequence[RobustContrast] = ()
+
+    @classmethod
+    def of(cls, guard: Guard, levels: Curve, reference: Any, scale: str, names: Names) -> "Headline":
+        """Without a `reference` there are no contrasts."""
+        own = np.flatnonzero([dose == reference for dose in levels.doses])
+        levels = levels.take(np.union1d(thinned(levels, _MOST_DOSES), own))
+        curves, positive = {"level": levels}, guard.study.table.layout.outcome.low >= 0
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # A ratio without limits says so in its cell.
+            for asked in dict.fromkeys(["difference", *["ratio"] * positive, scale]) if len(own) else ():
+                with suppress(DataError):
+                    curves[asked] = levels.versus(reference, asked)
+        return cls(curves, _counts(guard, levels), guard.treatment.discrete, names)
+
+    @property
+    def sentence(self) -> str:
+        """About the supported dose that most rows took, which does not depend on the size of any effect."""
+        levels, *contrasts = self.curves.values()
+        own = captions.references(contrasts[0]) if contrasts else np.zeros(len(levels), bool)
+        place = int(np.lexsort((-levels.nearby_rows, ~levels.supported, own))[0])
+        digits, share = Digits.of(levels), f"{100 * levels.confidence:g}% CI"
+
+        def level(place: int) -> str:
+            dose = captions.value_name(levels, "dose", levels.doses.tolist()[place], self.names)
+            return f"{digits(levels.estimate[place])}{captions.unit(levels)} for {dose}"
+
+        def interval(curve: Curve) -> str:
+            row = list(curve)[place]
+            return f"({share} {Digits.of(curve).span(row.lower, row.upper)})"
+
+        start = f"The estimated {captions.measure(levels, self.names)} is {level(place)}"
+        caveat = " Too few rows support this, so it is an extrapolation."
+        if not contrasts:
+            return f"{start} {interval(levels)}." + caveat * (not levels.supported[place])
+        words = []
+        for curve in contrasts if len(self.counts) > 1 else contrasts[:1]:
+            size = f"{Digits.of(curve)(curve.estimate[place])} {captions.unit(curve)}".strip().replace(
+                " %", "%"
+            )
+            article = "an" if curve.scale == "odds_ratio" else "a"
+            words.append(f"{article} {_HEADINGS[curve.scale]} of {size} {interval(curve)}")
+        listed = " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+        sets = [
+            f" The 95% set for the difference that allows for weak proxies is {x.worded(Digits.of(contrasts[0]))}."
+            for x in self.robust
+            if x.dose == levels.doses[place]
+        ]
+        sentence = f"{start} and {level(int(own.argmax()))}: {listed}."
+        return "".join([sentence, caveat * (not contrasts[0].supported[place]), *sets])
+
+    @property
+    def grid(self) -> Grid:
+        levels, near = self.curves["level"], "" if self.exact else " near the dose"
+        head = [
+            captions.column_name(levels, "dose", self.names),
+            *(name.title() + near for name in self.counts),
+        ]
+        columns = [
+            [spelt(dose) for dose in levels.doses.tolist()],
+            *(map(str, x) for x in self.counts.values()),
+        ]
+        for scale, curve in self.curves.items():
+            name = _HEADINGS.get(scale) or captions.measure(curve, self.names)
+            head.append(captions.capital(", ".join(filter(None, [name, captions.unit(curve)]))))
+            digits = Digits.of(curve)
+            columns.append(
+                [
+                    "reference" if own else digits.with_interval(row) + marks(row)
+                    for row, own in zip(curve, captions.references(curve), strict=True)
+                ]
+            )
+        rows = [list(row) for row in zip(*columns, strict=True)]
+        note = (
+            f"Each estimate is for the whole sample if everyone had that {'treatment' if self.exact else 'dose'}, "
+            f"with its {100 * levels.confidence:g}% confidence interval. {' and '.join(self.counts).capitalize()} are "
+            "as observed."
+        )
+        return Grid("Main result", head, rows, 1, " ".join([note, *footnotes(rows)]))
+
+    def to_frame(self) -> pd.DataFrame:
+        frame = self.curves["level"].points.copy()
+        for name, counts in self.counts.items():
+            frame = frame.join(pd.DataFrame([count.fields(name) for count in counts], dtype=object))
+        for scale, curve in self.curves.items():
+            names = (
+                ["estimate", "lower", "upper"]
+                if scale == "level"
+                else [scale, f"{scale}_lower", f"{scale}_upper"]
+            )
+            frame[names] = curve.to_frame()[["estimate", "lower", "upper"]].to_numpy()
+        return frame.assign(supported=self.curves["level"].supported)
+
+
+def _counts(guard: Guard, levels: Curve) -> dict[str, list[Count]]:
+    cells, column = guard.cells, guard.treatment
+    if not column.discrete:
+        near = {"rows": levels.nearby_rows, "events": levels.event_counts}
+        return {
+            name: [cells.count(x, exact=False) for x in found]
+            for name, found in near.items()
+            if found is not None
+        }
+    table, found = guard.counts({}), {}
+    codes = [encode_value(column, label) for label in column.levels or column.values]
+    places = [
+        next((i for i, code in enumerate(codes) if abs(code - encode_value(column, dose)) < 1e-9), None)
+        for dose in levels.doses.tolist()
+    ]
+    for name, part in (("rows", table[:, :1]), ("events", table[:, 1:])):
+        if part.size:
+            hidden = cells.concealed(part) & ~cells.small(part[:, 0])
+            found[name] = [
+                Count(0) if i is None else SUPPRESSED if hidden[i] else cells.count(part[i, 0])
+                for i in places
+            ]
+    return found

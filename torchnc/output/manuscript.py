@@ -1,0 +1,104 @@
+"""A report's words and tables for pasting into a paper: a Word file and a LaTeX file."""
+
+import io
+import zipfile
+from collections.abc import Sequence
+from datetime import datetime
+
+import docx
+from docx.enum.text import WD_ALIGN_PARAGRAPH
+from docx.shared import Inches, Pt
+
+from torchnc.output.grids import Grid
+
+Sections = Sequence[tuple[str, str]]
+"""Headings and their paragraphs."""
+_LATEX = str.maketrans(
+    {mark: f"\\{mark}" for mark in "#$%&_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+    | {"<": "$<$", ">": "$>$", "≤": r"$\leq$", "≥": r"$\geq$", "−": "$-$", "×": r"$\times$", "∞": r"$\infty$"}
+    | {"χ": r"$\chi$", "²": "$^2$", "†": r"\dag{}", "‡": r"\ddag{}", "[": "{[}", "]": "{]}", "*": "{*}"}
+)
+_PAGE_WIDTH, _WIDEST, _PAGE_ROWS = 6.9, 26, 24
+"""Inches between Word's margins, the characters beyond which a cell wraps, and the rows that fit a LaTeX page."""
+_LONG_AGO = (1980, 1, 1, 0, 0, 0)
+"""The same results give the same bytes, so nothing in a file tells when it was written."""
+
+
+def word_bytes(title: str, sections: Sections, grids: Sequence[Grid]) -> bytes:
+    document = docx.Document()
+    facts, page = document.core_properties, document.sections[0]
+    facts.author, facts.comments, facts.created, facts.modified = "", "", *[datetime(*_LONG_AGO)] * 2
+    page.left_margin = page.right_margin = Inches(0.8)
+    document.add_heading(_printable(title), 1)
+    for heading, text in sections:
+        document.add_heading(_printable(heading), 2)
+        document.add_paragraph(_printable(text))
+    small = document.styles.add_style("Table text", 1)
+    small.font.size, small.paragraph_format.space_after = Pt(9), Pt(1)
+    figures = document.styles.add_style("Table figures", 1)
+    figures.base_style, figures.paragraph_format.alignment = small, WD_ALIGN_PARAGRAPH.RIGHT
+    for grid in grids:
+        document.add_heading(_printable(grid.title), 2)
+        table, lines = document.add_table(0, len(grid.head), "Table Grid"), [grid.head, *grid.rows]
+        # A heading may wrap between its words, and a figure should not.
+        needs = [
+            3 + min(_WIDEST, max(map(len, [*texts[0].split(), *"\n".join(texts[1:]).split("\n")])))
+            for texts in zip(*lines, strict=True)
+        ]
+        for column, need in zip(table.columns, needs, strict=True):
+            column.width = Inches(min(_PAGE_WIDTH / sum(needs), 0.11) * need)
+        for texts in lines:
+            for place, (cell, text) in enumerate(zip(table.add_row().cells, texts, strict=True)):
+                cell.paragraphs[0].add_run(_printable(text)).bold = texts is grid.head or None
+                # Setting a style by its object searches every style, which is most of the time on a long table.
+                cell.paragraphs[0]._p.style = (small if place < grid.labels else figures).style_id
+        document.add_paragraph(_printable(grid.note), small)
+    written, undated = io.BytesIO(), io.BytesIO()
+    document.save(written)
+    with zipfile.ZipFile(written) as source, zipfile.ZipFile(undated, "w") as target:
+        for name in source.namelist():
+            target.writestr(zipfile.ZipInfo(name, _LONG_AGO), source.read(name), zipfile.ZIP_DEFLATED)
+    return undated.getvalue()
+
+
+def latex_bytes(title: str, sections: Sections, grids: Sequence[Grid]) -> bytes:
+    """A whole document, whose tables need only the packages booktabs and longtable."""
+    lines = [r"\documentclass{article}", r"\usepackage[margin=1.5cm,landscape]{geometry}"]
+    lines += [r"\usepackage{booktabs,longtable}", r"\begin{document}", rf"\section*{{{_latex(title)}}}"]
+    for heading, text in sections:
+        lines += ["", rf"\subsection*{{{_latex(heading)}}}", _latex(text)]
+    for grid in grids:
+        columns = "l" * grid.labels + "r" * (len(grid.head) - grid.labels)
+        head, *rows = (" & ".join(map(_latex_cell, texts)) + r" \\" for texts in (grid.head, *grid.rows))
+        caption, body = (
+            rf"\caption{{{_latex(grid.title)}}}",
+            [r"\toprule", head, r"\midrule", *rows, r"\bottomrule"],
+        )
+        if len(rows) > _PAGE_ROWS:
+            lines += ["", rf"\begin{{longtable}}{{{columns}}}", caption + r" \\", *body, r"\end{longtable}"]
+            lines.append(_latex(grid.note))
+        else:
+            lines += [
+                "",
+                r"\begin{table}[!ht]",
+                r"\centering\small",
+                caption,
+                rf"\begin{{tabular}}{{{columns}}}",
+                *body,
+            ]
+            lines += [r"\end{tabular}", rf"\par\smallskip {_latex(grid.note)}", r"\end{table}"]
+    return "\n".join([*lines, "", r"\end{document}", ""]).encode()
+
+
+def _latex_cell(text: str) -> str:
+    lines = r" \\ ".join(map(_latex, text.split("\n")))
+    return rf"\shortstack[r]{{{lines}}}" if "\n" in text else lines
+
+
+def _latex(text: str) -> str:
+    return _printable(text).replace("\n", " ").translate(_LATEX)
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)

@@ -1,0 +1,156 @@
+"""The methods in words: a paragraph for a paper, from what was fitted, and a sentence on each method compared."""
+
+from collections.abc import Sequence
+
+from torchnc.core.sentences import renamed
+from torchnc.core.version import __version__
+from torchnc.output.options import Options
+from torchnc.results.captions import Names
+from torchnc.study.imputed import ImputedStudy
+from torchnc.study.study import Study
+
+_PAPER = "R. Singh, Kernel Methods for Unobserved Confounding: Negative Controls, Proxies, and Instruments"
+_MOST_LISTED = 25
+"""Of more covariates, the paragraph gives the number."""
+
+
+def glossary(study: Study, methods: Sequence[str]) -> dict[str, str]:
+    """What each of `Study.compare`'s curves is."""
+    roles, spec = study.table.roles, study.workspace.plan.spec
+    instrumental = spec.method == "instrumental"
+    tools = "the instruments" if instrumental else "the negative controls"
+    usual = "A regression adjusted for the covariates only. It assumes that nothing unmeasured confounds."
+    words = {
+        "crude": "Compares people by the treatment that they had, and adjusts for nothing.",
+        "conventional": usual,
+        "adjusted": usual
+        if instrumental or not (roles.nc_treatment or roles.nc_outcome)
+        else "The same kind of regression, with the negative controls as further covariates. That removes only as much "
+        "of the unmeasured confounding as they capture without error.",
+        "linear": f"Two-stage least squares. It uses {tools} to correct for the unmeasured confounder, and assumes "
+        "that every relation is a straight line.",
+        "instrumental" if instrumental else "negative_control": f"Uses {tools} to correct for the unmeasured "
+        f"confounder, and {'assumes straight lines' if spec.model.parametric else 'lets the relations bend'}.",
+    }
+    if "conventional" not in methods:
+        words["adjusted"] = words["adjusted"].replace(
+            "The same kind of regression,", "A regression on the covariates,"
+        )
+    return {name: words[name] + " This is the main analysis." * (name == spec.method) for name in methods}
+
+
+def paragraph(study: Study, options: Options) -> str:
+    """It quotes no count and nothing that was tuned, so that it holds for every subgroup."""
+    parts = (_design, _outcome, _model, _sampling, _intervals, _missing)
+    software = f"We used torchnc {__version__}, with seed {study.workspace.plan.spec.seed}."
+    hidden = f"Counts from 1 to {options.small_cells - 1} are suppressed." * options.cells.active
+    return " ".join(filter(None, [*(part(study, options) for part in parts), hidden, software]))
+
+
+def _listed(columns: Sequence[str | None], names: Names) -> str:
+    words = [names.get(column, column) for column in columns if column]
+    separator = "; " if any("," in word for word in words) else ", "
+    return " and ".join(filter(None, [separator.join(words[:-1]), *words[-1:]]))
+
+
+def _design(study: Study, options: Options) -> str:
+    roles, names, method = study.table.roles, options.names, study.workspace.plan.spec.method
+    covariates = roles.covariates + (roles.nc_treatment + roles.nc_outcome) * (method == "adjusted")
+    measured = (
+        _listed(covariates, names) if len(covariates) <= _MOST_LISTED else f"{len(covariates)} covariates"
+    )
+    outcome, treatment = (_listed([name], names) for name in (roles.event or roles.outcome, roles.treatment))
+    start = f"We estimated the effect of {treatment} on {outcome}, "
+    start += f"adjusting for {measured}." if covariates else "with no covariates."
+    z, w = _listed(roles.nc_treatment, names), _listed(roles.nc_outcome, names)
+    goal = f"To allow for unmeasured confounding{f' by {options.confounder}' * bool(options.confounder)}, we used"
+    if method == "adjusted":
+        return f"{start} This assumes that there is no unmeasured confounding."
+    if method == "instrumental":
+        return f"{start} {goal} {z} as {'instruments' if len(roles.nc_treatment) > 1 else 'an instrument'}."
+    controls = (
+        f"{columns} as {f'negative-control {role}s' if count > 1 else f'a negative-control {role}'}"
+        for columns, role, count in (
+            (z, "treatment", len(roles.nc_treatment)),
+            (w, "outcome", len(roles.nc_outcome)),
+        )
+    )
+    return f"{start} {goal} {', and '.join(controls)} (proximal causal inference)."
+
+
+def _outcome(study: Study, options: Options) -> str:
+    plan, names = study.workspace.plan, options.names
+    if plan.layout.event:
+        return (
+            f"The outcome was the {renamed(plan.kind.words, names)} "
+            f"({_listed([plan.layout.outcome.name], names)}). Censored rows were allowed for by inverse-probability "
+            "weights, from a proportional hazards model of censoring given the measured columns."
+        )
+    if plan.layout.person_time:
+        time = _listed([plan.layout.person_time.name], names)
+        return f"A rate is the estimated mean count divided by the estimated mean person-time ({time})."
+    return ""
+
+
+def _model(study: Study, _: Options) -> str:
+    spec, solver = study.workspace.plan.spec, study.solver
+    stages = (
+        "The outcome model was" if spec.method == "adjusted" else "The model had two stages, each fitted as"
+    )
+    words = [f"{stages} {spec.model.description}{f' ({_PAPER})' * (not spec.model.parametric)}."]
+    if not spec.model.parametric:
+        rule = (
+            "leave-one-out cross-validation" if spec.model.rule == "leave_one_out" else "marginal likelihood"
+        )
+        given = " that we did not fix in advance" * bool(spec.penalties)
+        words.append(f"Penalties{given} were chosen by {rule}.")
+        words += ["We supplied some of the kernels or their lengthscales."] * bool(
+            spec.kernels or spec.lengthscales
+        )
+        rank = max(accuracy.rank for accuracy in study.workspace.bridge.accuracies)
+        how = {
+            "nystrom": "by the Nyström method, at a rank that was raised automatically"
+            if len(study.choice.ranks)
+            else f"by the Nyström method, with up to {rank:,} landmark rows",
+            "random_features": f"by {rank:,} random Fourier features",
+        }
+        words += [f"The kernel was approximated {how[solver.name]}."] if solver.name in how else []
+    return " ".join([*words, "Estimates are the model's predictions at each dose, averaged over the sample."])
+
+
+def _sampling(study: Study, options: Options) -> str:
+    roles, samples, names = study.table.roles, study.workspace.samples, options.names
+    words = [
+        template.format(_listed([column], names))
+        for template, column in (
+            ("Comparisons were made within groups of {}, by fixed effects.", roles.within),
+            ("Rows were weighted by the sampling weights in {}.", roles.sampling_weights),
+            ("Each row stood for the number of people in {}.", roles.frequency_weights),
+        )
+        if column
+    ]
+    source = "two separate tables" if samples.two_tables else "two random parts of the sample"
+    return " ".join([*words, *[f"The stages were fitted on {source}."] * samples.divided])
+
+
+def _intervals(study: Study, options: Options) -> str:
+    roles, spec = study.table.roles, study.workspace.plan.spec
+    cluster = _listed([roles.cluster or roles.within], options.names)
+    errors = "sandwich standard errors" + f", clustered by {cluster}" * bool(cluster)
+    errors += " with a correction for few or large clusters" * bool(cluster and spec.jackknife)
+    bias = ", widened to allow for the bias of smoothing" * spec.model.allows_for_bias
+    scales = "the logit scale for risks, and on " * (study.workspace.plan.kind.link == "logit")
+    return (
+        f"95% confidence intervals use {errors}{bias}. They are taken on {scales}the log scale for "
+        f"{'rates and ' * bool(roles.person_time)}ratios."
+    )
+
+
+def _missing(study: Study, _: Options) -> str:
+    if isinstance(study, ImputedStudy):
+        return f"We analysed {len(study.studies)} imputed tables, and pooled them by Rubin's rules."
+    if study.table.recipe.missing_covariates == "keep":
+        return (
+            "Missing covariates were kept with an indicator, and rows missing any other column were excluded."
+        )
+    return "Rows with any missing value were excluded."

@@ -1,0 +1,113 @@
+"""The words and the digits in which a curve is shown, in a plot or a table."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchnc.core.sentences import renamed
+from torchnc.core.values import is_word, spelt
+from torchnc.results.estimates import Estimates
+from torchnc.results.scales import SCALES
+
+Names = Mapping[str, str]
+"""Columns' names in words."""
+OWN = ("negative_control", "instrumental", "as fitted", "none", "main analysis")
+"""What the study's own curve is called among others."""
+
+
+@dataclass(frozen=True)
+class Digits:
+    """Prints a curve's numbers. Risks, their differences and fractions of them are percentages."""
+
+    percent: bool
+    decimals: int
+
+    @classmethod
+    def of(cls, curve: Estimates) -> "Digits":
+        """The last digit is a thirtieth to a third of a typical standard error. A ratio has at least two decimals."""
+        errors = curve.std_error[curve.std_error > 1e-9 * np.abs(curve.estimate)] * 100 ** is_percent(curve)
+        decimals = -math.floor(math.log10(np.median(errors) / 3)) if len(errors) else 3
+        return cls(is_percent(curve), max(decimals, 2 * is_ratio(curve)))
+
+    def __call__(self, value: float) -> str:
+        if not math.isfinite(value):
+            return "–" if math.isnan(value) else "−∞" if value < 0 else "∞"
+        return f"{value * 100**self.percent:z,.{self.decimals}f}".replace("-", "−")
+
+    def span(self, lower: float, upper: float) -> str:
+        return "no limits" if math.isnan(upper) else f"{self(lower)} to {self(upper)}"
+
+    def with_interval(self, row: Any) -> str:
+        """Of a row of `to_frame`, as in "2.10 (1.85 to 2.38)"."""
+        return self(row.estimate) + f" ({self.span(row.lower, row.upper)})" * (not math.isnan(row.std_error))
+
+
+def is_percent(curve: Estimates) -> bool:
+    return curve.scale == "attributable" or (curve.is_risk and not is_ratio(curve))
+
+
+def is_ratio(curve: Estimates) -> bool:
+    return curve.scale in ("ratio", "odds_ratio")
+
+
+def references(curve: Estimates) -> np.ndarray:
+    """Marks the rows that are set against themselves."""
+    if curve.reference is None or curve.axis not in ("dose", "time"):
+        return np.zeros(len(curve), bool)
+    doses = curve.points["dose"]
+    if doses.dtype.kind == "f" and len(doses):
+        return np.abs(doses.to_numpy() - curve.reference) <= 1e-9 * np.ptp(doses.to_numpy())
+    return np.array([dose == curve.reference for dose in doses], bool)
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def method_name(name: str, names: Names) -> str:
+    return "negative control" if name == "negative_control" else renamed(name, names) if name else ""
+
+
+def value_name(curve: Estimates, column: str, value: Any, names: Names) -> str:
+    """A value in a column of the curve's points. A dose that is a word stands alone."""
+    if column == "dose" and is_word(value):
+        return str(value)
+    return f"{column_name(curve, column, names)} = {spelt(value)}"
+
+
+def column_name(curve: Estimates, column: str, names: Names) -> str:
+    own = {"dose": curve.treatment} | ({"time": curve.outcome} if curve.trend else {})
+    name = own.get(column, column if column in names else column.removesuffix("_level"))
+    return names.get(name, own.get(column, column))
+
+
+def measure(curve: Estimates, names: Names) -> str:
+    """What the curve's levels are, as in "risk of death"."""
+    outcome, own = column_name(curve, curve.outcome, names), renamed(curve.measure, names)
+    if not own:
+        return f"risk of {outcome}" if curve.is_risk else f"mean {outcome}"
+    return own if curve.trend else f"{own} ({outcome})"
+
+
+def unit(curve: Estimates) -> str:
+    differs = curve.scale == "difference" or (
+        curve.scale == "attributable" and curve.reference_subgroup is not None
+    )
+    return "" if not is_percent(curve) else "percentage points" if differs else "%"
+
+
+def contrast(curve: Estimates, names: Names) -> str:
+    """What the estimates are set against, and how, as in "ratio to Non-smoker". Empty for levels."""
+    if curve.scale == "level":
+        return ""
+    own = "" if curve.reference is None else value_name(curve, "dose", curve.reference, names)
+    if curve.reference_subgroup is None:
+        return f"{SCALES[curve.scale].words} {own}"
+    between = SCALES[curve.between_subgroups if own else curve.scale].words
+    return (
+        f"{SCALES[curve.scale].words} {own}; " * bool(own)
+        + f"{between} subgroup {spelt(curve.reference_subgroup)}"
+    )

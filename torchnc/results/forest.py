@@ -1,0 +1,137 @@
+"""Forest plots: a row for each estimate, with its interval drawn and printed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
+
+from torchnc.core.errors import DataError
+from torchnc.results import captions, drawing
+from torchnc.results.captions import Digits, Names
+from torchnc.results.drawing import GREY, PLAIN, Key, short
+from torchnc.results.estimates import RISK_FLAG, Estimates
+from torchnc.results.scales import SCALES
+
+_WIDTH, _ROW, _MARGINS = 6.5, 0.27, 1.1
+"""In inches."""
+
+
+@dataclass(frozen=True)
+class Row:
+    keys: tuple[str, ...]
+    """Its dose, its panel, its subgroups and its method. What all rows share goes in the axis's label."""
+    values: Any
+    """Its row of `to_frame`."""
+    truth: float = np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Forest:
+    first: Estimates
+    rows: Sequence[Row]
+    names: Names
+
+    @classmethod
+    def of(
+        cls, curves: Mapping[tuple[str, str], Estimates], names: Names, truth: np.ndarray | None = None
+    ) -> "Forest":
+        """`curves` are by panel and by name. A reference is no estimate, so it has no row."""
+        first, rows = next(iter(curves.values())), []
+        for (panel, name), curve in curves.items():
+            known = truth if truth is not None and curve is first else np.full(len(curve), np.nan)
+            points = curve.points.to_dict("records")
+            for point, values, own, true in zip(
+                points, curve.to_frame().itertuples(), captions.references(curve), known, strict=True
+            ):
+                *groups, dose = (captions.value_name(curve, str(key), x, names) for key, x in point.items())
+                rows += [] if own else [Row((dose, panel, ", ".join(groups), name), values, true)]
+        if not rows:
+            raise DataError("The curve has only its reference. Ask for another dose too.")
+        return cls(first, rows, names)
+
+    @property
+    def varying(self) -> list[int]:
+        """The keys that tell the rows apart."""
+        found = [place for place in range(4) if len({row.keys[place] for row in self.rows}) > 1]
+        return found or [2 if self.rows[0].keys[2] else 0]
+
+    @property
+    def lines(self) -> list[tuple[str, Row | None]]:
+        """From the top: a heading for each group of rows, and then its rows with their labels."""
+        *outer, inner = self.varying
+        groups: dict[str, list[tuple[str, Row | None]]] = {}
+        for row in self.rows:
+            heading = ", ".join(row.keys[place] for place in outer)
+            groups.setdefault(heading, [(heading, None)] if heading else []).append((row.keys[inner], row))
+        return [line for group in groups.values() for line in group]
+
+    @property
+    def size(self) -> tuple[float, float]:
+        return _WIDTH, _MARGINS + _ROW * len(self.lines)
+
+    @property
+    def quantity(self) -> str:
+        shared = [self.rows[0].keys[place] for place in (0, 2) if place not in self.varying]
+        return drawing.quantity(self.first, self.names, ", ".join(filter(None, shared)))
+
+    def draw(self, ax: Axes, interval: bool = True, band: bool = False, **style: Any) -> Key:
+        """Returns the legend's entries, which explain any mark that is not the usual one."""
+        lines, digits, key = self.lines, Digits.of(self.first), Key()
+        # A method or a subgroup has one colour under every heading. Doses all have the same.
+        labels = list(dict.fromkeys(label for label, row in lines if row and self.varying != [0]))
+        share = f"{100 * self.first.confidence:g}%"
+        logged = drawing.set_scale(ax.xaxis, self.first, np.array([row.values.estimate for row in self.rows]))
+        limits: list[float] = []
+        for y, (label, row) in enumerate(lines):
+            if row is None:
+                continue
+            found, look = row.values, drawing.look(labels.index(label) if labels else 0)
+            dot: dict[str, Any] = (
+                look
+                | {"marker": "s", "markersize": 5.5, "linestyle": "none"}
+                | normalize_kwargs(style, Line2D)
+            )
+            for kind, ends, width in (
+                ("band", (found.band_lower, found.band_upper), 0.8),
+                ("interval", (found.lower, found.upper), 1.8),
+            ):
+                if {"band": band, "interval": interval}[kind]:
+                    ax.plot(
+                        ends, (y, y), color=dot["color"], linewidth=width, gid=kind, solid_capstyle="butt"
+                    )
+                    limits += ends
+            if not found.supported:
+                dot["markerfacecolor"] = "white"
+                key[drawing.UNSUPPORTED] = Line2D(
+                    [], [], color=GREY, marker="s", mfc="white", linestyle="none"
+                )
+            ax.plot([found.estimate], [y], gid="estimate", zorder=3, **dot)
+            if not getattr(found, RISK_FLAG, True):
+                (key[drawing.INVALID],) = ax.plot([found.estimate], [y], gid="invalid", **drawing.CROSS)
+            if not np.isnan(row.truth):
+                (key["truth"],) = ax.plot([row.truth], [y], "k|", markersize=13, gid="truth", zorder=5)
+            limits += [found.estimate, row.truth]
+        if band:
+            key[f"{share} simultaneous band"] = Line2D([], [], color=GREY, linewidth=0.8)
+        if self.first.scale != "level":
+            ax.axvline(null := SCALES[self.first.scale].null, color=GREY, linewidth=0.8, gid="null", zorder=1)
+            limits.append(null)
+        if logged:
+            ax.set_xlim(drawing.log_limits(np.array(limits)))
+        ax.set_yticks(range(len(lines)), [short(label, 40) for label, _ in lines], **PLAIN)
+        for text, (_, row) in zip(ax.get_yticklabels(), lines, strict=True):
+            text.set_fontweight("normal" if row else "bold")
+        top = -1.0 if lines[0][1] else 0.0
+        ax.set_ylim(len(lines) - 0.4, top - 0.5)
+        figures = ax.secondary_yaxis("right")
+        texts = {y: digits.with_interval(row.values) for y, (_, row) in enumerate(lines) if row}
+        figures.set_ticks([top, *texts], [f"Estimate ({share} CI)", *texts.values()], **PLAIN)
+        figures.get_yticklabels()[0].set_fontweight("bold")
+        for owner in (ax, figures):
+            owner.tick_params(axis="y", length=0)
+            owner.spines[["top", "right", "left"]].set_visible(False)
+        return key
