@@ -42,7 +42,7 @@ class Estimate:
 def estimate(workspace: Workspace, estimand: Estimand, intervals: bool = True) -> Estimate:
     plan = workspace.plan
     effect, scale = workspace.functional(estimand), plan.scale
-    values = plan.origin + scale * workspace.estimates(effect)
+    values = plan.in_outcome_units(workspace.estimates(effect))
     if not intervals:
         return Estimate(values, None)
     covariance, freedom = Influence(workspace, estimand.target, effect).covariance()

@@ -16,8 +16,7 @@ def rate(workspace: Workspace, estimand: Estimand, intervals: bool) -> Estimate:
     assert time is not None
     both = estimate(workspace.memo.once("count and time", lambda: _with_time(workspace)), estimand, intervals)
     counts, times = both.values.view(-1, 2).T
-    # The second output is the person-time over its mean, in the count's units.
-    unit = time.centre / workspace.plan.scale
+    unit = time.centre / workspace.plan.layout.outcome.centre
     rates = torch.where(times > 0, counts / (unit * times), torch.nan)
     if both.covariance is None:
         return Estimate(rates, None)
@@ -27,9 +26,11 @@ def rate(workspace: Workspace, estimand: Estimand, intervals: bool) -> Estimate:
 
 
 def _with_time(workspace: Workspace) -> Workspace:
+    """The second output is the person-time, rescaled to the count's mean so that one origin centres both."""
     plan, machine, time = workspace.plan, workspace.samples.whole.machine, workspace.plan.layout.person_time
     assert time is not None
     parts = [(basis, torch.hstack([values, 0 * values])) for basis, values in plan.outcome.pairs]
-    parts.append((Linear.of([time], machine.device), machine.tensor([[0, time.scale / time.centre]])))
-    parts.append((Ones(), machine.tensor([[0, 1 - plan.origin / plan.scale]])))
+    mean = plan.layout.outcome.centre / plan.scale
+    parts.append((Linear.of([time], machine.device), machine.tensor([[0, mean * time.scale / time.centre]])))
+    parts.append((Ones(), machine.tensor([[0, mean - plan.origin / plan.scale]])))
     return workspace.retargeted(replace(plan, outcome=Expansion.of(*parts)), tune=False)

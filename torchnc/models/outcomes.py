@@ -56,6 +56,11 @@ class Mean:
         one, shift = (machine.tensor([[x]]) for x in (1.0, (column.centre - origin) / column.scale))
         return Expansion.of((Linear.of([column], machine.device), one), (Ones(), shift)), origin, column.scale
 
+    @property
+    def departures(self) -> np.ndarray:
+        """How far each output's own mean lies from a centred target's origin. The target leaves these out too."""
+        return np.zeros(1)
+
     def tallies(self, block: Tensor) -> Tensor:
         """What `enough` needs to have counted near a dose, (b, kinds × outputs). Any events come first."""
         return block[:, :0]
@@ -160,8 +165,12 @@ class RiskByTime(Risk):
     def target(self, centred: bool, machine: Machine) -> tuple[Expansion, float, float]:
         events, risks = self._events
         origin, scale = centred * float(risks.mean()), max(float(np.mean(risks * (1 - risks))), 1e-6) ** 0.5
-        parts = np.eye(self.outputs) / scale, np.full((1, self.outputs), -origin / scale)
+        parts = np.eye(self.outputs) / scale, -centred * risks[None] / scale
         return Expansion.of(*zip((events, Ones()), map(machine.tensor, parts), strict=True)), origin, scale
+
+    @property
+    def departures(self) -> np.ndarray:
+        return self._events[1] - self._events[1].mean()
 
     def tallies(self, block: Tensor) -> Tensor:
         events, model = self._events[0], self._asked.censoring

@@ -10,6 +10,7 @@ from torchnc.core.columns import Layout
 from torchnc.core.errors import DataError, suggestion
 from torchnc.core.machine import Machine
 from torchnc.core.rows import Rows
+from torchnc.core.transfers import on_device
 from torchnc.kernels.basis import Basis, Expansion, Stack
 from torchnc.kernels.fused import fused
 from torchnc.kernels.kernel import Kernel
@@ -74,6 +75,13 @@ class Plan:
     @property
     def scale(self) -> float:
         return self.spread or self.layout.outcome.scale
+
+    def in_outcome_units(self, values: Tensor) -> Tensor:
+        """From values of stage 2's target, whose outputs vary fastest."""
+        values = self.origin + self.scale * values
+        if self.kind.outputs == 1 or not self.spec.model.centred:
+            return values
+        return (values.view(-1, self.kind.outputs) + on_device(self.kind.departures, values.device)).flatten()
 
     @cached_property
     def kind(self) -> Mean:
