@@ -29,7 +29,7 @@ def test_the_chosen_rank_is_close_to_exact(design):
 def test_stopping_short_warns_and_shows_in_the_summary(options, obstacle):
     sample = simulate.registry(2000)
     with pytest.warns(torchnc.AccuracyWarning, match=f"not settled.*{obstacle}.*solver='cg'"):
-        study = torchnc.fit(sample.data, **sample.roles, model="paper", **options)
+        study = torchnc.fit(sample.data, **sample.roles, model="paper", centre=True, **options)
     assert study.summary().startswith("WARNING")
 
 

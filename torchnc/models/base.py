@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import Column
+from torchnc.core.errors import DataError
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.kernels.basis import Basis, Linear, Ones
 from torchnc.kernels.kernel import Kernel
@@ -64,8 +65,8 @@ class Model(ABC):
     rule: ClassVar[Rule] = "marginal_likelihood"
     parametric: ClassVar[bool] = False
     """Whether it is plain least squares, with no kernel, lengthscale or penalty."""
-    centred: ClassVar[bool] = True
-    """Whether the outcome's mean is taken out before the fit."""
+    stiff: ClassVar[bool] = False
+    """Whether the default model is the one to try when the data reject this kernel model."""
     first_rank: ClassVar[int] = 256
     """Where the search for the kernel's rank starts. Two much lower ones could agree by both missing it."""
     settled_move: ClassVar[float] = 0.005
@@ -80,6 +81,25 @@ class Model(ABC):
     """The most features of W's kernel. Each is one more target of stage 1."""
     proxy_tolerance: ClassVar[float] = 1e-6
     """The share of W's kernel that its features may leave out, far below what a penalty removes."""
+
+    @property
+    def centred(self) -> bool:
+        """Whether the outcome's mean is taken out before the fit."""
+        return True
+
+    @property
+    def title(self) -> str:
+        """The name, with any setting that a reader of the results should know."""
+        return self.name
+
+    def with_centre(self, centre: bool) -> "Model":
+        """This model as `fit`'s keyword `centre` asks for it."""
+        if centre != self.centred:
+            raise DataError(
+                f"The {self.name} model is {'always' if self.centred else 'never'} fitted about the outcome's mean, "
+                f"so it cannot take centre={centre}. Leave out centre, or use model='paper', which offers both."
+            )
+        return self
 
     @abstractmethod
     def terms(self, pilot: Pilot, proxy: Proxy) -> Sequence[Term]:

@@ -1,27 +1,44 @@
 """Singh's estimator as the paper gives it."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT, Column
 from torchnc.core.sandwich import paired
+from torchnc.core.validation import Checked, Flag
 from torchnc.kernels.kernel import Kernel
 from torchnc.models.base import Model, ProxyFeatures, Smoothing
 from torchnc.models.pilot import Pilot, Proxy
 from torchnc.solvers.base import Penalties, Term
 
 
-class PaperModel(Model):
+@dataclass(frozen=True)
+class PaperModel(Model, Checked):
     """One product kernel in each stage, with no intercept, tuned by leave-one-out loss."""
+
+    centre: Flag = False
+    """Whether the fit shrinks towards the outcome's mean. The paper's shrinks towards zero."""
 
     name = "paper"
     rule = "leave_one_out"
-    centred = False
+    stiff = True
     proxy_rank = 512
     exact_rows = 1000
     """Up to this many rows, W's kernel is kept to machine precision, so that the fit replicates the paper."""
+
+    @property
+    def centred(self) -> bool:
+        return self.centre
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} (centred)" if self.centre else self.name
+
+    def with_centre(self, centre: bool) -> "PaperModel":
+        return replace(self, centre=centre)
 
     def terms(self, pilot: Pilot, proxy: Proxy) -> Sequence[Term]:
         return (Term("kernel", pilot.product_kernel(proxy)),)

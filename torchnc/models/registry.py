@@ -1,6 +1,7 @@
 """The one place where a model's name becomes an object."""
 
 from torchnc.core.errors import require_choice
+from torchnc.core.validation import Flag, checked
 from torchnc.models.base import Model
 from torchnc.models.flexible import FlexibleModel
 from torchnc.models.flexible_revision1 import FlexibleRevision1
@@ -17,12 +18,12 @@ def register(*kinds: type[Model]) -> None:
         MODELS.setdefault(kind.name, {})[kind.revision] = kind
 
 
-def model_of(given: str | Model) -> Model:
-    """The latest revision of the model with this name. An object stands for itself."""
-    if isinstance(given, Model):
-        return given
-    require_choice("model", given, MODELS)
-    return MODELS[given][max(MODELS[given])]()
+def model_of(given: str | Model, centre: bool | None = None) -> Model:
+    """The latest revision of the model with this name. An object stands for itself. None keeps its own centring."""
+    if not isinstance(given, Model):
+        require_choice("model", given, MODELS)
+        given = MODELS[given][max(MODELS[given])]()
+    return given if centre is None else given.with_centre(checked(Flag, centre, "centre"))
 
 
 register(FlexibleModel, PaperModel, LinearModel, FlexibleRevision1, LinearRevision1)

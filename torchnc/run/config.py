@@ -61,7 +61,7 @@ _FIT = {
     "lengthscales": Named[Positive],
     "split": Annotated[StrictBool | Share, give("true, false or a share between 0 and 1")],
     "device": Text,
-    "compile": Flag,
+    **dict.fromkeys(("compile", "centre"), Flag),
     "seed": Whole,
 }
 _ALTERNATIVE = table(QUESTION | {"without": Some[Text]} | _FIT)
@@ -170,7 +170,8 @@ def _check_fit(keywords: dict[str, Any]) -> None:
         raise DataError("kernels are Python objects, and a config is only data. Use lengthscales, or fit().")
     names = roles_of(keywords).variables[1:]
     solver_of(keywords.get("solver", "auto"))
-    settings.penalties_of(keywords.get("penalties"), model_of(keywords.get("model", "flexible")))
+    model = model_of(keywords.get("model", "flexible"), keywords.get("centre"))
+    settings.penalties_of(keywords.get("penalties"), model)
     settings.lengthscales_of(keywords.get("lengthscales"), [*names, *map(flag_name, names)])
     Machine.of(**{key: keywords[key] for key in ("device", "memory_budget", "precision") if key in keywords})
 
@@ -198,6 +199,8 @@ def _alternative(place: int, given: dict[str, Any], main: dict[str, Any]) -> Alt
             keywords["lengthscales"] = {n: x for n, x in keywords["lengthscales"].items() if n in used}
         if "model" in changed and "penalties" not in changed:
             keywords.pop("penalties", None)
+        if "model" in changed and "centre" not in changed and not keywords.get("centre"):
+            keywords.pop("centre", None)
         _check_fit(keywords)
     words = [f"without {', '.join(without)}"] if without else []
     words += [f"with {key} = {value!r}" for key, value in changed.items()]

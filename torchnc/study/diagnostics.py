@@ -14,6 +14,7 @@ from torchnc.models.strength import STRONG_F
 from torchnc.results.curve import Curve
 from torchnc.study.findings import (
     Finding,
+    centring_findings,
     cluster_findings,
     confounding_finding,
     freedom_finding,
@@ -99,6 +100,7 @@ def diagnose(workspace: Workspace, choice: Choice, curve: Curve, adjusted: Curve
     )
     findings += [support_finding(curve), freedom_finding(workspace), *solver_findings(workspace, choice)]
     findings += [misfit_finding(workspace), *cluster_findings(workspace), *tuning_findings(workspace)]
+    findings += centring_findings(workspace)
     return Diagnostics(
         tuple(findings),
         strength.assign(strong=strength["f_statistic"] >= STRONG_F),

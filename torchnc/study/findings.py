@@ -20,6 +20,8 @@ _FEWEST_CLUSTERS = 4
 """With fewer effective clusters, a standard error is little more than a guess."""
 _UNSETTLED = 1.0
 """Tuning that stops while a round still gains this much log evidence has not found its penalties."""
+_FAR_FROM_ZERO = 1.0
+"""In standard deviations. See docs/paper.md for what shrinking towards zero costs at each distance."""
 _NOTABLE_GAP = 0.1
 """A contrast that differs from the adjusted one by this share of it would be reported differently."""
 
@@ -38,7 +40,11 @@ def cautions(workspace: Workspace) -> dict[str, type[Warning]]:
     kinds = {
         WeakProxyWarning: strength,
         MisfitWarning: misfit,
-        AccuracyWarning: [*cluster_findings(workspace), *tuning_findings(workspace)],
+        AccuracyWarning: [
+            *centring_findings(workspace),
+            *cluster_findings(workspace),
+            *tuning_findings(workspace),
+        ],
     }
     return {f.sentence: kind for kind, found in kinds.items() for f in found if f.warning}
 
@@ -118,7 +124,7 @@ def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Findi
         )
     stiff = (
         "Try model='flexible'"
-        if plan.spec.model.parametric or not plan.spec.model.centred
+        if plan.spec.model.parametric or plan.spec.model.stiff
         else "Try sensitivity() and a transformed outcome"
     )
     doubt = {
@@ -160,6 +166,22 @@ def _power(workspace: Workspace, test: ChiSquare) -> str:
     ):
         return "With so few clusters the test could hardly find any."
     return "That does not show the assumptions to hold."
+
+
+def centring_findings(workspace: Workspace) -> list[Finding]:
+    plan = workspace.plan
+    # A rate's count and person-time shrink together, so their ratio is not pulled towards zero.
+    if plan.spec.model.centred or plan.layout.person_time is not None:
+        return []
+    _, mean, spread = plan.kind.target(True, workspace.samples.whole.machine)
+    if abs(mean) <= _FAR_FROM_ZERO * spread:
+        return []
+    sentence = (
+        f"The outcome's mean, {significant(mean, 3)}, lies {abs(mean) / spread:,.1f} standard deviations from zero. "
+        f"The {plan.spec.model.name} model has no intercept and shrinks towards zero wherever rows are sparse, "
+        "which can shift and bend the curve. Pass centre=True to fit about the mean."
+    )
+    return [Finding("Centring", sentence, warning=True)]
 
 
 def cluster_findings(workspace: Workspace) -> list[Finding]:

@@ -64,6 +64,7 @@ def fit(
     person_time: str | None = None,
     within: str | None = None,
     imputed: bool = False,
+    centre: bool | None = None,
     **cleaning: Any,
 ) -> Study:
     """Estimate the effect of a treatment when a confounder was never measured, from negative controls.
@@ -134,6 +135,9 @@ def fit(
         A column of groups, such as mothers or hospitals. Rows are compared only within them, as by fixed effects.
     imputed : bool
         Whether `data` is a list of imputed copies of one table. Each is fitted, and curves are pooled.
+    centre : bool
+        Whether to fit about the outcome's mean. The paper's model does so only if this is True, and otherwise
+        shrinks towards zero. The other models always do, and refuse False.
     **cleaning
         The recipe, as plain data by column: `allowed` stops at any other value, `recodes` replaces values,
         `labels` names codes, `derived` makes new columns, and `filters` keeps rows. `missing_covariates="keep"`
@@ -159,7 +163,7 @@ def fit(
     for keyword in cleaning:
         require_choice("keyword", keyword, (*Recipe.KEYS, *(fit.__kwdefaults__ or ())))
     roles, method = settings.design_of(locals(), outcome_data is not None)
-    family, chosen, seed = model_of(model), solver_of(solver), checked(Whole, seed, "seed")
+    family, chosen, seed = model_of(model, centre), solver_of(solver), checked(Whole, seed, "seed")
     fixed, recipe = (
         settings.penalties_of(penalties, family),
         Recipe.of({"missing_codes": missing_codes, **cleaning}),

@@ -8,6 +8,7 @@ from torchnc.fitting.workspace import Workspace
 from torchnc.models.plan import Plan
 from torchnc.results.robust import RobustContrast
 from torchnc.study.findings import (
+    centring_findings,
     cluster_findings,
     misfit_finding,
     proxy_finding,
@@ -46,13 +47,14 @@ def summarise(table: Table, workspace: Workspace, choice: Choice, robust: Robust
     instrumental = plan.spec.method == "instrumental"
     findings = [*([proxy_finding(plan)] if plan.strength else []), misfit_finding(workspace)]
     findings += [
+        *centring_findings(workspace),
         *cluster_findings(workspace),
         *solver_findings(workspace, choice),
         *tuning_findings(workspace),
     ]
     lines = [("WARNING", text) for text in (*table.warnings, *(f.sentence for f in findings if f.warning))]
     lines.append(("Robust contrast", str(robust or "")))
-    lines.append(("Model", f"{plan.spec.model.name}, {plan.spec.method}; seed {plan.spec.seed}"))
+    lines.append(("Model", f"{plan.spec.model.title}, {plan.spec.method}; seed {plan.spec.seed}"))
     for label, columns in (
         ("Outcome", (layout.outcome,)),
         ("Event", (layout.event,) if layout.event else ()),
