@@ -2,6 +2,7 @@
 
 python scripts/benchmark_exact.py dense    Nyström's default rank against cholesky, on 4,000 rows
 python scripts/benchmark_exact.py paper    the paper's model on 73,834 rows: cg, each rank, and split by year
+python scripts/benchmark_exact.py paper --centre    the same fits about the outcome's mean
 """
 
 import argparse
@@ -38,12 +39,14 @@ def dense() -> None:
     print(markdown(pd.DataFrame(rows)))
 
 
-def paper() -> None:
+def paper(centre: bool) -> None:
     sample, curves, rows = simulate.registry(), {}, []
 
     def timed(name: str, tables: list[pd.DataFrame], **options: Any) -> torchnc.Study:
         start = time.perf_counter()
-        studies = [torchnc.fit(data, **sample.roles, model="paper", **options) for data in tables]
+        studies = [
+            torchnc.fit(data, **sample.roles, model="paper", centre=centre, **options) for data in tables
+        ]
         curves[name] = np.mean(
             [s.dose_response(sample.doses, intervals=False).estimate for s in studies], axis=0
         )
@@ -78,6 +81,12 @@ def paper() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("which", choices=("dense", "paper"))
-    which = parser.parse_args().which
+    parser.add_argument(
+        "--centre", action="store_true", help="fit the paper's model about the outcome's mean"
+    )
+    options = parser.parse_args()
     print(hardware(), end="\n\n")
-    {"dense": dense, "paper": paper}[which]()
+    if options.which == "dense":
+        dense()
+    else:
+        paper(options.centre)

@@ -8,6 +8,11 @@ out. `sweep` repeats the run for each combination of values, where "args.dim_x" 
 `estimator` picks keywords from `[estimators]`, and `{ count = 60 }` stands for 0 to 59. `noise` adds that many
 covariates that affect nothing. `quick` replaces keys under --quick. With `pool = "design"`, the cells that
 differ only in that swept value are printed as one row.
+
+`grid = [low, high]` measures the error on 100 doses in that range, and `distance` moves the outcome's mean that many
+standard deviations from zero. `formulas = true` computes the paper's model by paper_formulas.py, which shares its
+work between the cells of a seed if `seeds_at_once = 1`. `plot` lists the swept values to draw the error against, or
+maps them to their labels.
 """
 
 import argparse
@@ -17,6 +22,7 @@ import time
 import tomllib
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
@@ -24,6 +30,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import paper_formulas
 import torch
 from common import finished, hardware, markdown
 from effects import EFFECTS, Answers
@@ -57,7 +64,9 @@ def cells(config: dict[str, Any], quick: bool) -> Iterator[tuple[dict[str, Any],
                 cell["fit"] = config["estimators"][cell["estimator"]] | cell["fit"]
             labels = {"run": cell.get("label", cell["design"]), "n": cell["n"]}
             labels |= {key.split(".")[-1]: value for key, value in zip(sweep, values, strict=True)}
-            keys = ("design", "n", "args", "effect", "fit", *(["noise"] if cell.get("noise") else []))
+            keys = ["design", "n", "args", "effect", "fit", *(["noise"] if cell.get("noise") else [])]
+            keys += [key for key in ("grid", "distance") if key in cell]
+            keys += ["formulas"] if cell.get("formulas") and cell["fit"].get("model") == "paper" else []
             first = cell.get("first_seed", 0)
             yield labels, {key: cell[key] for key in keys}, range(first, first + cell["seeds"])
 
@@ -73,12 +82,19 @@ def measure(job: tuple[str, int]) -> dict[str, Any]:
 
     def draw(sample: int) -> torchnc.simulate.Simulation:
         own = seed + sample * _INDEPENDENT
-        return design(cell["n"], own, **cell["args"]).with_noise(cell.get("noise", 0), own)
+        drawn = design(cell["n"], own, **cell["args"]).with_noise(cell.get("noise", 0), own)
+        if "grid" in cell:
+            drawn = replace(drawn, doses=tuple(np.linspace(*cell["grid"], 100).tolist()))
+        return _moved(drawn, cell["distance"]) if "distance" in cell else drawn
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        answers = EFFECTS[cell["effect"]](draw, cell["fit"])
-    quantities = answers if isinstance(answers, dict) else {"": answers}
+        if cell.get("formulas"):
+            scores = {"": _by_formulas(draw(0), cell)}
+        else:
+            answers = EFFECTS[cell["effect"]](draw, cell["fit"])
+            quantities = answers if isinstance(answers, dict) else {"": answers}
+            scores = {name: _scored(found) for name, found in quantities.items()}
     shared = {
         "warnings": sorted({item.category.__name__ for item in caught}),
         "seconds": time.perf_counter() - start,
@@ -86,8 +102,26 @@ def measure(job: tuple[str, int]) -> dict[str, Any]:
     return {
         "cell": key,
         "seed": seed,
-        "found": {name: _scored(found) | shared for name, found in quantities.items()},
+        "found": {name: found | shared for name, found in scores.items()},
     }
+
+
+def _moved(sample: torchnc.simulate.Simulation, distance: float) -> torchnc.simulate.Simulation:
+    outcome = sample.data[sample.roles["outcome"]]
+    shift = distance * outcome.std() - outcome.mean()
+    data = sample.data.assign(**{outcome.name: outcome + shift})
+    return replace(sample, data=data, curve=lambda doses: sample.curve(doses) + shift)
+
+
+def _by_formulas(sample: torchnc.simulate.Simulation, cell: Cell) -> dict[str, Any]:
+    """The keys of `_scored`, for a curve without intervals."""
+    options = {key: value for key, value in cell["fit"].items() if key != "model"}
+    curves = np.array([paper_formulas.dose_response(sample, **options), sample.truth()])
+    estimate, truth = {"average": curves, "difference": curves[:, 1:] - curves[:, :1]}[
+        cell["effect"]
+    ].tolist()
+    found = {"estimate": estimate, "std_error": [np.nan], "truth": truth, "supported": [0, 0], "robust": []}
+    return found | dict.fromkeys(("pointwise", "band_width", "simultaneous"), np.nan)
 
 
 def _scored(answers: Answers) -> dict[str, Any]:
@@ -159,17 +193,33 @@ def pooled(table: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
     ).reset_index()
 
 
-def plot(table: pd.DataFrame, axes: list[str], path: Path) -> None:
-    """A panel for each run: the error against whichever of `axes` it varies, with a line for each estimator."""
-    runs = list(table.groupby("run", sort=False))
-    figure = Figure(figsize=(3.3 * len(runs), 3.1), layout="constrained")
+def plot(table: pd.DataFrame, axes: list[str] | dict[str, str], path: Path) -> None:
+    """A panel for each run: the error against whichever of `axes` it varies, with a line for each estimator.
+
+    An estimator that does not vary along the axis is a level line.
+    """
+    labels = axes if isinstance(axes, dict) else dict(zip(axes, axes, strict=True))
+    runs, names = list(table.groupby("run", sort=False)), list(table.estimator.unique())
+    figure = Figure(figsize=(3.3 * len(runs), 3.4), layout="constrained")
+    lines = {}
     for ax, (label, rows) in zip(figure.subplots(1, len(runs), squeeze=False)[0], runs, strict=True):
-        axis = next((name for name in axes if rows[name].nunique() > 1), axes[0])
-        for place, (name, line) in enumerate(rows.groupby("estimator", sort=False)):
-            ax.errorbar(line[axis], line.mse, line.mse_se, marker="os^"[place % 3], capsize=2, label=name)
-        ax.set(xscale="log", yscale="log", xlabel=axis, title=label)
+        axis = max(labels, key=lambda name: rows[name].nunique())
+        for name, line in rows.sort_values(axis).groupby("estimator", sort=False):
+            colour, marker = f"C{names.index(name)}", "os^D"[names.index(name) % 4]
+            if line[axis].isna().all():
+                lines[name] = ax.axhline(line.mse.mean(), color=colour, linestyle="--")
+            else:
+                lines[name] = ax.errorbar(
+                    line[axis], line.mse, line.mse_se, color=colour, marker=marker, markersize=4, capsize=2
+                )
+        ax.set(xscale="log", yscale="log", xlabel=labels[axis], title=label)
+        if len(ticks := rows[axis].dropna().unique()) <= 5:
+            ax.set_xticks(ticks, [f"{tick:,g}" for tick in ticks])
+            ax.set_xticks([], minor=True)
     figure.axes[0].set_ylabel("mean squared error ± s.e.")
-    figure.axes[0].legend(frameon=False, fontsize="small")
+    figure.legend(
+        [lines[n] for n in names], names, loc="outside lower center", ncols=len(names), frameon=False
+    )
     figure.savefig(path, dpi=100)
 
 
@@ -186,7 +236,8 @@ def run(path: Path, options: argparse.Namespace) -> None:
     done = {(record["cell"], record["seed"]): record for record in finished(log)}
     # A few seeds at a time, so that a run stopped early has covered every cell, and a design is set up seldom.
     jobs = sorted(
-        {job: None for _, wanted in plan for job in wanted if job not in done}, key=lambda job: job[1] // 10
+        {job: None for _, wanted in plan for job in wanted if job not in done},
+        key=lambda job: (job[1] // config.get("seeds_at_once", 10), json.loads(job[0])["n"]),
     )
     if jobs and not options.report:
         threads = options.threads or max(1, torch.get_num_threads() // options.workers)
