@@ -86,14 +86,19 @@ def test_a_bad_rule_is_named(study, rule, message):
 
 
 @pytest.mark.parametrize(
-    ("taken", "rows"), [({"above": 0}, "d > 0"), ((4, 9), "4 <= d <= 9"), ((None, 3), "d <= 3")]
+    ("taken", "rows", "words"),
+    [
+        ({"above": 0}, "d > 0", "above 0"),
+        ((4, 9), "4 <= d <= 9", "at least 4 and at most 9"),
+        ((None, 3), "d <= 3", "at most 3"),
+    ],
 )
-def test_the_treated_may_be_a_range_of_doses(study, taken, rows):
+def test_the_treated_may_be_a_range_of_doses(study, taken, rows, words):
     curve = study.dose_response([0, 5], treated_at=taken)
     np.testing.assert_allclose(
         curve.estimate, study.dose_response([0, 5], population=DATA.query(rows)).estimate
     )
-    assert curve.label.startswith("those who took a")
+    assert curve.label == f"those with d {words}"
 
 
 def test_an_empty_range_is_refused(study):

@@ -39,7 +39,7 @@ def test_another_population():
     (sample, study), others = fitted("cosine"), simulate.cosine(3000, seed=1).data
     curve = study.dose_response(sample.doses, population=others.loc[others.d > 0.5, ["w1", "w2"]])
     assert_near_truth(curve, sample.truth(treated_above=0.5), 0.65)
-    assert "'w2' differs most" in curve.notes[0]
+    assert "w2 differs most" in curve.notes[0]
     with pytest.warns(torchnc.AccuracyWarning, match="outside the sample's range"):
         study.dose_response([0], population=others.assign(w2=others.w2 + 4))
 

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from torchnc.core.errors import DataError
+from torchnc.core.sentences import Sentence
 from torchnc.tables import Recipe, Roles, load_table
 
 ROLES = {
@@ -70,6 +71,8 @@ def assert_same(table, other):
 
 
 def assert_plain(value):
+    if type(value) is Sentence:
+        value = value.parts
     if dataclasses.is_dataclass(value):
         value = tuple(getattr(value, item.name) for item in dataclasses.fields(value))
     if type(value) is dict:

@@ -77,8 +77,9 @@ class Headline:
             article = "an" if curve.scale == "odds_ratio" else "a"
             words.append(f"{article} {_HEADINGS[curve.scale]} of {size} {interval(curve)}")
         listed = " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+        unit = f", in {captions.unit(contrasts[0])}," * captions.is_percent(contrasts[0])
         sets = [
-            f" The 95% set for the difference that allows for weak proxies is {x.worded(Digits.of(contrasts[0]))}."
+            f" Allowing for weak proxies, the 95% set for the difference{unit} is {x.worded(Digits.of(contrasts[0]))}."
             for x in self.robust
             if x.dose == levels.doses[place]
         ]

@@ -98,6 +98,8 @@ def _model(study: Study, _: Options) -> str:
         "The outcome model was" if spec.method == "adjusted" else "The model had two stages, each fitted as"
     )
     words = [f"{stages} {spec.model.description}{f' ({_PAPER})' * (not spec.model.parametric)}."]
+    if not spec.model.centred:
+        words.append("As in that paper, it has no intercept, and the outcome was not centred.")
     if not spec.model.parametric:
         rule = (
             "leave-one-out cross-validation" if spec.model.rule == "leave_one_out" else "marginal likelihood"

@@ -27,9 +27,16 @@ class Digits:
 
     @classmethod
     def of(cls, curve: Estimates) -> "Digits":
-        """The last digit is a thirtieth to a third of a typical standard error. A ratio has at least two decimals."""
-        errors = curve.std_error[curve.std_error > 1e-9 * np.abs(curve.estimate)] * 100 ** is_percent(curve)
-        decimals = -math.floor(math.log10(np.median(errors) / 3)) if len(errors) else 3
+        """The last digit is a thirtieth to a third of a typical standard error.
+
+        Where that is very large, estimates get one more digit. A ratio has at least two decimals.
+        """
+        known, size = curve.std_error > 1e-9 * np.abs(curve.estimate), 100 ** is_percent(curve)
+        if not known.any():
+            return cls(is_percent(curve), 3)
+        error = size * np.median(curve.std_error[known])
+        decimals = -math.floor(math.log10(error / 3))
+        decimals += bool(size * np.abs(curve.estimate[known]).max() < 10.0 ** (1 - decimals))
         return cls(is_percent(curve), max(decimals, 2 * is_ratio(curve)))
 
     def __call__(self, value: float) -> str:
