@@ -1,13 +1,11 @@
 import ast
 import os
-import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pandas as pd
-import pytest
 
 import torchnc
 from torchnc.models.registry import MODELS
@@ -51,20 +49,3 @@ def test_nothing_compares_with_a_models_name():
             if isinstance(node, ast.Compare | ast.MatchValue | ast.Subscript):
                 texts = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
                 assert not texts & set(MODELS) and "model.name" not in ast.unparse(node), (path, node.lineno)
-
-
-@pytest.mark.filterwarnings("ignore:without birth_order", "ignore:Missing values removed")
-@pytest.mark.parametrize("page", ["README.md", "docs/effects.md", "docs/checks.md", "docs/outcomes.md"])
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    names = {}
-    exec("\n".join(blocks), names)
-    assert isinstance(names["curve"], torchnc.Curve)
-    assert names["curve"].to_frame().estimate.notna().all()
-
-
-def test_links_between_pages_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"

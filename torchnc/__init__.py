@@ -3,6 +3,9 @@
 from torchnc.core import startup as _startup  # noqa: F401  It has to come before the slow imports.
 
 # isort: split
+from torchnc.core import hosting as _hosting  # noqa: F401  It has to come before PyTorch.
+
+# isort: split
 from torchnc import simulate
 from torchnc.core.errors import (
     AccuracyWarning,

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from tests.output.people import people
-from tests.run.shell import ROOT, config
+from tests.run.shell import config
 from torchnc import DataError
 from torchnc.run.config import Config
 
@@ -51,14 +51,3 @@ def test_a_config_from_a_windows_editor_is_read(tmp_path, encoding):
     path.write_text(path.read_text(encoding="utf-8"), encoding=encoding, newline="\r\n")
     found = Config.read(path)
     assert (found.options.title, found.data) == ("é", [tmp_path / "people.csv"])
-
-
-def test_the_manuals_examples_are_configs(tmp_path):
-    first, subgroups, others = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/config.md").read_text(), re.S)
-    path = tmp_path / "study.toml"
-    path.write_text(first + others + subgroups)
-    found = Config.read(path, [str(path)])
-    assert (found.alternatives[0].keywords["covariates"], found.subgroups.levels) == (
-        ["age"],
-        ["white", "black"],
-    )

@@ -164,3 +164,12 @@ def test_the_terminal_shows_each_step_and_the_contrast(tmp_path, capsys):
     printed, gap = " ".join(capsys.readouterr().out.split()), linear(people()).dose_response([3, 5]).versus(3)
     assert "[3/4] Other methods [4/4] Treated" in printed
     assert f"a difference of {gap.estimate[1]:.2f} (95% CI" in printed
+
+
+def test_a_subgroup_that_has_no_ratio_does_not_end_the_run(tmp_path, capsys):
+    data = people()
+    data["y"] += np.where(data.g == "a", 100, -100)
+    table = run(config(tmp_path, data, "subgroups = 'g'\nscale = 'ratio'\ndoses = [0, 1]"))
+    assert (set(table("curve").subgroup), set(table("contrasts").subgroup)) == ({"a", "b"}, {"a"})
+    assert "left out. A ratio needs a positive reference" in capsys.readouterr().err
+    assert "needs a positive reference" in (tmp_path / "out/report.html").read_text(encoding="utf-8")

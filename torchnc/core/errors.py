@@ -22,6 +22,10 @@ class TooFewRowsError(DataError):
     """The rows are too few for the fit. A report leaves such a subgroup out, and goes on."""
 
 
+class NoContrastError(DataError):
+    """The reference's estimate cannot be divided by. A report leaves that contrast out, and goes on."""
+
+
 class ConvergenceError(TorchncError, RuntimeError):
     """A solver could not reach the accuracy that it promises."""
 

@@ -9,7 +9,15 @@ from typing import Any
 
 import pandas as pd
 
-from torchnc.core.errors import DataError, DataWarning, TooFewRowsError, TorchncWarning, naming, warn
+from torchnc.core.errors import (
+    DataError,
+    DataWarning,
+    NoContrastError,
+    TooFewRowsError,
+    TorchncWarning,
+    naming,
+    warn,
+)
 from torchnc.core.progress import progress
 from torchnc.core.sentences import reason, say
 from torchnc.output.answers import Answers
@@ -97,7 +105,7 @@ class Analysis:
                     step()
                 except Withheld as error:
                     warn(f"This is withheld. {error}", DataWarning)
-                except TooFewRowsError as error:
+                except (TooFewRowsError, NoContrastError) as error:
                     warn(say("This is left out", reason(error)), DataWarning)
             analysis.asked += stems
         return analysis

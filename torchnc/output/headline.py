@@ -80,6 +80,7 @@ class Headline:
         unit = f", in {captions.unit(contrasts[0])}," * captions.is_percent(contrasts[0])
         sets = [
             f" Allowing for weak proxies, the 95% set for the difference{unit} is {x.worded(Digits.of(contrasts[0]))}."
+            + "".join(f" {note}" for note in x.notes if x.estimate not in x)
             for x in self.robust
             if x.dose == levels.doses[place]
         ]

@@ -35,7 +35,7 @@ class Digits:
         if not known.any():
             return cls(is_percent(curve), 3)
         error = size * np.median(curve.std_error[known])
-        decimals = -math.floor(math.log10(error / 3))
+        decimals = max(-math.floor(math.log10(error / 3)), 0)
         decimals += bool(size * np.abs(curve.estimate[known]).max() < 10.0 ** (1 - decimals))
         return cls(is_percent(curve), max(decimals, 2 * is_ratio(curve)))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchnc.core.errors import DataError
+from torchnc.core.errors import NoContrastError
 from torchnc.inference.intervals import AttributableRule, IntervalRule, LogRule
 
 
@@ -27,7 +27,7 @@ def _difference(estimate: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, ...
 
 def _ratio(estimate: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, ...]:
     if not (base > 0).all():
-        raise DataError(
+        raise NoContrastError(
             f"A ratio needs a positive reference, and the estimate there is {base.min():.3g}. "
             "Choose another reference, or scale='difference'."
         )
@@ -36,7 +36,7 @@ def _ratio(estimate: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def _odds_ratio(estimate: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, ...]:
     if not (base < 1).all():
-        raise DataError(
+        raise NoContrastError(
             f"An odds ratio needs a reference risk below 1, and the estimate there is {base.max():.3g}. "
             "Choose another reference, or scale='difference'."
         )

@@ -176,7 +176,8 @@ def overidentification_finding(workspace: Workspace, equal_variances: bool) -> F
 
 
 def _figures(test: ChiSquare) -> str:
-    return f"χ² = {test.statistic:,.1f} on {test.freedom} degrees of freedom, {p_words(test.p_value)}"
+    degrees = f"{test.freedom} degree" + "s" * (test.freedom != 1)
+    return f"χ² = {test.statistic:,.1f} on {degrees} of freedom, {p_words(test.p_value)}"
 
 
 def _power(workspace: Workspace, test: ChiSquare) -> str:
