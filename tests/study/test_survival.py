@@ -183,3 +183,14 @@ def test_a_ratio_is_undefined_before_the_first_event_and_a_cause_is_kept(study):
         frame = curves.versus(0, "ratio").to_frame()
     assert frame.estimate.isna().tolist() == frame.upper.isna().tolist() == [True, False] * 2
     assert study.at(1, cause=2).dose_response([0], at_time=2).measure == "risk of cause 2 by time 2"
+
+
+def test_an_amount_of_a_risk_is_not_called_a_time_or_scaled_as_one():
+    data, time = simulate.follow_up(4000).data, ROLES["outcome"]
+    found = [
+        torchnc.fit(data.assign(**{time: data[time] * unit}), **ROLES, model="linear").at(unit)
+        for unit in (1, 10**7)
+    ]
+    points = [study.tipping_points(1, reference=-1) for study in found]
+    np.testing.assert_allclose(points[0]["size"], points[1]["size"], rtol=1e-3)
+    assert "the risk of" in points[0].sentence[0] and "in the risk of" in found[0].check().sentence.iloc[-1]

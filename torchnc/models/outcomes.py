@@ -51,6 +51,11 @@ class Mean:
         """What an estimate is, where the outcome's name does not say."""
         return ""
 
+    @property
+    def quantity(self) -> Part:
+        """What stage 2 is fitted to, for a sentence that gives an amount of it."""
+        return say("the ", self.words) if self.layout.event else Name(self.layout.outcome.name)
+
     def target(self, centred: bool, machine: Machine) -> tuple[Expansion, float, float]:
         """Stage 2's target, and the origin and the scale that return it to the outcome's units."""
         column = self.layout.outcome

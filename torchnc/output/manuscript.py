@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from datetime import datetime
 
 import docx
+import numpy as np
 from docx.enum.text import WD_ALIGN_PARAGRAPH
 from docx.shared import Inches, Pt
 
@@ -21,6 +22,8 @@ _LATEX = str.maketrans(
 )
 _PAGE_WIDTH, _WIDEST, _PAGE_ROWS = 6.9, 26, 24
 """Inches between Word's margins, the characters beyond which a cell wraps, and the rows that fit a LaTeX page."""
+_PAGE_LETTERS = 92
+"""How many fit across a table in Word."""
 _LONG_AGO = (1980, 1, 1, 0, 0, 0)
 """The same results give the same bytes, so nothing in a file tells when it was written."""
 
@@ -41,13 +44,8 @@ def word_bytes(title: str, sections: Sections, grids: Sequence[Grid]) -> bytes:
     for grid in grids:
         document.add_heading(_printable(grid.title), 2)
         table, lines = document.add_table(0, len(grid.head), "Table Grid"), [grid.head, *grid.rows]
-        # A heading may wrap between its words, and a figure should not.
-        needs = [
-            3 + min(_WIDEST, max(map(len, [*texts[0].split(), *"\n".join(texts[1:]).split("\n")])))
-            for texts in zip(*lines, strict=True)
-        ]
-        for column, need in zip(table.columns, needs, strict=True):
-            column.width = Inches(min(_PAGE_WIDTH / sum(needs), 0.11) * need)
+        for column, width in zip(table.columns, _widths(lines), strict=True):
+            column.width = Inches(width)
         for texts in lines:
             for place, (cell, text) in enumerate(zip(table.add_row().cells, texts, strict=True)):
                 cell.paragraphs[0].add_run(_printable(text)).bold = texts is grid.head or None
@@ -98,6 +96,16 @@ def _latex_cell(text: str) -> str:
 
 def _latex(text: str) -> str:
     return _printable(text).replace("\n", " ").translate(_LATEX)
+
+
+def _widths(lines: list[list[str]]) -> np.ndarray:
+    """In inches. A heading may wrap between its words. A figure wraps only if the page is too narrow for it."""
+    columns = list(zip(*lines, strict=True))
+    least = np.array([3 + min(_WIDEST, max(map(len, " ".join(x).split()), default=0)) for x in columns])
+    whole = [3 + min(_WIDEST, max(map(len, "\n".join(x[1:]).split("\n")))) for x in columns]
+    extra = np.maximum(whole - least, 0)
+    needs = least + extra * np.clip((_PAGE_LETTERS - least.sum()) / max(extra.sum(), 1), 0, 1)
+    return min(_PAGE_WIDTH / needs.sum(), 0.11) * needs
 
 
 def _printable(text: str) -> str:

@@ -88,7 +88,7 @@ def diagnose(workspace: Workspace, choice: Choice, curve: Curve, adjusted: Curve
         confounding = {"adjusted_gap": gap, "adjusted_share": gap / size if size else np.inf}
         if plan.spec.method == "negative_control":
             confounding |= {"f_statistic": proxies.confounding_f, "p_value": proxies.confounding_p_value}
-        findings.append(confounding_finding(confounding, curve.outcome))
+        findings.append(confounding_finding(confounding, plan.kind.quantity))
     near = pd.DataFrame({"dose": curve.doses, "rows": curve.nearby_rows, "supported": curve.supported})
     freedom = pd.DataFrame(
         [
@@ -130,7 +130,7 @@ def checks(workspace: Workspace, diagnostics: Diagnostics, equal_variances: bool
             ("strength", direction.f_statistic, direction.p_value, finding.sentence, np.nan, finding.warning)
         )
     if "p_value" in (figures := diagnostics.confounding):
-        finding = confounding_finding(figures, workspace.plan.layout.outcome.name)
+        finding = confounding_finding(figures, workspace.plan.kind.quantity)
         rows.append(
             ("confounding", figures["f_statistic"], figures["p_value"], finding.sentence, np.nan, False)
         )

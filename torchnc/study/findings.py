@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from scipy.special import chdtri
 
 from torchnc.core.errors import AccuracyWarning, MisfitWarning, WeakProxyWarning
-from torchnc.core.sentences import Name, joined, say
+from torchnc.core.sentences import Name, Part, joined, say
 from torchnc.core.values import significant
 from torchnc.estimands.support import FEWEST_ROWS
 from torchnc.fitting.rank import Choice, shortfall
@@ -238,10 +238,10 @@ def tuning_findings(workspace: Workspace) -> list[Finding]:
     return [Finding("Tuning", sentence, warning=gain >= _UNSETTLED)]
 
 
-def confounding_finding(figures: dict[str, float], outcome: str) -> Finding:
+def confounding_finding(figures: dict[str, float], quantity: Part) -> Finding:
     gap, share = figures["adjusted_gap"], figures["adjusted_share"]
     relative = f", or {share:.0%} of the largest adjusted contrast" * bool(share < 10)
-    size = say(f"{significant(gap, 3)} in ", Name(outcome), relative)
+    size = say(f"{significant(gap, 3)} in ", quantity, relative)
     moved = say("A contrast between doses differs from the adjusted one by up to ", size, ".")
     if "p_value" not in figures:
         return Finding("Confounding", moved)

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from torchnc.core.columns import Column
 from torchnc.core.errors import DataError
-from torchnc.core.sentences import Name, say
+from torchnc.core.sentences import Name, Part, say
 from torchnc.core.values import significant
 from torchnc.fitting.workspace import Workspace
 from torchnc.results.curves import Curves
@@ -44,15 +44,16 @@ def tipping_points(
         row = curve.versus(curve.doses[0]).to_frame(confidence).iloc[1]
         return row.estimate, row.upper - row.estimate
 
-    start = limits(controls[0].name, None, 0)
+    start, plan = limits(controls[0].name, None, 0), workspace.plan
     for control in controls:
         cause = acting_column(workspace, control)
         affected = layout.outcome if cause is control else control
+        scale, words = (
+            (plan.scale, plan.kind.quantity) if cause is control else (control.scale, Name(control.name))
+        )
         levels = [None] if not cause.categorical else cause.levels[1:] if cause is control else [dose]
         for level in levels:
-            size = _smallest(
-                partial(limits, control.name, level), start, _TRIAL * affected.scale / cause.scale
-            )
+            size = _smallest(partial(limits, control.name, level), start, _TRIAL * scale / cause.scale)
             rows.append(
                 (
                     control.name,
@@ -60,7 +61,7 @@ def tipping_points(
                     level,
                     affected.name,
                     size,
-                    say(_sentence(cause, level, affected, size), caveat),
+                    say(_sentence(cause, level, words, size), caveat),
                 )
             )
     # As objects, the sentences keep their columns for a report to rename.
@@ -99,15 +100,11 @@ def _smallest(
     return min(found, other, key=abs)
 
 
-def _sentence(cause: Column, level: Any, affected: Column, size: float) -> str:
+def _sentence(cause: Column, level: Any, affected: Part, size: float) -> str:
     if not size:
         return "The interval includes no effect even with no violation."
     who = say("one unit of ", Name(cause.name)) if level is None else say(Name(cause.name), f" = {level}")
     if np.isinf(size):
-        return say(
-            "No direct effect of ", who, " on ", Name(affected.name), " makes the interval include no effect."
-        )
-    change = say(
-        "raised " if size > 0 else "lowered ", Name(affected.name), f" by {significant(abs(size), 3)}"
-    )
+        return say("No direct effect of ", who, " on ", affected, " makes the interval include no effect.")
+    change = say("raised " if size > 0 else "lowered ", affected, f" by {significant(abs(size), 3)}")
     return say("The interval would include no effect if ", who, " directly ", change, ".")
