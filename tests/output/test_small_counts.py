@@ -207,3 +207,49 @@ def test_the_first_releases_notes_gain_their_counts_when_read(stored, shown):
             fields["parts"] = [x if isinstance(x, str) else built[x] for x in fields["parts"]]
         built.append(KINDS[record["kind"]](**fields))
     assert (built[-1], SmallCells().sentence(built[-1])) == (stored, shown or stored)
+
+
+def two_arms():
+    random = np.random.default_rng(0)
+    d = np.arange(2400) % 2
+    u = random.normal(size=2400) + d + (np.arange(2400) < 80)
+    return pd.DataFrame({"d": d, "z": u + random.normal(size=2400), "w": u + random.normal(size=2400)})
+
+
+def tables_of(data, options=None, **fit):
+    roles = {"outcome": "y", "treatment": "d", "nc_treatment": "z", "nc_outcome": "w"}
+    options = checked(Options, options or {})
+    answers = Answers.of(torchnc.fit(data, **roles, **fit, model="linear"), options)
+    return Contents({"": Analysis.of(answers)}, options)
+
+
+@pytest.mark.parametrize("rare", [2, 100, np.arange(2400) % 3 + 2], ids=["1 or 2", "1 or 100", "a count"])
+def test_a_rare_outcome_is_protected_however_it_is_coded(rare):
+    data = two_arms()
+    data["y"] = np.where(data.index < np.where(data.d, 8, 80), rare, 1)
+    tables = tables_of(data, {"effects": [{"treated_at": 1, "scale": "level"}]}).tables
+    assert "crude" not in set(tables["comparison"].method) and "negative_control" in set(
+        tables["comparison"].method
+    )
+    assert tables["effect-1"].dose.tolist() == [0]
+
+
+def test_another_causes_few_events_do_not_follow_by_subtraction():
+    data = two_arms().assign(y=np.tile([50, 50, 100, 100], 600))
+    data["end"] = np.select(
+        [data.index < np.where(data.d, 8, 80), data.index < 500], ["death", "relapse"], "censored"
+    )
+    data.loc[data.end == "censored", "y"] = 365
+    tables = tables_of(data, {"at_time": 365, "cause": "relapse"}, event="end").tables
+    assert tables["main-result"].events.isna().all() and "crude" not in set(tables["comparison"].method)
+    assert tables["baseline"].query("level == 'censored'").rows.tolist() == [1900, 950, 950]
+
+
+def test_a_mean_and_its_sd_do_not_give_a_rare_values_count():
+    data = two_arms()[:400].assign(y=lambda x: x.z + x.d, parity=np.r_[[2] * 4, np.arange(396) % 3 == 0])
+    data["born"] = pd.Timestamp("2001-03-01") + pd.to_timedelta(np.arange(400) % 90, "D")
+    contents = tables_of(data, {"compare": False}, covariates=["parity", "born"])
+    found = contents.tables["baseline"].query("column == 'parity'")
+    assert found[["mean", "sd"]].isna().all().all() and found["upper_quartile"].tolist() == [1, 1, 1]
+    rows = {row[0]: row[1:3] for row in contents.grids["baseline"][""].rows}
+    assert rows["parity"] == ["median (IQR)", "0 (0 to 1)"] and rows["born"][1].startswith("2001-04-")

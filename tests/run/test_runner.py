@@ -173,3 +173,13 @@ def test_a_subgroup_that_has_no_ratio_does_not_end_the_run(tmp_path, capsys):
     assert (set(table("curve").subgroup), set(table("contrasts").subgroup)) == ({"a", "b"}, {"a"})
     assert "left out. A ratio needs a positive reference" in capsys.readouterr().err
     assert "needs a positive reference" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
+def test_subgroups_with_different_references_say_so(tmp_path):
+    data = people()
+    data["d"] = np.where(data.d > data.d.median(), "C", np.where(data.g == "a", "A", "B"))
+    run(config(tmp_path, data, "subgroups = 'g'\ncompare = false"))
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert all(
+        words in page for words in ("difference from A.", "difference from B.", "Set reference to a dose")
+    )

@@ -67,6 +67,8 @@ class Model(ABC):
     rule: ClassVar[Rule] = "marginal_likelihood"
     parametric: ClassVar[bool] = False
     """Whether it is plain least squares, with no kernel, lengthscale or penalty."""
+    published: ClassVar[bool] = False
+    """Whether it is the model of Singh's paper, and not one that builds on it."""
     stiff: ClassVar[bool] = False
     """Whether the default model is the one to try when the data reject this kernel model."""
     first_rank: ClassVar[int] = 256

@@ -115,7 +115,9 @@ class Rate(Mean):
     @property
     def words(self) -> str:
         assert self.layout.person_time is not None
-        return say("rate per unit of ", Name(self.layout.person_time.name))
+        return say(
+            "rate of ", Name(self.layout.outcome.name), " per unit of ", Name(self.layout.person_time.name)
+        )
 
     def tallies(self, block: Tensor) -> Tensor:
         column = self.layout.outcome

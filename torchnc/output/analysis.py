@@ -105,7 +105,9 @@ class Analysis:
                     step()
                 except Withheld as error:
                     warn(f"This is withheld. {error}", DataWarning)
-                except (TooFewRowsError, NoContrastError) as error:
+                except NoContrastError as error:
+                    warn(f"This is left out. {error}", DataWarning)
+                except TooFewRowsError as error:
                     warn(say("This is left out", reason(error)), DataWarning)
             analysis.asked += stems
         return analysis
@@ -167,6 +169,7 @@ def _settings(answers: Answers) -> dict[str, Any]:
     options: dict[str, Any] = asdict(solver) if is_dataclass(solver) else {}
     settings = {
         "model": spec.model.name,
+        **({"centre": spec.model.centred} if spec.model.published else {}),
         "method": spec.method,
         "seed": spec.seed,
         "solver": "least squares" if spec.model.parametric else {"name": solver.name, **options},

@@ -1,6 +1,6 @@
 """Who was studied: each column overall and by treatment, and the rows kept beside those dropped."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import COPIES, WEIGHT, Column
+from torchnc.core.columns import COPIES, DATE, WEIGHT, Column
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.sentences import Name, say
 from torchnc.core.values import is_word, spelt
@@ -40,7 +40,7 @@ class Cell:
     mean: float | None = None
     sd: float | None = None
     median: float | None = None
-    """With the quartiles, only for a skewed column."""
+    """With the quartiles, only for a skewed column, a date, or one whose mean and SD would tell too much."""
     lower_quartile: float | None = None
     upper_quartile: float | None = None
 
@@ -54,6 +54,7 @@ class Line:
     decimals: int = 0
     difference: float | None = None
     """The standardised difference between the groups."""
+    dates: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,8 @@ class Baseline:
     """Each group's name and rows. The first is everyone."""
     lines: tuple[Line, ...]
     weighted: bool = False
+    repeated: bool = False
+    """Whether rows have frequency weights."""
 
 
 def baseline(study: Study, doses: list[Any], cells: SmallCells) -> Baseline:
@@ -90,7 +93,8 @@ def baseline(study: Study, doses: list[Any], cells: SmallCells) -> Baseline:
             _levels(column, rows, known, cells) if column.discrete else [_number(column, rows, known, cells)]
         )
     groups = tuple(zip(("All", *names), map(round, sizes), strict=True))
-    return Baseline(groups, tuple(lines), bool(study.table.roles.sampling_weights))
+    roles = study.table.roles
+    return Baseline(groups, tuple(lines), bool(roles.sampling_weights), bool(roles.frequency_weights))
 
 
 def _groups(rows: Rows, dose: Column, doses: list[Any], cells: SmallCells) -> tuple[list[str], Tensor]:
@@ -139,24 +143,27 @@ def _levels(column: Column, rows: Rows, members: BlockFunction, cells: SmallCell
 
 
 def _number(column: Column, rows: Rows, members: BlockFunction, cells: SmallCells) -> Line:
-    # Where nearly every row has one value, such as a count of 0, the mean gives away the others'.
-    usual = column.values[int(np.argmax(column.counts))] if column.counts else 0.0
+    # Where nearly every row has one value, such as a count of 0, the mean gives away the others'. Where nearly every
+    # row has one of two, the mean and the standard deviation do so together.
+    usual = [column.values[i] for i in np.argsort(column.counts)[::-1][:2]] or [0.0]
 
     def sums(block: Tensor) -> Tensor:
         x, copies, weights = block[:, column.index], block[:, COPIES], block[:, WEIGHT]
-        unusual = (x - (usual - column.centre) / column.scale).abs() > _SLACK
-        return torch.stack([copies, copies * unusual, *(weights * x**power for power in range(4))]) @ members(
-            block
+        first, second = (
+            (x - (value - column.centre) / column.scale).abs() > _SLACK for value in (usual * 2)[:2]
         )
+        parts = [copies, copies * first, copies * first * second, *(weights * x**power for power in range(4))]
+        return torch.stack(parts) @ members(block)
 
-    counts, unusual, *powers = rows.sum(sums).cpu().numpy()
+    counts, unusual, rare, *powers = rows.sum(sums).cpu().numpy()
+    telling, dates = bool(cells.small(rare).any()), column.unit == DATE
     means, squares, cubes = powers[1:] / powers[0].clip(1e-300)
     variances = np.clip(squares - means**2, 0, None)
     skewed = (
         abs(cubes[0] - 3 * means[0] * variances[0] - means[0] ** 3) > _SKEWED * variances[0] ** 1.5 + _SLACK
     )
     variances *= counts / np.maximum(counts - 1, 1)
-    quartiles = _quartiles(column, rows, members) if skewed else [()] * len(counts)
+    quartiles = _quartiles(column, rows, members) if skewed or telling or dates else [()] * len(counts)
     shown = [
         Cell(
             None,
@@ -167,16 +174,12 @@ def _number(column: Column, rows: Rows, members: BlockFunction, cells: SmallCell
         )
         for mean, sd, ends in zip(means, np.sqrt(variances), quartiles, strict=True)
     ]
+    shown = [replace(cell, mean=None, sd=None) for cell in shown] if telling else shown
     few = cells.small(unusual) | (counts < max(cells.threshold, 1))
     kept = 0 if few[0] else 1 if few.any() else len(shown)
     difference = None if few.any() else _difference(means, variances)
-    return Line(
-        column.name,
-        None,
-        (*shown[:kept], *[Cell()] * (len(shown) - kept)),
-        max(0, _decimals(column)),
-        difference,
-    )
+    padded = (*shown[:kept], *[Cell()] * (len(shown) - kept))
+    return Line(column.name, None, padded, max(0, _decimals(column)), difference, dates)
 
 
 def _quartiles(column: Column, rows: Rows, members: BlockFunction) -> list[tuple[float, ...]]:

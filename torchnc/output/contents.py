@@ -25,6 +25,10 @@ WHOLE = ""
 """The name of the only analysis when there are no subgroups."""
 TABLES = ("main-result", "flow", "missing", "baseline", "dropped", "diagnostics")
 OPTIONAL_TABLES = ("checks", "robust", "tipping-points")
+_OWN_REFERENCES = (
+    "Each subgroup's contrasts are against its own first dose, and those doses differ, so the subgroups cannot be "
+    "compared. Set reference to a dose that all of them have."
+)
 _LIBRARIES = ("torch", "gpytorch", "linear-operator", "numpy", "pandas", "scipy", "matplotlib")
 
 
@@ -112,7 +116,8 @@ class Contents:
         grids = []
         for stem, panels in self.grids.items():
             for subgroup, grid in panels.items():
-                caption = self.exhibits[stem][subgroup].caption if stem in self.exhibits else ""
+                exhibit = self.exhibits.get(stem, {}).get(subgroup)
+                caption = f"{exhibit.caption} {exhibit.test_words}".strip() if exhibit else ""
                 grids.append(
                     replace(grid, title=whose(subgroup, grid.title), note=f"{caption} {grid.note}".strip())
                 )
@@ -121,7 +126,9 @@ class Contents:
     @property
     def warnings(self) -> dict[str, list[str]]:
         """Each warning, with the subgroups that have it."""
-        return {text: [] for text in self._safe(self.left_out, False)} | self._sentences(
+        references = {x.first.reference for x in self.exhibits.get("contrasts", {}).values()}
+        general = self._safe(self.left_out, False) + [_OWN_REFERENCES] * (len(references) > 1)
+        return {text: [] for text in general} | self._sentences(
             lambda a: [
                 *a.diagnostics.warnings,
                 *self._safe(a.warnings, self._exact),

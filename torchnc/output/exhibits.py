@@ -17,6 +17,7 @@ from torchnc.output.withholding import plain_rows
 from torchnc.results.captions import OWN
 from torchnc.results.curve import Curve, Heterogeneity
 from torchnc.results.curves import Curves
+from torchnc.study.findings import p_words
 from torchnc.study.study import Study
 from torchnc.tables import encode_value
 
@@ -34,6 +35,15 @@ class Exhibit:
     """The rows of its own fit, if it has one."""
     glossary: dict[str, str] = field(default_factory=dict)
     """What each of its curves is."""
+
+    @property
+    def test_words(self) -> str:
+        if self.test is None:
+            return ""
+        return (
+            f"Test that the effect is the same in all subgroups: {p_words(self.test.p_value)}; the largest "
+            f"difference is {self.test.statistic:.1f} standard errors."
+        )
 
     @property
     def members(self) -> list[Curve]:

@@ -4,12 +4,14 @@ import io
 import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 
 import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
 from torchnc.core.errors import TorchncWarning, warn
+from torchnc.core.values import spelt
 from torchnc.output.exhibits import Exhibit
 from torchnc.results import captions, plots
 from torchnc.results.captions import Names
@@ -20,6 +22,7 @@ from torchnc.results.forest import Forest
 _DOTS_PER_INCH, _ACROSS = 200, 3
 _MOST_LINES, _FOREST_DOSES, _MOST_ROWS = 4, 3, 120
 """More lines could not be told apart, so they become a forest plot at a few doses, unless it would have more rows."""
+_REFERENCES = ("reference", "reference_subgroup")
 # Journals ask for TrueType fonts in a PDF.
 _STYLE = {"pdf.fonttype": 42, "font.size": 9, "axes.linewidth": 0.7}
 
@@ -47,16 +50,25 @@ def figure(panels: Mapping[str, Exhibit], names: Names) -> Figure:
         subgroup: {"": x.curves} if isinstance(x.curves, Curve) else plots.by_name(x.curves, names)
         for subgroup, x in panels.items()
     }
+    first = next(iter(panels.values())).first
+    if differ := len({_against(x.first) for x in panels.values()}) > 1:
+        curves = {f"{name}, against {_against(panels[name].first)}": found for name, found in curves.items()}
+        own = {key: "its own reference" for key in _REFERENCES if getattr(first, key) is not None}
+        first = replace(first, **own)  # type: ignore[arg-type]
     forest = _forest(
         {(panel, name): c for panel, found in curves.items() for name, c in found.items()}, names
     )
     if forest is None:
-        return _panels(curves, names)
+        return _panels(curves, names, quantity(first, names, width=38))
     drawn = Figure(figsize=forest.size, layout="constrained")
     key = forest.draw(ax := drawn.add_subplot())
-    ax.set_xlabel(forest.quantity, **PLAIN)
+    ax.set_xlabel(quantity(first, names) if differ else forest.quantity, **PLAIN)
     _add_legend(drawn, key)
     return drawn
+
+
+def _against(curve: Curve) -> str:
+    return " and ".join(spelt(value) for key in _REFERENCES if (value := getattr(curve, key)) is not None)
 
 
 def _forest(curves: dict[tuple[str, str], Curve], names: Names) -> Forest | None:
@@ -67,7 +79,7 @@ def _forest(curves: dict[tuple[str, str], Curve], names: Names) -> Forest | None
     if not all(map(plots.has_levels, curves.values())):
         if first.axis != "dose":
             return None
-        doses = np.unique(first.doses[~captions.references(first)])
+        doses = np.unique(np.concatenate([c.doses[~captions.references(c)] for c in curves.values()]))
         own = {name: curve for (panel, name), curve in curves.items() if panel == next(iter(curves))[0]}
         lines = len(plots.line_names(own, names))
         if len(doses) > _FOREST_DOSES and lines > _MOST_LINES and len(own) > 1:
@@ -84,7 +96,7 @@ def _forest(curves: dict[tuple[str, str], Curve], names: Names) -> Forest | None
     return Forest.of(curves, names) if 0 < rows <= _MOST_ROWS else None
 
 
-def _panels(curves: Mapping[str, Mapping[str, Curve]], names: Names) -> Figure:
+def _panels(curves: Mapping[str, Mapping[str, Curve]], names: Names, label: str) -> Figure:
     across = 2 if len(curves) == 4 else min(len(curves), _ACROSS)
     down, width = math.ceil(len(curves) / across), (6.5, 7.5, 9.0)[across - 1]
     drawn = Figure(figsize=(width, down * (3.5 if across == 1 else 2.9)), layout="constrained")
@@ -96,7 +108,7 @@ def _panels(curves: Mapping[str, Mapping[str, Curve]], names: Names) -> Figure:
         key |= plots.draw_lines(ax, found, names, order=order, distribution=not plots.has_levels(first))
         ax.set_title(short(subgroup, 36), fontsize=10, **PLAIN)
         ax.set_xlabel(short(captions.column_name(first, first.axis, names)), **PLAIN)
-        ax.set_ylabel("" if place % across else quantity(first, names, width=38), **PLAIN)
+        ax.set_ylabel("" if place % across else label, **PLAIN)
     if len({ax.get_yscale() for ax in drawn.axes}) == 1:
         limits = [ax.get_ylim() for ax in drawn.axes]
         for place, ax in enumerate(drawn.axes):

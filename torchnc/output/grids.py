@@ -22,7 +22,7 @@ from torchnc.results.robust import RobustContrast
 _MOST_DOSES = 12
 """A table shows no more doses than this. The CSV has them all."""
 _MARKS = {
-    "†": "Too few rows support this estimate, so it is an extrapolation.",
+    "†": "Unsupported: near this point there are too few rows or events, or the rows are unlike the rest.",
     "‡": "Outside 0 to 100%, and not to be reported as a risk.",
 }
 
@@ -143,7 +143,7 @@ def baseline_grid(people: Baseline, names: Names) -> Grid:
     for before, line in zip((None, *people.lines), people.lines, strict=False):
         name = "" if before and before.column == line.column else names.get(line.column, line.column)
         first = line.cells[0]
-        statistic = "" if first.mean is None else "mean (SD)" if first.median is None else "median (IQR)"
+        statistic = "median (IQR)" if first.median is not None else "" if first.mean is None else "mean (SD)"
         gap = "–" if line.difference is None or math.isnan(line.difference) else f"{line.difference:z.2f}"
         rows.append(
             [
@@ -155,7 +155,7 @@ def baseline_grid(people: Baseline, names: Names) -> Grid:
         )
     notes = ["A level has its rows and their percentage. SD is the standard deviation."]
     if any("median (IQR)" in row for row in rows):
-        notes.append("A skewed column has its median and interquartile range (IQR).")
+        notes.append("IQR is the interquartile range.")
     if compared:
         which = (
             "the second group's mean less the first's"
@@ -164,6 +164,10 @@ def baseline_grid(people: Baseline, names: Names) -> Grid:
         )
         notes.append(f"The standardised difference is {which}, in their pooled standard deviations.")
     notes += ["All but the counts of rows are weighted by the sampling weights."] * people.weighted
+    notes += ["Each row counts as many times as its frequency weight."] * people.repeated
+    notes += ["It is not divided by treatment, since the groups would be too many or too small."] * (
+        not compared
+    )
     head = ["Characteristic", "", *groups, *["Standardised\ndifference"] * compared]
     return Grid("Baseline characteristics", head, rows, 2, " ".join(notes))
 
@@ -171,10 +175,14 @@ def baseline_grid(people: Baseline, names: Names) -> Grid:
 def _described(cell: Cell, line: Line) -> str:
     if cell.rows is not None:
         return f"{cell.rows:,} ({cell.share:.1%})"
+    if cell.median is not None:
+        quartiles = cell.median, cell.lower_quartile, cell.upper_quartile
+        if line.dates:
+            return "{} ({} to {})".format(
+                *np.array(quartiles).astype(np.int64).astype("M8[s]").astype("M8[D]")
+            )
+        return "{:z,.12g} ({:z,.12g} to {:z,.12g})".format(*quartiles).replace("-", "−")
     if cell.mean is None or cell.sd is None:
         return "suppressed"
-    if cell.median is None:
-        digits = Digits(False, line.decimals)
-        return f"{digits(cell.mean)} ({digits(cell.sd)})"
-    quartiles = cell.median, cell.lower_quartile, cell.upper_quartile
-    return "{:z,.12g} ({:z,.12g} to {:z,.12g})".format(*quartiles).replace("-", "−")
+    digits = Digits(False, line.decimals)
+    return f"{digits(cell.mean)} ({digits(cell.sd)})"

@@ -34,6 +34,8 @@ class Headline:
     exact: bool
     """Whether the counts are of those who took each dose, and not of those near it."""
     names: Names
+    scale: str
+    """The one that was asked for."""
     robust: Sequence[RobustContrast] = ()
 
     @classmethod
@@ -47,7 +49,7 @@ class Headline:
             for asked in dict.fromkeys(["difference", *["ratio"] * positive, scale]) if len(own) else ():
                 with suppress(DataError):
                     curves[asked] = levels.versus(reference, asked)
-        return cls(curves, _counts(guard, levels), guard.treatment.discrete, names)
+        return cls(curves, _counts(guard, levels), guard.treatment.discrete, names, scale)
 
     @property
     def sentence(self) -> str:
@@ -66,11 +68,11 @@ class Headline:
             return f"({share} {Digits.of(curve).span(row.lower, row.upper)})"
 
         start = f"The estimated {captions.measure(levels, self.names)} is {level(place)}"
-        caveat = " Too few rows support this, so it is an extrapolation."
+        caveat = " The data give this little support, so it may be an extrapolation."
         if not contrasts:
             return f"{start} {interval(levels)}." + caveat * (not levels.supported[place])
         words = []
-        for curve in contrasts if len(self.counts) > 1 else contrasts[:1]:
+        for curve in (x for x in contrasts if len(self.counts) > 1 or x.scale in ("difference", self.scale)):
             size = f"{Digits.of(curve)(curve.estimate[place])} {captions.unit(curve)}".strip().replace(
                 " %", "%"
             )
@@ -146,7 +148,7 @@ def _counts(guard: Guard, levels: Curve) -> dict[str, list[Count]]:
         for dose in levels.doses.tolist()
     ]
     for name, part in (("rows", table[:, :1]), ("events", table[:, 1:])):
-        if part.size:
+        if name == "rows" or levels.event_counts is not None:
             hidden = cells.concealed(part) & ~cells.small(part[:, 0])
             found[name] = [
                 Count(0) if i is None else SUPPRESSED if hidden[i] else cells.count(part[i, 0])

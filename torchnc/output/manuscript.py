@@ -1,6 +1,7 @@
 """A report's words and tables for pasting into a paper: a Word file and a LaTeX file."""
 
 import io
+import unicodedata
 import zipfile
 from collections.abc import Sequence
 from datetime import datetime
@@ -14,11 +15,16 @@ from torchnc.output.grids import Grid
 
 Sections = Sequence[tuple[str, str]]
 """Headings and their paragraphs."""
+_GREEK = {
+    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+}
 _LATEX = str.maketrans(
-    {mark: f"\\{mark}" for mark in "#$%&_{}"}
+    {letter: f"$\\{name.title() if letter.isupper() else name}$" for letter, name in _GREEK.items()}
+    | {mark: f"\\{mark}" for mark in "#$%&_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
     | {"<": "$<$", ">": "$>$", "≤": r"$\leq$", "≥": r"$\geq$", "−": "$-$", "×": r"$\times$", "∞": r"$\infty$"}
-    | {"χ": r"$\chi$", "²": "$^2$", "†": r"\dag{}", "‡": r"\ddag{}", "[": "{[}", "]": "{]}", "*": "{*}"}
+    | {"²": "$^2$", "†": r"\dag{}", "‡": r"\ddag{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 )
 _PAGE_WIDTH, _WIDEST, _PAGE_ROWS = 6.9, 26, 24
 """Inches between Word's margins, the characters beyond which a cell wraps, and the rows that fit a LaTeX page."""
@@ -62,7 +68,10 @@ def word_bytes(title: str, sections: Sections, grids: Sequence[Grid]) -> bytes:
 
 def latex_bytes(title: str, sections: Sections, grids: Sequence[Grid]) -> bytes:
     """A whole document, whose tables need only the packages booktabs and longtable."""
-    lines = [r"\documentclass{article}", r"\usepackage[margin=1.5cm,landscape]{geometry}"]
+    lines = [
+        "% For a script other than Latin, compile with lualatex, and set a font that has it with fontspec."
+    ]
+    lines += [r"\documentclass{article}", r"\usepackage[margin=1.5cm,landscape]{geometry}"]
     lines += [r"\usepackage{booktabs,longtable}", r"\begin{document}", rf"\section*{{{_latex(title)}}}"]
     for heading, text in sections:
         lines += ["", rf"\subsection*{{{_latex(heading)}}}", _latex(text)]

@@ -65,7 +65,8 @@ def _design(study: Study, options: Options) -> str:
     z, w = _listed(roles.nc_treatment, names), _listed(roles.nc_outcome, names)
     goal = f"To allow for unmeasured confounding{f' by {options.confounder}' * bool(options.confounder)}, we used"
     if method == "adjusted":
-        return f"{start} This assumes that there is no unmeasured confounding."
+        where = " within the groups" * bool(roles.within)
+        return f"{start} This assumes that there is no unmeasured confounding{where}."
     if method == "instrumental":
         return f"{start} {goal} {z} as {'instruments' if len(roles.nc_treatment) > 1 else 'an instrument'}."
     controls = (
@@ -97,9 +98,13 @@ def _model(study: Study, _: Options) -> str:
     stages = (
         "The outcome model was" if spec.method == "adjusted" else "The model had two stages, each fitted as"
     )
-    words = [f"{stages} {spec.model.description}{f' ({_PAPER})' * (not spec.model.parametric)}."]
-    if not spec.model.centred:
-        words.append("As in that paper, it has no intercept, and the outcome was not centred.")
+    source = f" ({'as in' if spec.model.published else 'extending'} {_PAPER})" * (not spec.model.parametric)
+    words = [f"{stages} {spec.model.description}{source}."]
+    if spec.model.published:
+        centred = "The outcome's mean was taken out before the fit, which that paper does not do."
+        words.append(
+            centred if spec.model.centred else "It has no intercept, and the outcome was not centred."
+        )
     if not spec.model.parametric:
         rule = (
             "leave-one-out cross-validation" if spec.model.rule == "leave_one_out" else "marginal likelihood"

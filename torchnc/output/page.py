@@ -11,7 +11,6 @@ from torchnc.core.sentences import renamed
 from torchnc.output.contents import Contents
 from torchnc.output.tidy import json_text
 from torchnc.results import captions
-from torchnc.study.findings import p_words
 
 
 def page_bytes(contents: Contents, images: Mapping[str, bytes]) -> bytes:
@@ -30,7 +29,6 @@ def page_bytes(contents: Contents, images: Mapping[str, bytes]) -> bytes:
         "method": lambda name: captions.capital(captions.method_name(name, names)),
         "figure": _figure,
         "json": json_text,
-        "p_words": p_words,
     }
     page = environment.get_template("report.html").render(
         report=contents,

@@ -51,9 +51,8 @@ class Guard:
         return self.study.table.layout.treatment
 
     def counts(self, who: Who, by_dose: bool = True) -> np.ndarray:
-        """For each cell of the named modifiers and the treatment, which varies fastest: its rows and, if the outcome
-        has them, its events, its rows without one, and its events after the time asked about."""
-        plan, rows = self.study.workspace.plan, plain_rows(self.study)
+        """For each cell of the named modifiers and the treatment, which varies fastest: its rows, then `_outcomes`."""
+        rows = plain_rows(self.study)
         columns = [column for column in self._modifiers(who) if column.discrete]
         columns += [self.treatment] * (by_dose and self._listed)
         edges = [_edges(column, rows) for column in columns]
@@ -64,17 +63,38 @@ class Guard:
             cell = taken.took(block, self.treatment)[:, 0].long() if taken else 0 * block[:, 0].long()
             for column, edge in zip(columns, edges, strict=True):
                 cell = cell * (len(edge) + 1) + torch.searchsorted(edge, block[:, column.index].contiguous())
-            parts = [block.new_ones(len(block), 1), events := plan.kind.tallies(block)[:, :1].double()]
-            parts += [1 - events] * (plan.layout.person_time is None)
-            if (event := plan.layout.event) and (horizon := plan.spec.horizon):
-                codes, cause = block[:, event.index, None], horizon.cause
-                censored = -1 if (code := censored_code(event)) is None else code
-                ever = codes.ne(censored) if cause is None else codes.eq(event.levels.index(cause))
-                parts.append(ever.double() - events)
-            values = block[:, COPIES, None] * torch.hstack(parts)
+            values = block[:, COPIES, None] * torch.hstack(
+                [block.new_ones(len(block), 1), self._outcomes(block)]
+            )
             return values.new_zeros(size, values.shape[1]).index_add_(0, cell, values)
 
         return np.rint(rows.sum(add).cpu().numpy())
+
+    def _outcomes(self, block: Tensor) -> Tensor:
+        """The kinds of row whose count could follow from an exact mean outcome, if the outcome has such kinds.
+
+        First come the events, or the rows without the outcome's usual value, and then the other rows. For a time to an
+        event, Table 1 has the whole follow-up, so a subtraction could leave the later events, alone or with another
+        cause's.
+        """
+        plan = self.study.workspace.plan
+        events, outcome = plan.kind.tallies(block)[:, :1].double(), plan.layout.outcome
+        if not events.shape[1] and outcome.counts:
+            usual = encode_value(outcome, outcome.values[int(np.argmax(outcome.counts))])
+            events = ((block[:, outcome.index, None] - usual).abs() > 1e-9).double()
+        either = (
+            plan.kind.link == "logit"
+            or plan.layout.event
+            or (outcome.discrete and not plan.layout.person_time)
+        )
+        parts = [events, *[1 - events] * bool(either)]
+        if (event := plan.layout.event) and (horizon := plan.spec.horizon):
+            codes, censored = block[:, event.index, None], censored_code(event)
+            causes = [code for code in range(len(event.levels)) if code != censored]
+            own = causes if horizon.cause is None else [event.levels.index(horizon.cause)]
+            later = torch.isin(codes, codes.new_tensor(own)).double() - events
+            parts += [later, *(later + codes.eq(code) for code in causes if code not in own)]
+        return torch.hstack(parts)
 
     def shown(self, curve: Curve, who: Who, crude: bool = False) -> Curve:
         """A curve over doses or a modifier, without the estimates that may not be shown."""
@@ -114,7 +134,7 @@ class Guard:
         """
         matched = self.treatment.discrete and self.study.workspace.plan.spec.method == "adjusted"
         if self.cells.small(
-            self.counts(who, "treated_at" in who or matched or self._unadjusted(who))[:, 1:3]
+            self.counts(who, "treated_at" in who or matched or self._unadjusted(who))[:, 1:]
         ).any():
             raise Withheld(f"The observed outcome {_GIVEN_AWAY.format(self.cells.threshold)}")
         return self.shown(replace(curve, event_counts=None), who)
@@ -165,10 +185,8 @@ class Guard:
             return telling
         if curve.trend:
             return self._small_steps(curve)
-        if curve.event_counts is None and not crude:
-            return telling
         counts = self.counts(who)
-        if not self.cells.small(counts[:, :3] if crude and self.treatment.discrete else counts[:, 1:3]).any():
+        if not self.cells.small(counts if crude and self.treatment.discrete else counts[:, 1:]).any():
             return telling
         if crude or self._unadjusted(who) or ("treated_at" in who and curve.scale != "level"):
             return ~telling
@@ -179,6 +197,13 @@ class Guard:
             events, rows = curve.nearby_events, curve.nearby_rows
             small = self.cells.small(events) | self.cells.small(rows - events)
             telling |= (np.abs(curve.estimate * rows - events) <= np.where(small, 0.5, _EXACT)) & (rows > 0)
+        elif (outcome := self.study.table.layout.outcome).discrete and curve.scale == "level":
+            share = (curve.estimate[:, None] - outcome.values[np.argmax(outcome.counts)]) / (
+                outcome.high - outcome.low
+            )
+            telling |= (
+                (np.abs(np.abs(share) * counts[:, 0] - counts[:, 1]) <= _EXACT) & (counts[:, 0] > 0)
+            ).any(1)
         return telling
 
     def _small_steps(self, curve: Curve) -> np.ndarray:

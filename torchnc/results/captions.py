@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchnc.core.sentences import renamed
+from torchnc.core.sentences import Name, parts_of, renamed
 from torchnc.core.values import is_word, spelt
 from torchnc.results.estimates import Estimates
 from torchnc.results.scales import SCALES
@@ -96,7 +96,7 @@ def measure(curve: Estimates, names: Names) -> str:
     outcome, own = column_name(curve, curve.outcome, names), renamed(curve.measure, names)
     if not own:
         return f"risk of {outcome}" if curve.is_risk else f"mean {outcome}"
-    return own if curve.trend else f"{own} ({outcome})"
+    return own if curve.trend or Name(curve.outcome) in parts_of(curve.measure) else f"{own} ({outcome})"
 
 
 def unit(curve: Estimates) -> str:

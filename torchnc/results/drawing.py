@@ -22,7 +22,7 @@ DASHES = ("-", (0, (5, 2)), (0, (5, 1.5, 1, 1.5)), (0, (2, 1.2)), (0, (9, 2)))
 MARKERS = "osD^vP"
 GREY = "#666666"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-UNSUPPORTED, INVALID = "Too few rows nearby", "Risk outside [0, 1]"
+UNSUPPORTED, INVALID = "Little support in the data", "Risk outside [0, 1]"
 CROSS: dict[str, Any] = {"marker": "x", "color": "black", "markersize": 8, "linestyle": "none", "zorder": 4}
 _MOST_MARKERS, _STRIP = 20, 0.12
 """More markers would hide their line. The distribution takes this share of the plot's height."""

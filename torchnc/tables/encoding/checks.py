@@ -107,6 +107,16 @@ def twin_codes(column: Column) -> list[str]:
     return []
 
 
+def coded_outcome(column: Column) -> Sequence[str]:
+    """A note for an outcome that has two values, and so may be meant as an event."""
+    if len(column.values) != 2 or column.values == (0.0, 1.0):
+        return []
+    return [
+        f"The outcome {column.name!r} is {column.low:g} or {column.high:g}, so estimates are its mean. For risks, "
+        "make it 0 or 1 with recodes."
+    ]
+
+
 def binned_dose(column: Column) -> Sequence[str]:
     """A note for a numeric treatment whose few values may be codes for bins."""
     if not 2 < len(column.values) <= _HANDFUL:

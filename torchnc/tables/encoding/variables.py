@@ -46,7 +46,10 @@ class Variables:
         roles = self.selection.roles
         (outcome,) = self._role("outcome", (roles.outcome,))
         (treatment,) = self._role("treatment", (roles.treatment,))
-        self.notes += checks.binned_dose(treatment)
+        self.notes += [
+            *checks.binned_dose(treatment),
+            *(() if roles.event or roles.person_time else checks.coded_outcome(outcome)),
+        ]
         nc_treatment = self._role("nc_treatment", roles.nc_treatment)
         nc_outcome = self._role("nc_outcome", roles.nc_outcome)
         covariates = self._role("covariates", roles.covariates)
