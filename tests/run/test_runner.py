@@ -181,5 +181,5 @@ def test_subgroups_with_different_references_say_so(tmp_path):
     run(config(tmp_path, data, "subgroups = 'g'\ncompare = false"))
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert all(
-        words in page for words in ("difference from A.", "difference from B.", "Set reference to a dose")
+        words in page for words in ("from d = A.", "from d = B.", "Set reference to a dose")
     )
