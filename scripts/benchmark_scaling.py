@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from common import Cells, hardware, markdown, peak_memory, serve_cell
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import torchnc
 
@@ -105,6 +106,10 @@ def plot(table: pd.DataFrame, path: Path) -> None:
     memory.set(xlabel="rows", ylabel="GB", title="Peak memory (rank 512)")
     distance.set(xlabel="seconds", ylabel="largest gap, standard errors")
     distance.set_title(f"Distance from exact, {table.rows.max():,} rows")
+    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+        axis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.set_major_formatter("{x:,g}")
+        axis.set_minor_formatter("")
     figure.legend(loc="outside lower center", ncols=7, frameon=False)
     figure.savefig(path, dpi=100)
 

@@ -20,7 +20,7 @@ from torchnc.results.curve import Curve
 from torchnc.results.robust import RobustContrast
 from torchnc.tables import encode_value
 
-_MOST_DOSES = 8
+_MOST_DOSES = 10
 _HEADINGS = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
 _HEADINGS["attributable"] = "fraction prevented"
 
@@ -114,7 +114,7 @@ class Headline:
         note = (
             f"Each estimate is for the whole sample if everyone had that {'treatment' if self.exact else 'dose'}, "
             f"with its {100 * levels.confidence:g}% confidence interval. {' and '.join(self.counts).capitalize()} are "
-            "as observed."
+            f"as observed{'' if self.exact else ', and a row may be near several doses'}."
         )
         return Grid("Main result", head, rows, 1, " ".join([note, *footnotes(rows)]))
 
