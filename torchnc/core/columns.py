@@ -24,6 +24,10 @@ BOTH, FIRST, SECOND = 0, 1, 2
 
 MAX_LISTED_VALUES = 50
 """A numeric column with at most this many distinct values has them listed in `Column.values`."""
+HANDFUL = 10
+"""A dose with at most this many values may be a coded band, so a note and a report count its rows at each."""
+SLACK = 1e-9
+"""Encoding rounds a value by less than this."""
 
 Label = str | int | float | bool
 

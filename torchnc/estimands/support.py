@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import CLUSTER, COPIES, WEIGHT, Column
+from torchnc.core.columns import CLUSTER, COPIES, SLACK, WEIGHT, Column
 from torchnc.core.groups import demeaned, group_means
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.samples import Samples
@@ -26,8 +26,6 @@ _MOST_PROXIES = 8
 """Each column of W that is checked adds two sums for every point."""
 _REACH = 0.5
 """A row is near a value when it lies within this share of the column's median distance."""
-_SLACK = 1e-9
-"""Encoding rounds a value by less than this."""
 _BINS = 40
 """As many bars as the foot of a plot can show."""
 
@@ -87,7 +85,7 @@ def support(plan: Plan, samples: Samples, target: Target, doses: Tensor | None, 
         means = ((part[-2 * len(proxies) :] / part[0]).chunk(2) for part in sums)
         (mean, square), (target_mean, target_square) = means
         distance = target_square - 2 * mean * target_mean + mean.square()
-        supported &= (distance <= FARTHEST_PROXY**2 * (square - mean.square()) + _SLACK).all(0)
+        supported &= (distance <= FARTHEST_PROXY**2 * (square - mean.square()) + SLACK).all(0)
     supported = supported & outcome.enough(nearby[0], near, everyone)
 
     def flat(values: Tensor) -> Tensor:
@@ -100,7 +98,7 @@ def _differing(rows: Rows, dose: Column) -> BlockFunction:
     """Flags the rows whose group differs in the dose, since only they are compared."""
     gaps = demeaned(rows, lambda block: block[:, dose.index, None])
     spread = group_means(rows, lambda block: gaps(block).abs())
-    return lambda block: spread(block) > _SLACK
+    return lambda block: spread(block) > SLACK
 
 
 def target_sums(plan: Plan, target: Target, rows: Rows, values: BlockFunction) -> Tensor:
@@ -144,21 +142,21 @@ class _Neighbours:
     def _near(self, block: Tensor, column: Column, values: Tensor) -> Tensor:
         close = (block[:, column.index, None].contiguous() - values).abs_() <= reach(self.plan, column)
         if column.index == self.plan.layout.treatment.index and jumps_at_zero(column):
-            zero = -column.centre / column.scale + _SLACK
+            zero = -column.centre / column.scale + SLACK
             close &= (block[:, column.index, None] <= zero) == (values <= zero)
         return close
 
 
 def reach(plan: Plan, column: Column) -> float:
     """The encoded distance within which a row is near a value."""
-    return _SLACK + (0.0 if column.discrete else _REACH * plan.kernels.distances[column.name] / column.scale)
+    return SLACK + (0.0 if column.discrete else _REACH * plan.kernels.distances[column.name] / column.scale)
 
 
 def inside(column: Column, values: Tensor) -> Tensor:
     if column.categorical:
         return torch.ones_like(values, dtype=torch.bool)
     low, high = ((edge - column.centre) / column.scale for edge in (column.low, column.high))
-    return (values >= low - _SLACK) & (values <= high + _SLACK)
+    return (values >= low - SLACK) & (values <= high + SLACK)
 
 
 def occurs(column: Column, values: Tensor) -> Tensor:
@@ -166,7 +164,7 @@ def occurs(column: Column, values: Tensor) -> Tensor:
     if not column.discrete:
         return inside(column, values)
     known = (values.new_tensor(column.values or range(len(column.levels))) - column.centre) / column.scale
-    return ((values[..., None] - known).abs() <= _SLACK).any(-1)
+    return ((values[..., None] - known).abs() <= SLACK).any(-1)
 
 
 def histogram(rows: Rows, column: Column) -> tuple[list[float], list[float]]:

@@ -69,8 +69,6 @@ class Model(ABC):
     """Whether it is plain least squares, with no kernel, lengthscale or penalty."""
     published: ClassVar[bool] = False
     """Whether it is the model of Singh's paper, and not one that builds on it."""
-    stiff: ClassVar[bool] = False
-    """Whether the default model is the one to try when the data reject this kernel model."""
     first_rank: ClassVar[int] = 256
     """Where the search for the kernel's rank starts. Two much lower ones could agree by both missing it."""
     settled_move: ClassVar[float] = 0.005

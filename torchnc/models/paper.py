@@ -25,7 +25,7 @@ class PaperModel(Model, Checked):
     name = "paper"
     description = "a kernel ridge regression"
     rule = "leave_one_out"
-    published = stiff = True
+    published = True
     proxy_rank = 512
     exact_rows = 1000
     """Up to this many rows, W's kernel is kept to machine precision, so that the fit replicates the paper."""

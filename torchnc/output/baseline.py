@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import COPIES, DATE, WEIGHT, Column
+from torchnc.core.columns import COPIES, DATE, SLACK, WEIGHT, Column
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.sentences import Name, say
 from torchnc.core.values import is_word, spelt
@@ -24,8 +24,6 @@ MOST_GROUPS, MOST_LEVELS = 6, 8
 OTHER = "(other levels)"
 _SKEWED = 1.0
 """The usual mark of a highly skewed column."""
-_SLACK = 1e-9
-"""Encoding rounds a value by less than this."""
 
 
 @dataclass(frozen=True)
@@ -100,7 +98,7 @@ def baseline(study: Study, doses: list[Any], cells: SmallCells) -> Baseline:
 def _groups(rows: Rows, dose: Column, doses: list[Any], cells: SmallCells) -> tuple[list[str], Tensor]:
     """The treatment's levels, or else the two sides of the dose that divides the rows most evenly."""
     labels = list(dose.levels or dose.values) if dose.discrete else doses
-    points = rows.machine.tensor([encode_value(dose, label) for label in labels]) + _SLACK
+    points = rows.machine.tensor([encode_value(dose, label) for label in labels]) + SLACK
     below = rows.sum(lambda b: b[:, COPIES] @ (b[:, dose.index, None] <= points).double(), len(labels))
     counts, total = below.cpu().numpy(), float(rows.sum(lambda block: block[:, COPIES].sum()))
     if dose.discrete:
@@ -150,7 +148,7 @@ def _number(column: Column, rows: Rows, members: BlockFunction, cells: SmallCell
     def sums(block: Tensor) -> Tensor:
         x, copies, weights = block[:, column.index], block[:, COPIES], block[:, WEIGHT]
         first, second = (
-            (x - (value - column.centre) / column.scale).abs() > _SLACK for value in (usual * 2)[:2]
+            (x - (value - column.centre) / column.scale).abs() > SLACK for value in (usual * 2)[:2]
         )
         parts = [copies, copies * first, copies * first * second, *(weights * x**power for power in range(4))]
         return torch.stack(parts) @ members(block)
@@ -160,7 +158,7 @@ def _number(column: Column, rows: Rows, members: BlockFunction, cells: SmallCell
     means, squares, cubes = powers[1:] / powers[0].clip(1e-300)
     variances = np.clip(squares - means**2, 0, None)
     skewed = (
-        abs(cubes[0] - 3 * means[0] * variances[0] - means[0] ** 3) > _SKEWED * variances[0] ** 1.5 + _SLACK
+        abs(cubes[0] - 3 * means[0] * variances[0] - means[0] ** 3) > _SKEWED * variances[0] ** 1.5 + SLACK
     )
     variances *= counts / np.maximum(counts - 1, 1)
     quartiles = _quartiles(column, rows, members) if skewed or telling or dates else [()] * len(counts)
@@ -187,7 +185,7 @@ def _quartiles(column: Column, rows: Rows, members: BlockFunction) -> list[tuple
 
     def tally(block: Tensor) -> pd.DataFrame:
         x = block[:, column.index].cpu().numpy()
-        raw = np.where(np.abs(x + column.centre / column.scale) < _SLACK, 0, x * column.scale + column.centre)
+        raw = np.where(np.abs(x + column.centre / column.scale) < SLACK, 0, x * column.scale + column.centre)
         step = 10 ** np.minimum(np.floor(np.log10(np.abs(raw) + (raw == 0))) - 2, -_decimals(column))
         weights = (block[:, WEIGHT, None] * members(block)).cpu().numpy()
         return pd.DataFrame(weights).groupby(np.rint(raw / step) * step).sum()
@@ -196,7 +194,7 @@ def _quartiles(column: Column, rows: Rows, members: BlockFunction) -> list[tuple
     sums = pd.concat(rows.machine.processes.gather(own)).groupby(level=0).sum().cumsum()
     return [
         tuple(
-            float(f"{(below >= (share - _SLACK) * below.iloc[-1]).idxmax():.12g}")
+            float(f"{(below >= (share - SLACK) * below.iloc[-1]).idxmax():.12g}")
             for share in (0.5, 0.25, 0.75)
         )
         for _, below in sums.items()
@@ -208,7 +206,7 @@ def _difference(means: np.ndarray, variances: np.ndarray) -> float | None:
     if len(means) < 3:
         return None
     gaps, spreads = means[1:] - means[1:, None], np.sqrt((variances[1:] + variances[1:, None]) / 2)
-    sizes = np.divide(gaps, spreads, out=np.where(np.abs(gaps) > _SLACK, np.nan, 0.0), where=spreads > _SLACK)
+    sizes = np.divide(gaps, spreads, out=np.where(np.abs(gaps) > SLACK, np.nan, 0.0), where=spreads > SLACK)
     return round(float(sizes[0, 1] if len(means) == 3 else sizes.max()), 2)
 
 

@@ -9,7 +9,7 @@ import torch
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torchnc.core.columns import COPIES, Column
+from torchnc.core.columns import COPIES, SLACK, Column
 from torchnc.core.errors import DataWarning, warn
 from torchnc.estimands.grids import default_grid
 from torchnc.output.disclosure import SmallCells
@@ -20,9 +20,6 @@ from torchnc.results.curves import Curves
 from torchnc.study.findings import p_words
 from torchnc.study.study import Study
 from torchnc.tables import encode_value
-
-_SLACK = 1e-9
-"""Encoding rounds a value by less than this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +66,7 @@ def shown_grid(study: Study, column: Column, cells: SmallCells) -> list[Any]:
 
     def beyond(block: Tensor) -> Tensor:
         gaps = block[:, column.index, None] - points
-        return block[:, COPIES] @ torch.stack([gaps <= _SLACK, gaps >= -_SLACK]).double()
+        return block[:, COPIES] @ torch.stack([gaps <= SLACK, gaps >= -SLACK]).double()
 
     fewest = rows.sum(beyond, 2 * len(grid)).amin(0).tolist()
     inner = [value for value, count in zip(grid, fewest, strict=True) if count >= cells.threshold]
@@ -92,7 +89,7 @@ def shown_distribution(study: Study, column: Column, curve: Curve, cells: SmallC
             return None
         bins = int(np.clip((counts.sum() - counts.max()) / (4 * cells.threshold), 5, 40))
         rows, ticks = plain_rows(study), np.array(MaxNLocator(bins).tick_values(values.min(), values.max()))
-        edges = rows.machine.tensor((ticks - column.centre) / column.scale - _SLACK)
+        edges = rows.machine.tensor((ticks - column.centre) / column.scale - SLACK)
 
         def binned(block: Tensor) -> Tensor:
             bins = torch.searchsorted(edges, block[:, column.index].contiguous())

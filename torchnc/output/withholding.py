@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import COPIES, Column, censored_code
+from torchnc.core.columns import COPIES, HANDFUL, SLACK, Column, censored_code
 from torchnc.core.errors import DataError, DataWarning, warn
+from torchnc.core.memo import Memo
 from torchnc.core.rows import Rows
 from torchnc.core.values import is_list, listed
 from torchnc.estimands.target import Target
@@ -24,8 +25,6 @@ from torchnc.tables import encode_value
 
 Who = Mapping[str, Any]
 """The keywords of `Study.dose_response` that select the target population."""
-_HANDFUL = 10
-"""A report gives the rows at each value of a dose that has no more than this many."""
 _EXACT = 0.01
 """A risk that is this near to its cell's own, in events, is that by construction, as in a matched sample."""
 _GIVEN_AWAY = "would give away a count below {}. Merge levels with recodes, or lower small_cells."
@@ -45,6 +44,7 @@ def plain_rows(study: Study) -> Rows:
 class Guard:
     study: Study
     cells: SmallCells
+    memo: Memo = field(default_factory=Memo, init=False)
 
     @property
     def treatment(self) -> Column:
@@ -52,11 +52,15 @@ class Guard:
 
     def counts(self, who: Who, by_dose: bool = True) -> np.ndarray:
         """For each cell of the named modifiers and the treatment, which varies fastest: its rows, then `_outcomes`."""
-        rows = plain_rows(self.study)
         columns = [column for column in self._modifiers(who) if column.discrete]
         columns += [self.treatment] * (by_dose and self._listed)
-        edges = [_edges(column, rows) for column in columns]
         taken = self._taken(who) if by_dose and not self._listed else None
+        key = tuple(column.index for column in columns), taken.taken if taken else None
+        return self.memo.once(key, lambda: self._count(columns, taken))
+
+    def _count(self, columns: list[Column], taken: Target | None) -> np.ndarray:
+        rows = plain_rows(self.study)
+        edges = [_edges(column, rows) for column in columns]
         size = math.prod(len(edge) + 1 for edge in edges) * (2 if taken else 1)
 
         def add(block: Tensor) -> Tensor:
@@ -80,8 +84,8 @@ class Guard:
         plan = self.study.workspace.plan
         events, outcome = plan.kind.tallies(block)[:, :1].double(), plan.layout.outcome
         if not events.shape[1] and outcome.counts:
-            usual = encode_value(outcome, outcome.values[int(np.argmax(outcome.counts))])
-            events = ((block[:, outcome.index, None] - usual).abs() > 1e-9).double()
+            usual = encode_value(outcome, _commonest(outcome))
+            events = ((block[:, outcome.index, None] - usual).abs() > SLACK).double()
         either = (
             plan.kind.link == "logit"
             or plan.layout.event
@@ -151,7 +155,7 @@ class Guard:
 
     @property
     def _listed(self) -> bool:
-        return self.treatment.discrete or 0 < len(self.treatment.values) <= _HANDFUL
+        return self.treatment.discrete or 0 < len(self.treatment.values) <= HANDFUL
 
     def _modifiers(self, who: Who) -> list[Column]:
         return [modifier(self.study.table, name) for name in (*who.get("given", ()), *who.get("by", ()))]
@@ -162,7 +166,7 @@ class Guard:
             return Target(taken=dose_ranges(self.treatment, who["treated_at"])[0])
         if "treated_at" in who and self._listed:
             code = encode_value(self.treatment, listed(who["treated_at"])[0])
-            return Target(taken=((code - 1e-9, code + 1e-9),))
+            return Target(taken=((code - SLACK, code + SLACK),))
         return None
 
     def _unadjusted(self, who: Who) -> bool:
@@ -198,9 +202,7 @@ class Guard:
             small = self.cells.small(events) | self.cells.small(rows - events)
             telling |= (np.abs(curve.estimate * rows - events) <= np.where(small, 0.5, _EXACT)) & (rows > 0)
         elif (outcome := self.study.table.layout.outcome).discrete and curve.scale == "level":
-            share = (curve.estimate[:, None] - outcome.values[np.argmax(outcome.counts)]) / (
-                outcome.high - outcome.low
-            )
+            share = (curve.estimate[:, None] - _commonest(outcome)) / (outcome.high - outcome.low)
             telling |= (
                 (np.abs(np.abs(share) * counts[:, 0] - counts[:, 1]) <= _EXACT) & (counts[:, 0] > 0)
             ).any(1)
@@ -223,6 +225,10 @@ def _by_subgroup(curve: Curve, values: np.ndarray, summary: str) -> np.ndarray:
     """Each row gets its subgroup's summary, if there are subgroups. One is shown whole or not at all."""
     groups = [curve.points[name] for name in curve.modifiers]
     return pd.Series(values).groupby(groups, sort=False).transform(summary).to_numpy() if groups else values
+
+
+def _commonest(column: Column) -> float:
+    return column.values[int(np.argmax(column.counts))]
 
 
 def _edges(column: Column, rows: Rows) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from scipy.special import chdtri
 
 from torchnc.core.errors import AccuracyWarning, MisfitWarning, WeakProxyWarning
-from torchnc.core.sentences import Name, Part, joined, say
+from torchnc.core.sentences import Name, Part, Tally, joined, say
 from torchnc.core.values import significant
 from torchnc.estimands.support import FEWEST_ROWS
 from torchnc.fitting.rank import Choice, shortfall
@@ -144,7 +144,7 @@ def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Findi
         )
     stiff = (
         "Try model='flexible'"
-        if plan.spec.model.parametric or plan.spec.model.stiff
+        if plan.spec.model.parametric or plan.spec.model.published
         else "Try sensitivity() and a transformed outcome"
     )
     doubt = {
@@ -176,8 +176,9 @@ def overidentification_finding(workspace: Workspace, equal_variances: bool) -> F
 
 
 def _figures(test: ChiSquare) -> str:
-    degrees = f"{test.freedom} degree" + "s" * (test.freedom != 1)
-    return f"χ² = {test.statistic:,.1f} on {degrees} of freedom, {p_words(test.p_value)}"
+    return (
+        f"χ² = {test.statistic:,.1f} on {Tally(test.freedom, 'degree')} of freedom, {p_words(test.p_value)}"
+    )
 
 
 def _power(workspace: Workspace, test: ChiSquare) -> str:

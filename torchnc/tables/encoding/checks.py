@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchnc.core.columns import Column, Label
+from torchnc.core.columns import HANDFUL, Column, Label
 from torchnc.core.errors import DataError
 from torchnc.core.sentences import Detail, rows, say
 from torchnc.tables.encoding.weights import Weights
@@ -21,8 +21,6 @@ _TIME = re.compile(r"time|date|year|month|week|day|hour|epoch|period", re.IGNORE
 _NINES = {10.0**digits - 1 for digits in range(1, 10)} | {99.9, 999.9, 9999.9}
 _HEAD = 10_000
 """Rows searched for a repeat. Measurements repeat long before this."""
-_HANDFUL = 10
-"""A dose with no more values than this is as likely to be a coded band."""
 
 
 def refuse_numbered_rows(column: Column, numbers: np.ndarray, weights: Weights) -> None:
@@ -119,7 +117,7 @@ def coded_outcome(column: Column) -> Sequence[str]:
 
 def binned_dose(column: Column) -> Sequence[str]:
     """A note for a numeric treatment whose few values may be codes for bins."""
-    if not 2 < len(column.values) <= _HANDFUL:
+    if not 2 < len(column.values) <= HANDFUL:
         return []
     counts = ", ".join(f"{x:g} ({rows(n)})" for x, n in zip(column.values, column.counts, strict=True))
     values = Detail(f"{len(column.values)} values: {counts}", "only a few values", column.counts)
