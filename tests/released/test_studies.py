@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import torchnc
+from tests.released import studies2
 from tests.released.studies import STUDIES, answers, fit
 from torchnc.models.linear import LinearModel
 from torchnc.models.registry import MODELS
@@ -52,6 +53,13 @@ def test_version_1_saves_again_with_the_same_answers(name, tmp_path):
     again = torchnc.load(tmp_path / "again", device="cpu")
     assert (again.summary(), again.table.recipe) == (study.summary(), study.table.recipe)
     assert again.dose_response().to_frame().equals(study.dose_response().to_frame())
+
+
+@pytest.mark.parametrize("name", studies2.STUDIES)
+def test_version_2_gives_its_estimates_errors_and_effects_on_the_treated(name):
+    path = studies2.FOLDER / f"{name}.torchnc"
+    found = studies2.answers(name, torchnc.load(path, device="cpu"))
+    assert_same(found, json.loads(path.with_suffix(".json").read_text()), 1e-5)
 
 
 def test_a_saved_study_keeps_its_model_when_the_default_changes(monkeypatch):
