@@ -108,22 +108,31 @@ class Policies(Estimand):
         rows, treatment = self.target.population or samples.whole, plan.layout.treatment
 
         def tabulate() -> Tensor:
-            taken = _doses(rows, treatment)[0]
+            taken, copies = _doses(rows, treatment)
+            if any(map(callable, self.rules.values())):
+                # A function may look at everyone's doses, as a cap at the median does.
+                rows.machine.require(
+                    (4 + 2 * len(self.rules)) * int(copies.sum()),
+                    "A rule that is a function of every person's dose",
+                    "Write it as steps, such as {'cap': 10}, or raise memory_budget.",
+                )
+                taken = taken.repeat_interleave(copies.long())
             doses = self.assign((taken * treatment.scale + treatment.centre)[:, None], treatment)
+            repeated = taken.diff() == 0
             for name, column in zip(self.rules, doses.T[1:], strict=True):
-                if bool(((column.diff() != 0) & (taken.diff() == 0)).any()):
+                if bool(((column.diff() != 0) & repeated).any()):
                     raise DataError(
                         f"The rule {name!r} gives different doses to people who took the same one. A rule must "
                         "depend on the dose alone."
                     )
-            return rows.machine.processes.agreed(doses)
+            return rows.machine.processes.agreed(torch.cat([doses[:1], doses[1:][~repeated]]))
 
         return _Tabulated(self.names(), self._tables.once(rows, tabulate), target=self.target)
 
 
 @dataclass(frozen=True, eq=False)
 class _Tabulated(Estimand):
-    """The rules' doses for every row, in order of the dose taken."""
+    """The rules' doses for each dose that was taken, in rising order."""
 
     labels: Sequence[Label]
     doses: Tensor
