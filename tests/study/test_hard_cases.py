@@ -7,7 +7,6 @@ import torch
 
 import torchnc
 from tests.samples import DOSES, ROLES, assert_same_curve, table
-from torchnc.core.random import generator
 
 DATA = table(600)
 PROXIES = {key: ROLES[key] for key in ("outcome", "treatment", "nc_treatment", "nc_outcome")}
@@ -34,7 +33,10 @@ def test_folds_and_splits_divide_the_copies_of_a_row(seed):
 
 def test_a_level_outside_the_landmark_sample_gets_landmarks():
     data = table(9000)
-    outside = np.setdiff1d(np.arange(9000), generator(0, "sample").choice(9000, 4096, replace=False))[:25]
+    study = torchnc.fit(data, **PROXIES, model="linear")
+    z = study.table.layout.nc_treatment[0]
+    sampled = study.workspace.samples.whole.sample(4096, 0)[:, z.index].cpu()
+    outside = np.flatnonzero(~np.isin((data.z - z.centre) / z.scale, sampled))[:25]
     data = data.assign(
         y=data.y + 100, d=np.where(data.index.isin(outside), "rare", np.where(data.d > 0, "b", "a"))
     )

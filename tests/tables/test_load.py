@@ -114,7 +114,11 @@ def test_the_frame_is_untouched_whatever_its_index_and_names():
     before = odd.copy(deep=True)
     roles = {"outcome": 0, "treatment": 1, "nc_treatment": 2, "nc_outcome": [3, 4], "covariates": [5, 6]}
     table = load(odd, **roles, missing_codes={5: 99})
-    assert torch.equal(table.values, load(frame.drop(index=3)).values)
+    found, expected = (
+        one.values[:, [*range(RESERVED), *(column.index for column in one.layout.columns)]]
+        for one in (table, load(frame.drop(index=3)))
+    )
+    assert torch.equal(found, expected)
     pd.testing.assert_frame_equal(odd, before)
 
 

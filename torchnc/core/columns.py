@@ -3,7 +3,8 @@
 An encoded table is one float64 matrix. Its first columns are bookkeeping, and the user's follow.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from torch import Tensor
 
@@ -12,7 +13,7 @@ WEIGHT = 0
 COPIES = 1
 """The frequency weight alone: how many independent rows this one stands for."""
 POSITION = 2
-"""The row's position among the kept rows of the whole table, across processes."""
+"""The row's position in the whole table, across processes."""
 CLUSTER = 3
 """The cluster's code, from 0; without clusters, the position."""
 SAMPLE = 4
@@ -113,3 +114,14 @@ class Layout:
     @property
     def columns(self) -> tuple[Column, ...]:
         return (self.outcome, self.treatment, *self.nc_treatment, *self.nc_outcome, *self.covariates)
+
+    def as_stored(self) -> "Layout":
+        """With each role's columns in the matrix's order, which is that of their names, and not as they were listed.
+
+        Models are given this one, so that no answer depends on the listing.
+        """
+        roles = ("nc_treatment", "nc_outcome", "covariates", "modifiers")
+        ordered: dict[str, Any] = {
+            role: tuple(sorted(getattr(self, role), key=lambda column: column.index)) for role in roles
+        }
+        return replace(self, **ordered)

@@ -12,6 +12,8 @@ from torch import Tensor
 from torchnc.core.errors import DataError, ProcessError, TorchncError
 
 T = TypeVar("T")
+_SENT_ENTRIES = 2**22
+"""Numbers that a process sends at a time, 32 MB."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,22 @@ class Processes:
             return tensor
         shape = self.gather(tuple(tensor.shape))[0]
         return self.total(tensor if self.rank == 0 else tensor.new_zeros(shape))
+
+    def exchanged(self, rows: Tensor, owners: Tensor) -> Tensor:
+        """Send each row to the process that `owners` names, and return those that came to this one."""
+        device = "cuda" if dist.get_backend() == "nccl" else "cpu"
+        step = _SENT_ENTRIES // rows.shape[1]
+        parts = [rows[:0]]
+        for start in range(0, max(self.gather(len(rows))), step):
+            targets, order = owners[start : start + step].sort()
+            going = targets.bincount(minlength=self.size).tolist()
+            coming = [counts[self.rank] for counts in self.gather(going)]
+            sent = rows[start + order].to(device)
+            received = sent.new_empty(sum(coming), rows.shape[1])
+            with self._talking():
+                dist.all_to_all_single(received, sent, coming, going)
+            parts.append(received.to(rows.device))
+        return torch.cat(parts)
 
     @contextmanager
     def together(self) -> Iterator[None]:

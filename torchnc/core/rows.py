@@ -15,7 +15,7 @@ from torchnc.core.machine import Machine
 from torchnc.core.progress import progress
 from torchnc.core.random import generator
 from torchnc.core.threads import in_order, shared_out
-from torchnc.core.transfers import HOST, on_device
+from torchnc.core.transfers import HOST, on_device, on_host
 
 BlockFunction = Callable[[Tensor], Tensor]
 """Maps a block of rows (b, columns) to values (b, k)."""
@@ -55,8 +55,10 @@ class Rows:
 
     @classmethod
     def of(cls, values: Tensor, machine: Machine, index: Tensor | None = None) -> "Rows":
-        weights = values[:, WEIGHT] if index is None else values[:, WEIGHT][index.to(values.device)]
-        total, unequal = torch.stack([weights.sum(), (weights != 1).sum()]).tolist()
+        weights = values[:, WEIGHT : COPIES + 1]
+        if index is not None:
+            weights = weights[index.to(values.device)]
+        total, unequal = torch.stack([weights[:, 0].sum(), (weights != 1).sum()]).tolist()
         values = values.to(machine.device) if resident(values, machine) else values
         return cls._counted(values, machine, index, len(weights), total, unequal > 0)
 
@@ -158,35 +160,41 @@ class Rows:
             parts.append(part)
         return Rows.of(torch.cat(parts), self.machine).where(lambda block: block[:, COPIES] > 0)
 
-    def take(self, ids: np.ndarray) -> Tensor:
-        """The rows at the given places among all processes' rows, the same on every process."""
-        mine, local = self._own(ids)
-        blocks = replace(self, index=local if self.index is None else self.index[local]).map(lambda b: b, 512)
-        if self.machine.processes.size == 1:
-            return blocks
-        taken = blocks.new_zeros(len(ids), blocks.shape[1])
-        taken[on_device(np.flatnonzero(mine), blocks.device, torch.long)] = blocks
-        return self.total(taken)
-
-    def _own(self, ids: np.ndarray) -> tuple[np.ndarray, Tensor]:
-        """Which of these places among all processes' rows this one holds, and where."""
-        mine = (ids >= self.offset) & (ids < self.offset + self.local_count)
-        return mine, on_device(ids[mine] - self.offset, self.values.device, torch.long)
-
     def sample(self, size: int, seed: int) -> Tensor:
-        """Up to `size` rows in table order: all of them if there are no more."""
-        return self.take(self._drawn(size, seed))
+        """Up to `size` rows in table order, the same on every process: all of them if there are no more."""
+        drawn = self._drawn(size, seed)
+        own = drawn.map(lambda block: block, 512)
+        if self.machine.processes.size == 1:
+            return own
+        taken = own.new_zeros(drawn.count, own.shape[1])
+        taken[drawn.offset : drawn.offset + len(own)] = own
+        return self.total(taken)
 
     def sampled(self, size: int, seed: int) -> "Rows":
         """The rows of `sample`, left where they are. A sample would break groups up, so those keep every row."""
-        return (
-            self if size >= self.count or self.groups else self._subset(self._own(self._drawn(size, seed))[1])
-        )
+        return self if self.groups else self._drawn(size, seed)
 
-    def _drawn(self, size: int, seed: int) -> np.ndarray:
+    def _drawn(self, size: int, seed: int) -> "Rows":
+        """Each copy of a row has the same chance, and a row keeps only the copies that were drawn."""
         if size >= self.count:
-            return np.arange(self.count)
-        return np.sort(generator(seed, "sample").choice(self.count, size, replace=False))
+            return self
+        random, device = generator(seed, "sample"), self.values.device
+        if not self.weighted:
+            places = np.sort(random.choice(self.count, size, replace=False)) - self.offset
+            own = places[(places >= 0) & (places < self.local_count)]
+            return self._subset(on_device(own, device, torch.long))
+        copies = self.values[:, COPIES] if self.index is None else self.values[self.index, COPIES]
+        ends = np.r_[0, on_host(copies)[0].numpy().cumsum()]
+        totals = self.machine.processes.gather(round(ends[-1]))
+        draws = random.choice(sum(totals), size, replace=False) - sum(totals[: self.machine.processes.rank])
+        draws = draws[(draws >= 0) & (draws < ends[-1])]
+        own, hits = np.unique(np.searchsorted(ends, draws, side="right") - 1, return_counts=True)
+        chosen = on_device(own, device, torch.long)
+        values = self.values[chosen if self.index is None else self.index[chosen]]
+        kept = on_device(hits, device)
+        values[:, WEIGHT] *= kept / values[:, COPIES]
+        values[:, COPIES] = kept
+        return replace(Rows.of(values, self.machine), derived=self.derived, groups=self.groups)
 
     def gathered(self) -> "Rows":
         """All processes' rows on this one, with the derived columns computed once and stored."""

@@ -7,6 +7,7 @@ import torch
 from torchnc.core.columns import CLUSTER, COPIES, FIRST, SAMPLE, SECOND, WEIGHT, Layout
 from torchnc.core.errors import DataWarning, TooFewRowsError, warn
 from torchnc.core.machine import Machine
+from torchnc.core.ordering import in_own_order
 from torchnc.core.random import keyed_uniform
 from torchnc.core.rows import Rows
 from torchnc.core.samples import Samples
@@ -23,7 +24,8 @@ _MEAN_GAP, _LOG_VARIANCE_GAP, _CHANCE = 0.2, 0.5, 4.0
 def samples_of(
     table: Table, machine: Machine, split: float | bool | None, two_tables: bool, seed: int
 ) -> tuple[Table, Samples]:
-    """The table with each row's stage marked, and the rows of each stage."""
+    """The table in its own order with each row's stage marked, and the rows of each stage."""
+    table = replace(table, values=in_own_order(table.values, table.layout, machine.processes))
     if split:
         table = _split(table, 0.5 if split is True else checked(Share, split, "split"), seed)
     samples = Samples.of(
@@ -50,7 +52,7 @@ def _split(table: Table, share: float, seed: int) -> Table:
     """A cluster goes to one stage whole. The copies that a row stands for are divided like separate rows."""
     values = table.values
     draws = keyed_uniform(values[:, CLUSTER], seed, "split")
-    if table.layout.clusters or table.roles.frequency_weights is None:
+    if table.layout.clusters or bool((values[:, COPIES] == 1).all()):
         values[:, SAMPLE] = FIRST + (SECOND - FIRST) * (draws >= share)
         return table
     from scipy.stats import binom  # Slow to import, and needed nowhere else.

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from torchnc.core.columns import RESERVED, WEIGHT
+from torchnc.core.columns import COPIES, RESERVED, WEIGHT
 from torchnc.core.errors import require_choice
 from torchnc.core.machine import Machine
 from torchnc.core.rows import Rows
@@ -33,11 +33,14 @@ class SavedStudy:
     def workspace(self, machine: Machine) -> Workspace:
         """Every function is tried on a few rows, so that parts which do not fit fail now and not in a curve."""
         values, bridge, plan = self.table.values, self.bridge, self.bridge.plan
-        if values.shape[1:] != (plan.layout.width,) or len(values) < self.table.n_rows:
+        if values.shape[1:] != (plan.layout.width,) or values[:, COPIES].sum() < self.table.n_rows:
             raise ValueError("its rows do not match their description")
         if not all(RESERVED <= c.index < plan.layout.width and c.scale > 0 for c in plan.layout.columns):
             raise ValueError("a column is not in its table")
-        if not bool((values[:, WEIGHT] > 0).all()) or self.table.layout != plan.layout:
+        if (
+            not bool((values[:, WEIGHT] > 0).all())
+            or self.table.layout.as_stored() != plan.layout.as_stored()
+        ):
             raise ValueError("its rows are not those that were fitted")
         require_choice("method", plan.spec.method, METHODS)
         whole = replace(Rows.of(values, machine), groups=plan.layout.groups)

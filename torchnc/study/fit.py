@@ -181,10 +181,10 @@ def fit(
             lengthscales, [*roles.variables[1:], *(c.name for c in layout.columns[1:])]
         )
         custom = settings.kernels_of(kernels, layout, family, machine.device)
-        horizon, notes = first_horizon(layout, samples, seed)
+        horizon, notes = first_horizon(layout.as_stored(), samples, seed)
         table = replace(table, notes=(*table.notes, *notes))
         spec = Specification(
-            method, layout, family, fixed, scales, custom, seed, LinearModel(), True, horizon
+            method, layout.as_stored(), family, fixed, scales, custom, seed, LinearModel(), True, horizon
         )
         study = Study(table, *solve(Plan.of(spec, samples.first), samples, chosen), chosen)
         for sentence, kind in cautions(study.workspace).items():
@@ -288,7 +288,7 @@ def fit_bridge(*, y: Any, d: Any, z: Any, w: Any, x: Any = None, **options: Any)
     options.setdefault("device", y.device if isinstance(y, torch.Tensor) else "auto")
     roles: dict[str, Any] = {"nc_treatment": names["z"], "nc_outcome": names["w"], "covariates": names["x"]}
     study = fit(pd.DataFrame(columns, copy=False), outcome="y", treatment="d", **roles, **options)
-    dropped = len(columns["y"]) - study.table.values.shape[0]
+    dropped = len(columns["y"]) - study.n_rows
     if dropped:
         warn(f"{dropped:,} rows with a NaN were left out of the bridge's fit.", DataWarning)
     return study.bridge

@@ -11,6 +11,7 @@ import pandas as pd
 
 from torchnc.core.columns import Column
 from torchnc.core.errors import AccuracyWarning, DataError, require_choice, suggestion, warn
+from torchnc.core.ordering import in_own_order
 from torchnc.core.rows import Rows
 from torchnc.core.sentences import Detail, Name, Tally, joined, rows, say
 from torchnc.core.values import is_list, is_word, listed, spelt
@@ -190,7 +191,8 @@ def _in_population(
         c for c in layout.columns if c in read or (c in layout.nc_treatment and c.index in direct)
     )
     loaded = load_population(data, table, [column.name for column in columns], machine.processes)
-    people, dropped, outside = Rows.of(loaded.values, machine), sum(step.removed for step in loaded.flow), 0.0
+    people = Rows.of(in_own_order(loaded.values, loaded.layout, machine.processes), machine)
+    dropped, outside = sum(step.removed for step in loaded.flow), 0.0
     note = say("The population has ", rows(loaded.n_rows), ", after ", Tally(dropped), " were dropped.")
     if columns:
         outside, moves = distance_from_sample(people, columns)

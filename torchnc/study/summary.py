@@ -75,7 +75,9 @@ def summarise(table: Table, workspace: Workspace, choice: Choice, robust: Robust
         ("Conditions met", ", ".join(f"{setting} {count:,}" for setting, count in table.matched.items())),
         (
             "Samples",
-            f"{samples.first.count:,} rows in stage 1, {samples.second.count:,} in stage 2" * samples.divided,
+            f"{samples.first.copies():,} rows in stage 1, {samples.second.copies():,} in stage 2"
+            if samples.divided
+            else "",
         ),
         (
             "Frequency weights",

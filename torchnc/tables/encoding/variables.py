@@ -93,9 +93,7 @@ class Variables:
                 if len(column.levels) == 1 or column.scale == 0:
                     constants.append(column)
                 else:
-                    columns.append(
-                        replace(column, index=self._next(), unit=self.selection.units.get(column.name, ""))
-                    )
+                    columns.append(replace(column, unit=self.selection.units.get(column.name, "")))
         if constants and not columns and role != "covariates":
             found = " and ".join(f"{x.name!r} is {shown((*x.levels, x.low)[0])}" for x in constants[:5])
             raise DataError(
@@ -105,7 +103,8 @@ class Variables:
         self.notes += [
             f"Column {x.name!r} is constant in the rows used, and was left out." for x in constants
         ]
-        return tuple(columns)
+        places = {name: self._next() for name in sorted(column.name for column in columns)}
+        return tuple(replace(column, index=places[column.name]) for column in columns)
 
     def _describe_levels(self, name: str) -> Column:
         selection = self.selection

@@ -1,0 +1,104 @@
+"""One order for a table's rows, with equal rows merged.
+
+Samples, landmarks and folds are drawn by a row's place. So that no answer depends on how a file was sorted, on
+how processes shared it, or on whether equal rows were repeated or counted, the place follows from the values.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import CLUSTER, COPIES, POSITION, SAMPLE, WEIGHT, Column, Layout
+from torchnc.core.processes import Processes
+
+_SPLITTING_ROWS = 4096
+"""From each process, to find where the shares should meet."""
+_MOVED_COLUMNS = 8
+"""Moved at a time, so that the table is never held twice."""
+
+
+def in_own_order(table: Tensor, layout: Layout, processes: Processes) -> Tensor:
+    """This process's share of the sorted and merged rows. It may reuse the memory of `table`."""
+    keys = _keys(layout)
+    if processes.size > 1:
+        owners = _owners(table.numpy(), keys, processes)
+        table = processes.exchanged(table, torch.from_numpy(owners))
+    values = _merged(table.numpy(), _ranks(table.numpy(), keys))
+    start = sum(processes.gather(len(values))[: processes.rank])
+    values[:, POSITION] = np.arange(start, start + len(values))
+    if not layout.clusters:
+        values[:, CLUSTER] = values[:, POSITION]
+    return torch.from_numpy(values)
+
+
+def _keys(layout: Layout) -> list[int]:
+    """The columns to sort by. Those with most values come first, since they leave the fewest ties."""
+
+    def variety(column: Column) -> tuple[float, float]:
+        count = len(column.levels or column.values) or np.inf
+        return -count, float(np.float32((column.high - column.low) / column.scale))
+
+    columns = [*sorted(layout.columns[1:], key=variety), layout.outcome, layout.event, layout.person_time]
+    keys = [column.index for column in columns if column is not None]
+    if layout.groups is not None:
+        keys.append(layout.groups.column)
+    if layout.clusters:
+        keys.append(CLUSTER)
+    return [*keys, SAMPLE, WEIGHT]
+
+
+def _key(values: np.ndarray, rows: np.ndarray, column: int) -> np.ndarray:
+    if column == WEIGHT:  # That of one copy, without the rounding of the product.
+        return (values[rows, WEIGHT] / values[rows, COPIES]).astype(np.float32)
+    return values[rows, column]
+
+
+def _ranks(values: np.ndarray, keys: Sequence[int]) -> np.ndarray:
+    """How many rows come before each. A key is read only where the earlier ones tie."""
+    ranks = np.zeros(len(values), np.int64)
+    tied = np.arange(len(values))
+    for column in keys:
+        if not len(tied):
+            break
+        levels, codes = np.unique(_key(values, tied, column), return_inverse=True)
+        codes += ranks[tied] * len(levels)
+        order = codes.argsort()
+        tied = tied[order]
+        starts = _run_starts(codes[order])
+        ranks[tied] += starts - _run_starts(ranks[tied])
+        tied = tied[np.bincount(starts)[starts] > 1]
+    return ranks
+
+
+def _run_starts(rising: np.ndarray) -> np.ndarray:
+    """For each entry, the place of the first that equals it."""
+    fresh = np.r_[True, rising[1:] != rising[:-1]]
+    return np.maximum.accumulate(fresh * np.arange(len(rising)))
+
+
+def _merged(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    used = np.bincount(ranks) > 0
+    weights = np.bincount(ranks, values[:, WEIGHT])[used]
+    copies = np.bincount(ranks, values[:, COPIES])[used]
+    chosen = np.empty(len(used), np.int64)
+    chosen[ranks] = np.arange(len(ranks))
+    chosen = chosen[used]
+    merged = values[: len(chosen)]
+    for start in range(0, values.shape[1], _MOVED_COLUMNS):
+        part = slice(start, start + _MOVED_COLUMNS)
+        merged[:, part] = values[chosen, part]
+    merged[:, WEIGHT] = weights
+    merged[:, COPIES] = copies
+    return merged
+
+
+def _owners(values: np.ndarray, keys: Sequence[int], processes: Processes) -> np.ndarray:
+    """The process that each row belongs to, such that the shares follow one another and are about equal."""
+    step = 1 + sum(processes.gather(len(values))) // (_SPLITTING_ROWS * processes.size)
+    sample = np.concatenate(processes.gather(values[::step]))
+    places = len(sample) * np.arange(1, processes.size) // processes.size
+    edges = sample[_ranks(sample, keys).argsort()[places]]
+    ranks = _ranks(np.concatenate([edges, values]), keys)
+    return np.searchsorted(ranks[: len(edges)], ranks[len(edges) :], side="right")
