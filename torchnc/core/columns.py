@@ -58,6 +58,8 @@ class Column:
     """The share of the weight on rows where a number is exactly 0."""
     unit: str = ""
     """`DATE`, `SECONDS`, `YEAR`, or the unit that the source wrote after each number. Empty for plain numbers."""
+    censored: int | None = None
+    """In an event column, the place of the level that means censored. None if no row is."""
 
     @property
     def categorical(self) -> bool:
@@ -69,13 +71,9 @@ class Column:
         return self.categorical or len(self.values) == 2
 
 
-def means_censored(level: Label) -> bool:
-    return str(level).strip().casefold() in ("0", "0.0", "false", "no", "n", "censored")
-
-
 def censored_code(event: Column) -> int | None:
     """The place among an event column's levels of the one that means censored, if it has one."""
-    return next((place for place, level in enumerate(event.levels) if means_censored(level)), None)
+    return event.censored
 
 
 @dataclass(frozen=True)

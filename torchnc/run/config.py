@@ -60,6 +60,7 @@ _FIT = {
     **dict.fromkeys(("outcome", "treatment", "frequency_weights", "sampling_weights", "cluster"), _Name),
     **dict.fromkeys(("event", "person_time", "within"), _Name),
     **dict.fromkeys((*_LISTS, "categorical"), Several[_Name]),
+    "censored": Several[Value],
     "lengthscales": Named[Positive],
     "split": Annotated[StrictBool | Share, give("true, false or a share between 0 and 1")],
     "device": Text,
@@ -199,6 +200,8 @@ def _alternative(place: int, given: dict[str, Any], main: dict[str, Any]) -> Alt
         if "lengthscales" in keywords and "lengthscales" not in changed:
             used = roles_of(keywords).variables
             keywords["lengthscales"] = {n: x for n, x in keywords["lengthscales"].items() if n in used}
+        if keywords.get("event") != main.get("event") and "censored" not in changed:
+            keywords.pop("censored", None)
         if "model" in changed and "penalties" not in changed:
             keywords.pop("penalties", None)
         if "model" in changed and "centre" not in changed and not keywords.get("centre"):

@@ -19,12 +19,12 @@ from torchnc.core.machine import Machine
 from torchnc.core.validation import AtLeast1, checked
 from torchnc.core.version import __version__
 from torchnc.fitting.workspace import Workspace
-from torchnc.storage import version1
+from torchnc.storage import version1, version2
 from torchnc.storage.records import PRECISIONS, UnknownPart, flatten, rebuild
 from torchnc.storage.replacing import replacing
 from torchnc.storage.saved import SavedStudy
 
-FORMAT, VERSION = "torchnc study", 2
+FORMAT, VERSION = "torchnc study", 3
 _DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, LookupError, ArithmeticError)
 _MISFIT = (TypeError, ValueError, AttributeError, RuntimeError, SyntaxError)
 
@@ -96,9 +96,7 @@ def read(
                 if memory_budget is None
                 else machine.budget
             )
-            study = rebuild(
-                document["records"] if sealed else version1.upgrade(document), array, machine.device
-            )
+            study = rebuild(_records(document), array, machine.device)
             machine = replace(machine, budget=budget, precision=PRECISIONS[document["precision"]])
             return [(one, one.workspace(machine)) for one in (study, *study.others)]
     except UnknownPart as error:
@@ -113,6 +111,15 @@ def read(
             f"{name} is not a whole torchnc study: it is cut short, damaged, edited or another kind of file "
             f"({error}). Copy or save it again."
         ) from error
+
+
+def _records(document: dict[str, Any]) -> list[dict[str, Any]]:
+    """Those of today's version."""
+    if document["version"] == 1:
+        return version2.upgrade(version1.upgrade(document))
+    if document["version"] == 2:
+        return version2.upgrade(document["records"])
+    return document["records"]
 
 
 def _digest(document: dict[str, Any]) -> str:

@@ -39,6 +39,9 @@ class SavedStudy:
             raise ValueError("a column is not in its table")
         if not bool((values[:, WEIGHT] > 0).all()) or self.table.layout != plan.layout:
             raise ValueError("its rows are not those that were fitted")
+        event = plan.layout.event
+        if event is not None and event.censored not in (None, *range(len(event.levels))):
+            raise ValueError("its event column lacks the level that means censored")
         require_choice("method", plan.spec.method, METHODS)
         whole = replace(Rows.of(values, machine), groups=plan.layout.groups)
         workspace = Workspace(bridge, Samples.of(whole, self.divided, self.two_tables))

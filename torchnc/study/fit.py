@@ -61,6 +61,7 @@ def fit(
     distributed: bool = False,
     seed: int = 0,
     event: str | None = None,
+    censored: Any = None,
     person_time: str | None = None,
     within: str | None = None,
     imputed: bool = False,
@@ -128,7 +129,10 @@ def fit(
     seed : int
         Fixes every random choice. The caller's random state is never touched.
     event : str
-        The column that says what ended the outcome's time: 0 is censored, and any other value is a cause.
+        The column that says what ended the outcome's time: 0 is censored, and 1 is the event.
+    censored : value or list
+        The values of `event` that mean censored, such as ``["Alive", "Lost"]``. Every other value is a cause.
+        It is needed unless the column is plainly 0/1.
     person_time : str
         The column of time at risk behind the outcome's count. Curves are then rates.
     within : str

@@ -37,8 +37,17 @@ def follow_up_words(plan: Plan) -> str:
     event, horizon = plan.layout.event, plan.spec.horizon
     if event is None or horizon is None:
         return ""
-    censored = 0.0 if (code := censored_code(event)) is None else event.counts[code] / sum(event.counts)
-    return f"{censored:.0%} censored. The checks and the tuning below are for the {plan.kind.words}."
+    code = censored_code(event)
+    causes = ", ".join(str(level) for place, level in enumerate(event.levels) if place != code)
+    censored = "No row is censored"
+    if code is not None:
+        censored = (
+            f"{event.counts[code] / sum(event.counts):.0%} censored ({event.name} = {event.levels[code]})"
+        )
+    return (
+        f"{censored}. Events are {event.name} = {causes}. "
+        f"The checks and the tuning below are for the {plan.kind.words}."
+    )
 
 
 def summarise(table: Table, workspace: Workspace, choice: Choice, robust: RobustContrast | None) -> Summary:

@@ -4,7 +4,7 @@ import datetime
 import math
 import string
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from functools import cached_property
 from numbers import Integral, Real
@@ -128,3 +128,9 @@ def shown(value: object) -> str:
     """`value` for a one-line message."""
     text = repr(plain(value))
     return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def listing(values: Sequence[object], most: int = 8) -> str:
+    """The first few of `values`, for a one-line message."""
+    text = ", ".join(map(shown, values[:most]))
+    return text if len(values) <= most else f"{text}, ..."

@@ -5,7 +5,11 @@ from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
 
+from torchnc.core.columns import Label
 from torchnc.core.errors import DataError, require_choice
+from torchnc.core.validation import Several, Value, checked
+from torchnc.core.values import listed
+from torchnc.tables.labels import plain
 from torchnc.tables.limits import MAX_COLUMNS
 
 _LISTS = ("nc_treatment", "nc_outcome", "covariates", "modifiers", "categorical")
@@ -30,6 +34,8 @@ class Roles:
     event: str | None = None
     person_time: str | None = None
     within: str | None = None
+    censored: tuple[Label, ...] | None = None
+    """The values of `event` that mean censored. None leaves that to a plain 0/1 column."""
 
     @classmethod
     def of(cls, **keywords: Any) -> "Roles":
@@ -42,6 +48,9 @@ class Roles:
             given[role] = name_of(role, keywords.get(role))
         for role in _DESIGN:
             given[role] = None if keywords.get(role) is None else name_of(role, keywords[role])
+        if keywords.get("censored") is not None:
+            values = checked(Several[Value], listed(keywords["censored"]), "censored")
+            given["censored"] = tuple(map(plain, values))
         roles = cls(**given)
         roles._check()
         return roles
@@ -86,6 +95,10 @@ class Roles:
         if self.event is not None and self.person_time is not None:
             raise DataError(
                 "With event the outcome is a time, and with person_time it is a count. Give one of the two."
+            )
+        if self.censored is not None and self.event is None:
+            raise DataError(
+                "censored lists values of the event column, and there is none. Name it with event."
             )
         for name in (self.outcome, *self.weights, *filter(None, [self.person_time])):
             if name in self.categorical:

@@ -11,7 +11,7 @@ from torchnc.core.sentences import rows
 from torchnc.tables.cleaning.matches import Matches, tally
 from torchnc.tables.cleaning.recipe import Recipe
 from torchnc.tables.cleaning.sheet import Sheet
-from torchnc.tables.labels import in_order, shown
+from torchnc.tables.labels import in_order, listing
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def flow_of(shares: list[Screening]) -> tuple[Step, ...]:
     for name, condition in recipe.allowed.items():
         strays: Counter[Label] = sum((share.disallowed.get(name, Counter()) for share in shares), Counter())
         if strays:
-            listed = ", ".join(map(shown, in_order(strays)[:5])) + (", ..." if len(strays) > 5 else "")
+            listed = listing(in_order(strays), 5)
             raise DataError(
                 f"Column {name!r} has {rows(strays.total())} outside its allowed codes ({condition}): "
                 f"{listed}. Check the file's codebook, then add them to allowed or to missing_codes."

@@ -10,7 +10,8 @@ from torchnc.core.sentences import Detail, rows, say
 from torchnc.tables.cells import Cells, code_type
 from torchnc.tables.encoding import checks
 from torchnc.tables.encoding.columns import describe_levels, describe_numbers, encode_cells
-from torchnc.tables.encoding.follow_up import event_column, person_time_column
+from torchnc.tables.encoding.events import event_column
+from torchnc.tables.encoding.follow_up import person_time_column, require_above
 from torchnc.tables.encoding.outliers import outlying_value
 from torchnc.tables.encoding.selection import Selection
 from torchnc.tables.labels import shown
@@ -57,8 +58,9 @@ class Variables:
         modifiers = tuple(by_name[name] for name in roles.modifiers if name in by_name)
         event = person_time = None
         if roles.event is not None:
-            event, self._codes[roles.event], doubts = event_column(self.selection, roles.event)
-            event, self.warnings = replace(event, index=self._next()), self.warnings + doubts
+            require_above(self.selection, roles.outcome, True, "a time to an event")
+            event, self._codes[roles.event] = event_column(self.selection, roles.event)
+            event = replace(event, index=self._next())
         if roles.person_time is not None:
             person_time = replace(person_time_column(self.selection, roles.person_time), index=self._next())
         others = event, person_time, Groups(self._next(), groups) if groups else None
