@@ -240,7 +240,7 @@ def test_another_causes_few_events_do_not_follow_by_subtraction():
         [data.index < np.where(data.d, 8, 80), data.index < 500], ["death", "relapse"], "censored"
     )
     data.loc[data.end == "censored", "y"] = 365
-    tables = tables_of(data, {"at_time": 365, "cause": "relapse"}, event="end").tables
+    tables = tables_of(data, {"at_time": 365, "cause": "relapse"}, event="end", censored="censored").tables
     assert tables["main-result"].events.isna().all() and "crude" not in set(tables["comparison"].method)
     assert tables["baseline"].query("level == 'censored'").rows.tolist() == [1900, 950, 950]
 

@@ -31,7 +31,7 @@ def estimates(folder, stem):
 def test_survival_from_imputed_tables(tmp_path):
     data = simulate.follow_up(900, competing=True).data
     tables = [data.assign(w=data.w.mask(data.index % 9 == 0, np.roll(data.w, shift))) for shift in (1, 2)]
-    text = 'event = "ended"\nimputed = true\nat_time = 1\ncause = 1\nscale = "odds_ratio"\nsave = true\n'
+    text = 'event = "ended"\ncensored = 0\nimputed = true\nat_time = 1\ncause = 1\nscale = "odds_ratio"\nsave = true\n'
     assert not run(
         tmp_path,
         tables,

@@ -45,7 +45,9 @@ def answers(data, **options):
     )
     curves["few clusters"] = few.dose_response(DOSES)
     timed = data.assign(y=data.y.abs(), ended=data.index % 3)
-    paired = torchnc.fit(timed, **ROLES, event="ended", within="c", model="linear", device="cpu", **options)
+    paired = torchnc.fit(
+        timed, **ROLES, event="ended", censored=0, within="c", model="linear", device="cpu", **options
+    )
     curves["survival"] = paired.survival(DOSES, [4, 5])
     curves["policies"] = paired.policies({"halve": {"multiply": 0.5}}, at_time=5, cause=2)
     columns = ["estimate", "std_error", "band_upper", "supported"]

@@ -8,7 +8,7 @@ from torchnc import simulate
 
 SAMPLE = simulate.follow_up(600, competing=True)
 DATA, ROLES, DOSES = SAMPLE.data, SAMPLE.roles, [-1, 0, 1]
-PLAIN = {key: value for key, value in ROLES.items() if key != "event"}
+PLAIN = {key: value for key, value in ROLES.items() if key not in ("event", "censored")}
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +44,9 @@ def test_with_tied_times_each_arm_gets_its_aalen_johansen_estimate():
         followed = arm[arm.y >= time]
         expected.append(free * ((followed.y == time) & (followed.ended == 2)).mean())
         free *= 1 - ((followed.y == time) & (followed.ended > 0)).mean()
-    study = torchnc.fit(data, outcome="y", event="ended", treatment="d", method="adjusted", model="linear")
+    study = torchnc.fit(
+        data, outcome="y", event="ended", censored=0, treatment="d", method="adjusted", model="linear"
+    )
     np.testing.assert_allclose(
         study.survival([1], range(1, 6), cause=2).estimate, np.cumsum(expected), atol=1e-6
     )
@@ -119,7 +121,10 @@ def test_other_questions_take_a_time(study):
 def test_two_tables_and_named_causes():
     named = DATA.assign(ended=DATA.ended.map({0: "Censored", 1: "relapse", 2: "death"}))
     study = torchnc.fit(
-        named.drop(columns=["y", "ended"]), outcome_data=named.drop(columns="w"), **ROLES, model="linear"
+        named.drop(columns=["y", "ended"]),
+        outcome_data=named.drop(columns="w"),
+        **ROLES | {"censored": "Censored"},
+        model="linear",
     )
     curve = study.dose_response(DOSES, at_time=1, cause="relapse")
     assert (np.abs(curve.estimate - SAMPLE.truth(DOSES, cause=1)) < 3 * curve.std_error).all()
@@ -130,20 +135,16 @@ def test_two_tables_and_named_causes():
     ("change", "message"),
     [
         ({"y": DATA.y.mask(DATA.index == 7, -1)}, "'y' has -1 in .*7.*at least 0"),
-        ({"ended": DATA.ended.map({0: "0", 1: "censored", 2: "died"})}, "several say censored"),
+        ({"ended": DATA.ended.map({0: "0", 1: "censored", 2: "died"})}, "'ended' has the values .*censored="),
         ({"ended": 0}, "'ended' says that every row is censored"),
         ({"ended": DATA.ended - 1}, "'ended' has the values -1, 0, 1"),
-        ({"ended": np.where(DATA.ended, "dead", "alive")}, "none of them says censored"),
+        ({"ended": np.where(DATA.ended, "dead", "alive")}, "'ended' has the values 'alive', 'dead'"),
+        ({"ended": 1 + (DATA.ended > 0)}, "'ended' has the values 1, 2"),
     ],
 )
 def test_bad_follow_up_is_refused(change, message):
     with pytest.raises(torchnc.DataError, match=message):
-        torchnc.fit(DATA.assign(**change), **ROLES)
-
-
-def test_events_coded_one_and_two_are_questioned():
-    with pytest.warns(torchnc.DataWarning, match="no row is taken as censored"):
-        torchnc.fit(DATA.assign(ended=1 + (DATA.ended > 0)), **ROLES, model="linear")
+        torchnc.fit(DATA.assign(**change), **PLAIN, event="ended")
 
 
 @pytest.mark.parametrize(
@@ -170,7 +171,7 @@ def test_a_time_needs_an_event():
 @pytest.mark.filterwarnings("ignore::torchnc.TorchncWarning")
 def test_the_catheter_studys_restricted_mean_is_its_published_figure():
     data, roles = catheter()
-    study = torchnc.fit(data, **roles, event="dth30", model="linear")
+    study = torchnc.fit(data, **roles, event="dth30", censored="No", model="linear")
     assert study.dose_response(restricted_mean=30).versus("No RHC").estimate[1] == pytest.approx(
         -1.7984, abs=1e-4
     )

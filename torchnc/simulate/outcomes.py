@@ -79,7 +79,8 @@ def follow_up(n: int = 4000, seed: int = 0, competing: bool = False, flag: bool 
         share = 1 / total if restricted_mean else 1 if cause is None else each[cause - 1] / total
         return (share * -np.expm1(-total * (restricted_mean or at_time))) @ weights
 
-    return Simulation(data, _ROLES | {"event": "ended"}, _DOSES[flag:], curve)
+    roles = _ROLES | {"event": "ended"}
+    return Simulation(data, roles | {"censored": [0]} if competing else roles, _DOSES[flag:], curve)
 
 
 def siblings(n: int = 4000, seed: int = 0) -> Simulation:
