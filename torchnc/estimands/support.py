@@ -38,6 +38,8 @@ class Support:
     events: Tensor | None
     """Of those rows, the events; None if the outcome has none to count."""
     supported: Tensor
+    unknown: Tensor
+    """Marks the points that lie beyond the follow-up of the rows near them."""
 
     def replacing(self, way: int, ways: int, outputs: int, other: "Support") -> "Support":
         """With one of each group's `ways` of assigning doses judged as `other` judges it."""
@@ -48,7 +50,12 @@ class Support:
             return both.flatten()
 
         events = None if self.events is None or other.events is None else mixed(self.events, other.events)
-        return Support(mixed(self.rows, other.rows), events, mixed(self.supported, other.supported))
+        return Support(
+            mixed(self.rows, other.rows),
+            events,
+            mixed(self.supported, other.supported),
+            mixed(self.unknown, other.unknown),
+        )
 
 
 def support(plan: Plan, samples: Samples, target: Target, doses: Tensor | None, in_range: Tensor) -> Support:
@@ -91,7 +98,8 @@ def support(plan: Plan, samples: Samples, target: Target, doses: Tensor | None, 
     def flat(values: Tensor) -> Tensor:
         return values.expand_as(supported).permute(1, 2, 0).flatten()
 
-    return Support(flat(nearby[0]), flat(near[0]) if len(near) else None, flat(supported))
+    unknown = outcome.unknown(nearby[0], near, everyone)
+    return Support(flat(nearby[0]), flat(near[0]) if len(near) else None, flat(supported), flat(unknown))
 
 
 def _differing(rows: Rows, dose: Column) -> BlockFunction:
@@ -135,7 +143,7 @@ class _Neighbours:
             return torch.cat([weighted @ close, (weighted * taken.T).sum(2, keepdim=True)], dim=2)
 
         totals = rows.sum(
-            add, self.count + (2 + _CLUSTER_BUCKETS + 4 * self.plan.kind.outputs) * len(self.groups)
+            add, self.count + (2 + _CLUSTER_BUCKETS + 5 * self.plan.kind.outputs) * len(self.groups)
         )
         return totals[..., :-1], totals[..., -1:]
 

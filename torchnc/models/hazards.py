@@ -1,173 +1,273 @@
-"""Fitting the hazard of censoring: Cox's model, with the exact likelihood for tied times."""
+"""Fitting the models of follow-up: the hazard of censoring, and that of each event."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy.linalg import solve
 from torch import Tensor
 
-from torchnc.core.columns import WEIGHT, Column, Layout, censored_code
-from torchnc.core.errors import ConvergenceError
+from torchnc.core.columns import HANDFUL, WEIGHT, Column, Layout, censored_code
 from torchnc.core.rows import Rows
 from torchnc.core.transfers import on_host
-from torchnc.kernels.basis import Basis, Expansion, Interaction, Linear
-from torchnc.kernels.fused import side_by_side
+from torchnc.kernels.basis import Basis, Expansion, Interaction, Levels, Linear, Ones
+from torchnc.kernels.fused import fused, side_by_side
 from torchnc.kernels.splines import Quantiles
-from torchnc.models.censoring import Censoring, cell_bounds, no_score
+from torchnc.models.censoring import FARTHEST_SCORE, MOST_WEIGHT, Censoring
+from torchnc.models.cox import Cox, later
 from torchnc.models.features import degrees, jumps_at_zero, unexposed
 from torchnc.models.pilot import PILOT_ROWS
 
-_CELLS = 1024
-"""Treating a cell's times as tied then changes a risk by about a thousandth of itself."""
+_CELLS, _PLACES = 1024, 16_384
+"""Treating a cell's times as tied then changes a risk by about a thousandth of itself. With many strata the cells
+are fewer, so that all of theirs fit in the second number."""
+_DOSE_STRATA, _STRATUM_ROWS = 6, 250
+"""A dose with many values is cut into at most this many strata, of at least this many rows."""
 _MOST_FLAGS, _MOST_CURVED, _MOST_PRODUCTS = 256, 24, 32
 """A pass costs the square of the features: those of levels, columns with curves, and products with the dose."""
-_LINE, _CURVE = 1.0, 25.0
-"""Penalties: a line's log hazard ratio for a standard deviation is about ±1 at most, and a curve's ±0.2."""
-_STEPS, _SETTLED = 60, 0.01
-"""Newton's method stops when a step would gain less log likelihood than this."""
+_LINE, _LEVEL, _CURVE = 1.0, 4.0, 25.0
+"""Penalties: a log hazard ratio is about ±1 at most for a standard deviation, ±0.5 for one of very many levels,
+and ±0.2 for a curve."""
+_WIDEST_SCORE = 1.5
+"""The most that the standard deviation of censoring's log hazard ratios may be. Beyond it some kinds of row are
+almost never followed, and weights would rest on a few of them. The model of the events then bridges the gap."""
+_NODES, _ROUNDS = 48, 3
+"""Scores at which rows are counted to set the weights, and Newton's steps for each cell."""
 
 
-def fit_censoring(
-    layout: Layout, rows: Rows, has_proxies: bool, seed: int
-) -> tuple[Censoring, tuple[str, ...]]:
-    """The model given the treatment, the covariates, Z and, if the rows have it, W; and notes on what it leaves out."""
+def fit_censoring(layout: Layout, rows: Rows, has_proxies: bool, seed: int) -> Censoring:
+    """The models given the treatment, the covariates, Z and, if the rows have it, W."""
     assert layout.event is not None
     machine, (sample,) = rows.machine, on_host(rows.sample(PILOT_ROWS, seed))
-    bounds, code = (
-        machine.tensor(cell_bounds(sample, layout.outcome.index, _CELLS)),
-        censored_code(layout.event),
+    cuts = _cuts(layout.treatment, sample)
+    bounds = _quantiles(sample, layout.outcome.index, min(_CELLS, _PLACES // (len(cuts) + 1)))
+    code = censored_code(layout.event)
+    model = Censoring(
+        time=layout.outcome.index,
+        event=layout.event.index,
+        censored=-1 if code is None else code,
+        bounds=machine.tensor(bounds),
+        cumulative=machine.tensor(np.zeros((len(cuts) + 1) * (len(bounds) + 1))),
+        score=Expansion.of((Ones(), machine.tensor([[0.0]]))),
+        incidence=machine.tensor(np.zeros((len(bounds), len(layout.event.levels)))),
+        dose=layout.treatment.index,
+        cuts=machine.tensor(cuts),
+        risks=None,
+        baseline=None,
     )
-    blank = machine.tensor(np.zeros(len(bounds) + 1)), no_score(machine.device), bounds
-    model = Censoring(layout.outcome.index, layout.event.index, -1 if code is None else code, bounds, *blank)
-    codes = len(layout.event.levels)
-
-    def tally(block: Tensor) -> Tensor:
-        places = model.cells(block[:, model.time]) * codes + block[:, model.event].long()
-        return block.new_zeros(len(bounds) * codes).index_add_(0, places, block[:, WEIGHT])
-
-    counts = on_host(rows.sum(tally))[0].numpy().reshape(-1, codes)
-    left = counts.sum(1)[::-1].cumsum()[::-1]
-    ended, after = counts * (np.arange(codes) != model.censored), np.r_[left[1:], 0]
-    rates, lost = ended / np.maximum(left, 1e-300)[:, None], counts.sum(1) - ended.sum(1)
-    model.incidence = machine.tensor(np.r_[1, np.cumprod(1 - rates.sum(1))[:-1]][:, None] * rates)
-    # Where everyone left is censored, as at the end of a study, the hazard is infinite and nobody needs it.
-    active = (lost > 0) & (after > 0)
-    if not active.any():
-        return model, ()
+    tally = _tally(model, rows)
+    pooled = tally.sum(0, keepdims=True)
+    at_risk = (later(pooled.sum(2)) + pooled.sum(2))[0]
+    ended = pooled[0] * (np.arange(pooled.shape[2]) != model.censored)
+    model.incidence = machine.tensor(_incidence(ended / np.maximum(at_risk, 1e-300)[:, None]))
+    # Those who are censored in the last cell, as at the end of a study, were seen for as long as anyone.
+    if code is None or not pooled[0, :-1, code].any():
+        return model
     columns = [c for c in layout.columns[1:] if has_proxies or c not in layout.nc_outcome]
-    bases, penalties, notes = _features(columns, sample, rows)
-    likelihood = _Likelihood(model, rows, side_by_side(bases, machine.device), penalties, active)
-    hazards, slopes = likelihood.peak(np.log(np.log1p(lost[active] / after[active])))
-    model.cumulative = machine.tensor(np.r_[0, hazards.cumsum()])
-    model.score = Expansion.of(
-        *zip(bases, machine.tensor(slopes[:, None]).split([b.width for b in bases]), strict=True)
-    )
-    return model, (
-        *notes,
-        *["The model of censoring leaves out W, which the outcome's rows lack."] * (not has_proxies),
-    )
+    fitter = _Fitter.of(model, rows, columns, sample)
+    risks, baseline = fitter.events(pooled)
+    model = replace(model, score=fitter.censoring(tally), risks=risks, baseline=baseline)
+    return replace(model, cumulative=machine.tensor(_calibrated(model, rows, sample).ravel()))
 
 
-def _features(columns: list[Column], sample: Tensor, rows: Rows) -> tuple[list[Basis], np.ndarray, list[str]]:
-    """Lines, a few curves in each number, and the dose's products with other lines. The dose comes first."""
-    device, (dose, *others) = rows.machine.device, columns
-    by_levels = sorted((c for c in others if c.categorical), key=lambda column: len(column.levels))
-    left_out = [
-        c
-        for c, total in zip(by_levels, np.cumsum([len(c.levels) for c in by_levels]), strict=True)
-        if total > _MOST_FLAGS
-    ]
-    others = [column for column in others if column not in left_out]
-    lines: list[Basis] = [
-        Linear.of([dose, *others], device),
-        *[unexposed(dose, device)] * jumps_at_zero(dose),
-    ]
-    curves: list[Basis] = []
-    for column in [c for c in (dose, *others) if not c.discrete][:_MOST_CURVED]:
-        if len((quantiles := Quantiles.of(sample, column.index)).knots) > 2:
-            scores = quantiles.normal_scores()
-            kernel = np.exp(-0.5 * (scores[:, None] - scores) ** 2)
-            table = quantiles.principal(
-                kernel, 5 if column is dose else 3, quantiles.standard(quantiles.knots)
-            )
-            curves += [quantiles.spline(table, rows.machine)] if table.shape[1] else []
-    room = np.cumsum([degrees([column]) for column in others]) * degrees([dose]) <= _MOST_PRODUCTS
-    if paired := [column for column, fits in zip(others, room, strict=True) if fits]:
-        curves.append(Interaction(Linear.of([dose], device), Linear.of(paired, device)))
-    widths = [sum(basis.width for basis in part) for part in (lines, curves)]
-    notes = [f"The model of censoring leaves out {c.name!r}, which has too many levels." for c in left_out]
-    return lines + curves, np.repeat([_LINE, _CURVE], widths), notes
+def _quantiles(sample: Tensor, column: int, most: int) -> np.ndarray:
+    """The sample's distinct values, or the greatest in each of `most` equal parts. Ties stay in one part."""
+    own, weights = sample[:, [column, WEIGHT]].numpy().T
+    values, inverse = np.unique(own, return_inverse=True)
+    if len(values) <= most:
+        return values
+    shares = np.bincount(inverse, weights).cumsum() / weights.sum()
+    return values[np.unique(np.searchsorted(shares, np.linspace(0, 1, most + 1)[1:] - 1e-9))]
+
+
+def _cuts(dose: Column, sample: Tensor) -> np.ndarray:
+    """Each level, or each of a few values, is a stratum. So are the unexposed, where they are many."""
+    if dose.categorical:
+        return np.arange(len(dose.levels) - 1) + 0.5
+    if 0 < len(dose.values) <= HANDFUL:
+        values = (np.array(dose.values) - dose.centre) / dose.scale
+        return (values[1:] + values[:-1]) / 2
+    zero = np.array([-dose.centre / dose.scale] if jumps_at_zero(dose) else [])
+    exposed = sample[sample[:, dose.index] > zero.max(initial=-np.inf)]
+    count = int(np.clip(float(exposed[:, WEIGHT].sum()) // _STRATUM_ROWS, 1, _DOSE_STRATA))
+    return np.r_[zero, _quantiles(exposed, dose.index, count)[:-1]]
+
+
+def _places(model: Censoring, block: Tensor) -> Tensor:
+    return model.strata(block) * len(model.bounds) + model.cells(block[:, model.time])
+
+
+def _tally(model: Censoring, rows: Rows) -> np.ndarray:
+    """The weight that ends in each stratum and cell with each code."""
+    shape = (model.stratum_count, *model.incidence.shape)
+
+    def sums(block: Tensor) -> Tensor:
+        places = _places(model, block) * shape[2] + block[:, model.event].long()
+        return block.new_zeros(int(np.prod(shape))).index_add_(0, places, block[:, WEIGHT])
+
+    return on_host(rows.sum(sums))[0].numpy().reshape(shape)
+
+
+def _incidence(chances: np.ndarray) -> np.ndarray:
+    """From each code's chance in each cell among those who reach it, to its chance among all."""
+    return np.r_[1, np.cumprod(1 - chances.sum(1))[:-1]][:, None] * chances
 
 
 @dataclass(frozen=True, eq=False)
-class _Likelihood:
-    """Of the log hazards of the `active` cells, and of the slopes. It is concave, and a pass gives its derivatives."""
+class _Fitter:
+    """The features that both models share."""
 
     model: Censoring
     rows: Rows
-    features: Basis
+    bases: list[Basis]
     penalties: np.ndarray
-    active: np.ndarray
+    squares: np.ndarray
+    wide: list[Basis]
+    """Of the columns with too many levels for a feature each."""
 
-    def peak(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's hazard, and the slopes."""
-        point, best, step = np.r_[logs, np.zeros(len(self.penalties))], -np.inf, np.zeros(1)
-        for _ in range(_STEPS):
-            value, proposed, gain = self._newton(*self._parts(point))
-            if not value >= best - 1e-9 * abs(best):
-                step /= 2
-                point -= step
-                continue
-            best, step = value, proposed
-            point += step
-            if gain < _SETTLED:
-                return self._parts(point)
-        raise ConvergenceError(
-            "The model of censoring did not converge. Look for extreme values, or a column that fixes the censoring."
+    @classmethod
+    def of(cls, model: Censoring, rows: Rows, columns: list[Column], sample: Tensor) -> "_Fitter":
+        """Lines, a few curves in each number, and the dose's products with other lines. The dose comes first."""
+        device, (dose, *others) = rows.machine.device, columns
+        others = _by_promise(others, sample, model.time)
+        flags = np.cumsum([len(column.levels) for column in others])
+        wide = [c for c, total in zip(others, flags, strict=True) if c.categorical and total > _MOST_FLAGS]
+        others = [column for column in others if column not in wide]
+        lines: list[Basis] = [Linear.of([dose, *others], device)]
+        if jumps_at_zero(dose):
+            lines.append(unexposed(dose, device))
+        curves: list[Basis] = []
+        for column in [c for c in (dose, *others) if not c.discrete][:_MOST_CURVED]:
+            curves += _curves(column, 5 if column is dose else 3, sample, rows)
+        room = np.cumsum([degrees([column]) for column in others]) * degrees([dose]) <= _MOST_PRODUCTS
+        if paired := [column for column, fits in zip(others, room, strict=True) if fits]:
+            curves.append(Interaction(Linear.of([dose], device), Linear.of(paired, device)))
+        widths = [sum(basis.width for basis in part) for part in (lines, curves)]
+        (values,) = on_host(side_by_side(lines + curves, device)(rows.machine.tensor(sample)))
+        squares = np.atleast_2d(np.cov(values.numpy().T, aweights=sample[:, WEIGHT].numpy(), ddof=0))
+        levels: list[Basis] = [Levels(column.index, len(column.levels)) for column in wide]
+        return cls(model, rows, lines + curves, np.repeat([_LINE, _CURVE], widths), squares, levels)
+
+    def censoring(self, tally: np.ndarray) -> Expansion:
+        """Its log hazard ratio. Each stratum has a baseline of its own, of any shape."""
+        cox = self._cox(tally, self.model.censored, np.zeros(tally.shape[2]))
+        hazards, slopes = cox.peak()
+        shrinkage = _WIDEST_SCORE / max(cox.spread(slopes), _WIDEST_SCORE)
+        parts = self._parts(cox, hazards, slopes)
+        return Expansion.of(*((basis, shrinkage * values[:, None]) for basis, values in parts))
+
+    def events(self, pooled: np.ndarray) -> tuple[Expansion, Tensor]:
+        """`Censoring.risks` and `baseline`. Causes that share a cell each leave the others half of it."""
+        model, codes = self.model, np.arange(pooled.shape[2])
+        hazards, parts = np.zeros(pooled.shape[1:]), []
+        for code in codes[codes != model.censored]:
+            lasting = np.where(codes == model.censored, 1.0, 0.5 * (codes != code))
+            cox = self._cox(pooled, code, lasting)
+            own, slopes = cox.peak()
+            hazards[:, code] = np.where((cox.counts > 0) & ~cox.active, FARTHEST_SCORE, own)[0]
+            output = self.rows.machine.tensor(codes == code)
+            parts += [(basis, values.outer(output)) for basis, values in self._parts(cox, own, slopes)]
+        total = np.maximum(hazards.sum(1, keepdims=True), 1e-300)
+        chances = -np.expm1(-total) * hazards / total
+        return Expansion.of(*parts), self.rows.machine.tensor(_incidence(chances))
+
+    def _cox(self, tally: np.ndarray, code: int, lasting: np.ndarray) -> Cox:
+        model = self.model
+
+        def places(block: Tensor) -> Tensor:
+            return _places(model, block) if len(tally) > 1 else model.cells(block[:, model.time])
+
+        features = side_by_side(self.bases, self.rows.machine.device)
+        return Cox(
+            self.rows, places, model.event, tally, code, lasting, features, self.penalties, self.squares
         )
 
-    def _parts(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        hazards, count = np.zeros(len(self.active)), self.active.sum()
-        hazards[self.active] = np.exp(point[:count].clip(-60, 60))
-        return hazards, point[count:]
-
-    def _newton(self, hazards: np.ndarray, slopes: np.ndarray) -> tuple[float, np.ndarray, float]:
-        """The penalised log likelihood, the step, and what the step is expected to gain."""
-        model, width, tensor = self.model, len(slopes), self.rows.machine.tensor
-        own, before, beta = tensor(hazards), tensor(np.r_[0, hazards.cumsum()]), tensor(slopes)
-
-        def sums(block: Tensor) -> Tensor:
-            """Rows: the squares of (1, x), the score, the likelihood; and each cell's two sums of (1, x) and score."""
-            x, cells, weights = self.features(block), model.cells(block[:, model.time]), block[:, WEIGHT]
-            ratio, ones = (
-                (x @ beta).clamp(-30, 30).exp(),
-                torch.hstack([block.new_ones(len(block), 1), x]).contiguous(),
-            )
-            exposure, last = ratio * before[cells], (ratio * own[cells]).clamp(1e-300, 500)
-            lost = (block[:, model.event] == model.censored) & (own[cells] > 0)
-            score = lost * last / last.expm1()
-            curvature = score * (last / -(-last).expm1() - 1).clamp_min(0)
-            value = weights @ (lost * (-(-last).expm1()).log() - exposure)
-            squares = (ones.T * (weights * (curvature + exposure))) @ ones
-            by_cell = [
-                x.new_zeros(len(own), part.shape[1]).index_add_(0, cells, weights[:, None] * part)
-                for part in (ratio[:, None] * ones, curvature[:, None] * ones, score[:, None])
-            ]
-            return torch.cat(
-                [value[None], (weights * (score - exposure)) @ x, *map(torch.flatten, (squares, *by_cell))]
-            )
-
-        sizes = np.cumsum([1, width, (1 + width) ** 2, *[len(hazards) * (1 + width)] * 2])
-        value, gradient, squares, at_risk, bends, scores = np.split(
-            on_host(self.rows.sum(sums, width))[0].numpy(), sizes
+    def _parts(self, cox: Cox, hazards: np.ndarray, slopes: np.ndarray) -> list[tuple[Basis, Tensor]]:
+        """The coefficients of each basis. A wide column's are each level's shrunk ratio of observed to expected."""
+        tensor = self.rows.machine.tensor
+        parts = list(
+            zip(self.bases, tensor(slopes).split([basis.width for basis in self.bases]), strict=True)
         )
-        at_risk = at_risk.reshape(len(hazards), -1)
-        exposed = (hazards[:, None] * (at_risk[::-1].cumsum(0)[::-1] - at_risk))[self.active]
-        diagonal, cross = np.split(exposed + bends.reshape(len(hazards), -1)[self.active], [1], axis=1)
-        first, second = scores[self.active] - exposed[:, 0], gradient - self.penalties * slopes
-        scaled = cross / (diagonal := diagonal + 1e-12)
-        schur = squares.reshape(1 + width, -1)[1:, 1:] + np.diag(self.penalties) - cross.T @ scaled
-        moved = solve(schur, second - scaled.T @ first, assume_a="sym")
-        step = np.r_[first / diagonal[:, 0] - scaled @ moved, moved]
-        return float(value[0] - self.penalties @ slopes**2 / 2), step, float(np.r_[first, second] @ step / 2)
+        exposures = tensor((hazards.cumsum(1) - hazards / 2).ravel())
+        for levels in self.wide:
+            score = fused(Expansion.of(*((b, values[:, None]) for b, values in parts)), exposures.device)
+
+            def sums(block: Tensor, levels: Basis = levels, score: Basis = score) -> Tensor:
+                ratios = score(block)[:, 0].clamp(-FARTHEST_SCORE, FARTHEST_SCORE).exp()
+                both = torch.stack(
+                    [block[:, cox.event] == cox.code, ratios * exposures[cox.places(block)]], 1
+                )
+                return levels.rmatmul(block, block[:, WEIGHT, None] * both)
+
+            observed, expected = self.rows.sum(sums, score.footprint).T
+            parts.append((levels, ((observed + _LEVEL) / (expected + _LEVEL)).log()))
+        return parts
+
+
+def _by_promise(columns: list[Column], sample: Tensor, time: int) -> list[Column]:
+    """Those that need least room first, and among them those most correlated with the length of follow-up."""
+    weights, times = sample[:, WEIGHT] / sample[:, WEIGHT].sum(), sample[:, time]
+
+    def order(column: Column) -> tuple[int, float]:
+        tie = 0.0 if column.categorical else float((weights * times) @ sample[:, column.index])
+        return degrees([column]), -abs(float(np.float32(tie)))
+
+    return sorted(columns, key=order)
+
+
+def _curves(column: Column, count: int, sample: Tensor, rows: Rows) -> list[Basis]:
+    quantiles = Quantiles.of(sample, column.index)
+    if len(quantiles.knots) <= 2:
+        return []
+    scores = quantiles.normal_scores()
+    kernel = np.exp(-0.5 * (scores[:, None] - scores) ** 2)
+    table = quantiles.principal(kernel, count, quantiles.standard(quantiles.knots))
+    return [quantiles.spline(table, rows.machine)] if table.shape[1] else []
+
+
+def _calibrated(model: Censoring, rows: Rows, sample: Tensor) -> np.ndarray:
+    """Each stratum's cumulative hazard, such that those who stay in a cell gain the weight of those who leave.
+
+    Each stratum then keeps its size at every time, even where censoring is not proportional. Without scores these
+    are the weights of Kaplan and Meier's estimate.
+    """
+    score = fused(model.score, rows.machine.device)
+    (scores,) = on_host(score(rows.machine.tensor(sample)).clamp(-FARTHEST_SCORE, FARTHEST_SCORE))
+    low, high = float(scores.min()), float(scores.max())
+    step = max(high - low, 1e-9) / (_NODES - 1)
+    shape = (model.stratum_count, len(model.bounds), 2, _NODES)
+
+    def sums(block: Tensor) -> Tensor:
+        """A row's weight is divided between the nodes on either side of its score."""
+        position = ((score(block)[:, 0] - low) / step).clamp(0, _NODES - 1)
+        below = position.floor().clamp_max(_NODES - 2)
+        places = (
+            2 * _places(model, block) + (block[:, model.event] == model.censored)
+        ) * _NODES + below.long()
+        upper = block[:, WEIGHT] * (position - below)
+        counts = block.new_zeros(int(np.prod(shape))).index_add_(0, places, block[:, WEIGHT] - upper)
+        return counts.index_add_(0, places + 1, upper)
+
+    counts = on_host(rows.sum(sums, score.footprint))[0].numpy().reshape(shape)
+    staying, leaving = later(counts.sum(2)), counts[:, :, 1]
+    ratios, most = np.exp(low + step * np.arange(_NODES)), np.log(MOST_WEIGHT)
+    active = leaving.any(2) & staying.any(2)
+    increments, cumulative = np.zeros(active.shape), np.zeros((len(active), 1))
+    for cell in np.flatnonzero(active.any(0)):
+        some = active[:, cell]
+        weights = np.exp(np.minimum(cumulative[some] * ratios, most))
+        stay = staying[some, cell] * weights
+        wanted = np.log1p((leaving[some, cell] * weights).sum(1) / stay.sum(1))
+        increments[some, cell] = _increment(stay / stay.sum(1, keepdims=True), ratios, wanted)
+        cumulative[:, 0] += increments[:, cell]
+    return np.c_[np.zeros(len(active)), increments.cumsum(1)]
+
+
+def _increment(shares: np.ndarray, ratios: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each stratum, the δ at which log Σ shares × exp(ratios × δ) is `wanted`."""
+    increment = wanted / (shares @ ratios)
+    for _ in range(_ROUNDS):
+        exponents = np.where(shares > 0, increment[:, None] * ratios, -np.inf)
+        top = exponents.max(1)
+        grown = shares * np.exp(exponents - top[:, None])
+        increment -= (top + np.log(grown.sum(1)) - wanted) * grown.sum(1) / (grown @ ratios)
+    return increment

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import Label, Layout, censored_code
+from torchnc.core.columns import SLACK, Label, Layout, censored_code
 from torchnc.core.machine import Machine
 from torchnc.core.sentences import Name, Part, say
 from torchnc.core.values import is_word
 from torchnc.kernels.basis import Expansion, Linear, Ones
-from torchnc.models.censoring import MOST_WEIGHT, Censoring, Events
+from torchnc.models.censoring import MOST_WEIGHT, Censoring
+from torchnc.models.events import Events
 
 FEWEST_EVENTS = 5
 """The usual least count for a normal approximation to a proportion."""
@@ -75,6 +76,10 @@ class Mean:
     def enough(self, rows: Tensor, near: Tensor, everyone: Tensor) -> Tensor:
         """From the `rows` near each dose, their tallies (kinds, outputs, ...), and those of the target population."""
         return torch.ones_like(rows, dtype=torch.bool)[None]
+
+    def unknown(self, rows: Tensor, near: Tensor, everyone: Tensor) -> Tensor:
+        """From the same, the points of which the rows say nothing, and which get no estimate."""
+        return torch.zeros_like(rows, dtype=torch.bool)[None]
 
     def cautions(self, estimates: np.ndarray) -> tuple[str, ...]:
         """Warnings about estimates that such an outcome cannot have."""
@@ -186,15 +191,21 @@ class RiskByTime(Risk):
     def tallies(self, block: Tensor) -> Tensor:
         events, model = self._events[0], self._asked.censoring
         unseen = model.weights(block, model.cells(events.times)[None]) > MOST_WEIGHT / 5
-        followed = block[:, model.time, None] >= events.times
-        return torch.hstack([events.seen(block) > 0, followed, unseen, torch.ones_like(followed)])
+        followed = block[:, model.time, None] >= events.times - SLACK
+        lost = ~followed & (block[:, model.event, None] == model.censored)
+        return torch.hstack([events.seen(block) > 0, followed, unseen, lost, torch.ones_like(followed)])
 
     def enough(self, rows: Tensor, near: Tensor, everyone: Tensor) -> Tensor:
-        events, followed, unseen, _ = near
+        events, followed, unseen, _, _ = near
         counted = torch.minimum(events, followed) >= FEWEST_EVENTS
         return (
-            counted & (unseen <= self.MOST_UNSEEN * rows) & (everyone[1] >= self.LEAST_FOLLOWED * everyone[3])
+            counted & (unseen <= self.MOST_UNSEEN * rows) & (everyone[1] >= self.LEAST_FOLLOWED * everyone[4])
         )
+
+    def unknown(self, rows: Tensor, near: Tensor, everyone: Tensor) -> Tensor:
+        """Follow-up near the dose has ended, and not because everyone there had an event."""
+        _, followed, _, lost, _ = near
+        return (followed == 0) & (lost >= FEWEST_EVENTS) & self._asked.chosen
 
     def cautions(self, estimates: np.ndarray) -> tuple[str, ...]:
         return super().cautions(estimates) if self.outputs == 1 else ()

@@ -22,9 +22,10 @@ def monotone(values: np.ndarray, points: pd.DataFrame, trend: int) -> np.ndarray
         values.copy(),
         points.groupby([name for name in points if name != TIME], sort=False).indices,
     )
-    for places in lines.values() if np.isfinite(values).all() else ():
+    for places in lines.values():
         places = places[np.argsort(points[TIME].to_numpy()[places], kind="stable")]
-        fitted[places] = isotonic_regression(values[places], increasing=trend > 0).x
+        if len(known := places[np.isfinite(values[places])]):
+            fitted[known] = isotonic_regression(values[known], increasing=trend > 0).x
     return fitted
 
 

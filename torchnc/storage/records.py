@@ -15,7 +15,7 @@ from torchnc.core import columns, sentences
 from torchnc.core.errors import DataError
 from torchnc.fitting import fitted, rank
 from torchnc.kernels import basis, fourier, kernel, splines
-from torchnc.models import censoring, outcomes, partialling, plan, role_kernels, strength
+from torchnc.models import censoring, events, outcomes, partialling, plan, role_kernels, strength
 from torchnc.models.registry import MODELS
 from torchnc.solvers import base, design
 from torchnc.solvers.registry import SOLVERS
@@ -37,7 +37,7 @@ KINDS: dict[str, Any] = {
     "function.sections": basis.Sections, "function.lookup": basis.Lookup, "function.stack": basis.Stack,
     "function.sum": basis.Expansion, "summand": basis.Weighted, "function.fourier": fourier.Fourier,
     "function.products": basis.Products, "function.predicted": basis.Predicted,
-    "function.spline": splines.Spline, "function.events": censoring.Events, "censoring": censoring.Censoring,
+    "function.spline": splines.Spline, "function.events": events.Events, "censoring": censoring.Censoring,
     "horizon": outcomes.Horizon, "groups": columns.Groups, "sentence": sentences.Sentence,
     "part.tally": sentences.Tally, "part.detail": sentences.Detail, "part.name": sentences.Name,
 }  # fmt: skip

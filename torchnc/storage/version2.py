@@ -8,6 +8,10 @@ _CENSORED = ("0", "0.0", "false", "no", "n", "censored")
 
 def upgrade(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
     for record in records:
+        if record["kind"] == "censoring":
+            record |= {"dose": record["time"], "cuts": None, "risks": None, "baseline": None}
+        if record["kind"] == "function.events":
+            del record["expected"]  # It follows from the model of censoring.
         if record["kind"] == "layout" and record.get("event") is not None:
             event = records[record["event"]]
             names = [str(level).strip().casefold() for level in event["levels"]]

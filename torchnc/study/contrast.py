@@ -10,7 +10,7 @@ from torchnc.inference.probes import MOST_LEVELS, thinned
 from torchnc.inference.robust import robust_set
 from torchnc.models.features import jumps_at_zero
 from torchnc.results.robust import RobustContrast
-from torchnc.study.query import EncodedQuery, encode_query, set_doses
+from torchnc.study.query import BEYOND_FOLLOW_UP, EncodedQuery, encode_query, set_doses
 from torchnc.tables import Table
 
 
@@ -37,6 +37,8 @@ def contrast_query(
     query = encode_query(workspace, table, doses, **who)
     if len(query.points) > 2:
         raise DataError("A contrast is for one target population. Give one value of each modifier, in given.")
+    if bool(query.support.unknown.any()):
+        raise DataError(BEYOND_FOLLOW_UP)
     return query
 
 

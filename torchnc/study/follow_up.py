@@ -1,11 +1,12 @@
 """Questions about a time to an event: from the user's times and causes to stage 2's targets, and back."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from torchnc.core.columns import WEIGHT, Label, Layout, censored_code
+from torchnc.core.columns import SLACK, WEIGHT, Label, Layout, censored_code
 from torchnc.core.errors import DataError, suggestion
 from torchnc.core.samples import Samples
 from torchnc.core.transfers import on_host
@@ -22,26 +23,29 @@ from torchnc.tables.labels import Places, plain
 KEYS = ("at_time", "restricted_mean", "cause")
 _CHECKED_AT, _DEFAULT_TIMES, _LAST_TIME = 0.75, 20, 0.9
 """Shares of the rows' follow-up: where `fit` runs its checks, and where a survival curve's default times end."""
+_LEEWAY = 1.25
+"""A time may move by this factor to become a round one."""
 _ROUNDING = 1e-9
 _KEPT = 2
 """Each horizon that is kept holds its own sums."""
 
 
 def first_horizon(layout: Layout, samples: Samples, seed: int) -> tuple[Horizon | None, tuple[str, ...]]:
-    """The model of censoring, with the time at which `fit` chooses a rank and runs its checks; and notes."""
+    """The models of follow-up, with the time at which `fit` chooses a rank and runs its checks; and notes."""
     if layout.event is None:
         return None, ()
     rows = replace(samples.second if samples.two_tables else samples.whole, groups=None)
-    censoring, notes = fit_censoring(layout, rows, not samples.two_tables, seed)
+    censoring = fit_censoring(layout, rows, not samples.two_tables, seed)
     bounds, incidence = (part.numpy() for part in on_host(censoring.bounds, censoring.incidence))
     # Half of the events must have come by then, however early the other rows end.
-    events = incidence.sum(1).cumsum()
-    half = (
-        float(bounds[np.searchsorted(events, events[-1] / 2)]) * layout.outcome.scale + layout.outcome.centre
+    events, column = incidence.sum(1).cumsum(), layout.outcome
+    half = _tidy(float(bounds[np.searchsorted(events, events[-1] / 2)]) * column.scale + column.centre)
+    late = max(_quantile(layout, samples, _CHECKED_AT), half)
+    time = _roundest(max(half, late / _LEEWAY), min(late * _LEEWAY, column.high), late)
+    notes = (
+        ("The model of censoring leaves out W, which the outcome's rows lack.",) if samples.two_tables else ()
     )
-    return Horizon(
-        censoring, (max(_quantile(layout, samples, _CHECKED_AT), _tidy(half)),), chosen=False
-    ), notes
+    return Horizon(censoring, (time,), chosen=False), notes
 
 
 def horizon_of(workspace: Workspace, at_time: Any, restricted_mean: Any, cause: Any) -> Horizon:
@@ -68,8 +72,7 @@ def horizon_of(workspace: Workspace, at_time: Any, restricted_mean: Any, cause: 
 def survival_horizon(workspace: Workspace, times: Any, cause: Any) -> Horizon:
     known, layout = _known(workspace, "survival needs"), workspace.plan.layout
     if times is None:
-        last = _quantile(layout, workspace.samples, _LAST_TIME)
-        times = [float(f"{last * step / _DEFAULT_TIMES:.3g}") for step in range(1, _DEFAULT_TIMES)] + [last]
+        times = _round_times(_quantile(layout, workspace.samples, _LAST_TIME) or layout.outcome.high)
     return Horizon(
         known.censoring,
         tuple(sorted(set(_times(layout, listed(times), "times")))),
@@ -132,6 +135,13 @@ def _times(layout: Layout, given: list[Any], name: str) -> tuple[float, ...]:
         raise DataError(
             f"{name} is {min(times, default='empty')}. Give a time of at least 0, as {column.name!r} is."
         )
+    # Once everyone has had an event, later risks are known.
+    beyond = encode_value(column, max(times)) > (column.high - column.centre) / column.scale + SLACK
+    if beyond and layout.event is not None and censored_code(layout.event) is not None:
+        raise DataError(
+            f"{name} is {max(times):g}, and no row of {column.name!r} was followed for so long. Give a time of at "
+            f"most {_roundest(column.high / _LEEWAY, column.high, column.high):g}, in that column's unit."
+        )
     return tuple(times)
 
 
@@ -155,6 +165,23 @@ def _quantile(layout: Layout, samples: Samples, share: float) -> float:
     times, order = sample[:, column.index].sort()
     shares = sample[order, WEIGHT].cumsum(0)
     return _tidy(float(times[shares >= share * shares[-1] * (1 - 1e-12)][0]) * column.scale + column.centre)
+
+
+def _round_times(last: float) -> list[float]:
+    """The multiples of a round step, up to `last`. A quantile would be one person's own time."""
+    power = 10.0 ** math.floor(math.log10(last / _DEFAULT_TIMES))
+    step = next(size * power for size in (1, 2, 5, 10) if last < size * power * (_DEFAULT_TIMES + 1))
+    return [_tidy(step * count) for count in range(1, math.floor(last / step + _ROUNDING) + 1)]
+
+
+def _roundest(low: float, high: float, aim: float) -> float:
+    """Of the numbers from `low` to `high` that have the fewest digits, the nearest to `aim`."""
+    if high <= low:
+        return high
+    step = 10.0 ** math.floor(math.log10(high))
+    while (first := math.ceil(low / step - _ROUNDING)) > (last := math.floor(high / step + _ROUNDING)):
+        step /= 10
+    return _tidy(step * min(max(round(aim / step), first), last))
 
 
 def _tidy(time: float) -> float:

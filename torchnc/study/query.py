@@ -32,6 +32,10 @@ MAX_GRID = 4000
 """The most points in a curve: doses times subgroups. Their covariance grows as the square."""
 BOUNDS = {"above": (-1, 1e-9), "at_least": (-1, -1e-9), "below": (1, -1e-9), "at_most": (1, 1e-9)}
 """The side that each closes, and how it moves an encoded dose so that rounding cannot decide."""
+BEYOND_FOLLOW_UP = (
+    "At some doses or in some subgroups nobody was followed for so long, so there is no estimate for them. Ask "
+    "about an earlier time."
+)
 _UNBOUNDED = (None, math.inf, -math.inf)
 
 
@@ -219,7 +223,10 @@ def _in_population(
 
 def curve_of(workspace: Workspace, query: EncodedQuery, result: Estimate) -> Curve:
     layout, near, values = workspace.plan.layout, query.support, result.values.cpu().numpy()
-    cautions = workspace.plan.kind.cautions(values)
+    unknown = near.unknown.cpu().numpy()
+    cautions = workspace.plan.kind.cautions(values[~unknown])
+    if unknown.any():
+        cautions += (BEYOND_FOLLOW_UP,)
     for caution in cautions:
         warn(caution, AccuracyWarning)
     covariance = (
@@ -230,8 +237,8 @@ def curve_of(workspace: Workspace, query: EncodedQuery, result: Estimate) -> Cur
     events = None if near.events is None else near.events.cpu().numpy()
     return Curve(
         points=query.points,
-        estimate=values,
-        covariance=covariance,
+        estimate=np.where(unknown, np.nan, values),
+        covariance=np.where(unknown | unknown[:, None], np.nan, covariance),
         supported=near.supported.cpu().numpy() & ~silent,
         nearby_rows=near.rows.cpu().numpy(),
         nearby_events=events if workspace.plan.kind.link == "logit" else None,

@@ -169,7 +169,7 @@ class Study:
         doses : list, optional
             Numbers or levels. By default, a grid over the observed ones.
         times : list, optional
-            By default 20, up to where a tenth of the rows are still followed.
+            By default up to 20 round ones, until only a tenth of the rows are still followed.
         cause : optional
             Gives this cause's cumulative incidence instead, which never falls.
         intervals : bool
