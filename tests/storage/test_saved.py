@@ -119,7 +119,7 @@ def test_a_failed_save_leaves_the_earlier_file(file, monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it kills with a signal")
-def test_the_next_save_removes_what_a_killed_one_left_but_not_a_live_ones(file):
+def test_a_killed_save_leaves_the_earlier_file_and_a_private_partial_one(file):
     program = (
         "import os, pathlib, runpy, sys\n"
         "with runpy.run_path(sys.argv[1])['replacing'](pathlib.Path(sys.argv[2])) as file:\n"
@@ -130,5 +130,7 @@ def test_the_next_save_removes_what_a_killed_one_left_but_not_a_live_ones(file):
     with replacing.replacing(file.with_name("other")) as live:
         torchnc.load(file).save(file)
         live.write(b"whole")
-    assert {path.name for path in file.parent.iterdir()} == {"study", "other"}
+    (left,) = file.parent.glob("torchnc-*.partial")
+    assert left.stat().st_mode & 0o777 == 0o600
+    assert {path.name for path in file.parent.iterdir()} == {"study", "other", left.name}
     assert file.with_name("other").read_bytes() == b"whole"
