@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchnc
 from tests.guard import device_guard
 from tests.pretend_cuda import pretend_cuda
-from tests.samples import encoded
+from tests.samples import DOSES, ROLES, encoded, table
 from torchnc.core.machine import Machine
 from torchnc.core.random import keyed_uniform
 from torchnc.core.rows import Rows
@@ -45,26 +46,44 @@ def test_the_budget_sets_the_blocks():
     assert Machine.of("cpu", "10MB").block_rows(512) < Machine.of("cpu", "1GB").block_rows(512) / 20
 
 
-def test_tf32_is_off_during_a_fit_and_restored_after():
-    before, torch.backends.cuda.matmul.fp32_precision = torch.backends.cuda.matmul.fp32_precision, "tf32"
-    try:
-        with torch.autocast("cpu"), Machine.of("cpu").running():
-            assert torch.backends.cuda.matmul.fp32_precision == "ieee"
-            assert (torch.ones(2, 2) @ torch.ones(2, 2)).dtype == torch.float32
-        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
-    finally:
-        torch.backends.cuda.matmul.fp32_precision = before
+@pytest.fixture
+def tf32():
+    torch.backends.fp32_precision = "tf32"
+    yield
+    torch.backends.fp32_precision = "none"
 
 
-def test_tf32_that_was_set_for_every_backend_can_still_be_unset():
-    torch.backends.cuda.matmul.fp32_precision, torch.backends.fp32_precision = "none", "tf32"
-    try:
-        with Machine.of("cpu").running():
-            assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+class Products(TorchDispatchMode):
+    """Notes the type in which each matrix product is really taken."""
+
+    def __init__(self):
+        super().__init__()
+        self.types = set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function.overloadpacket.__name__ in ("mm", "addmm", "bmm", "mv", "dot"):
+            self.types.add(args[0].dtype)
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("solver", [torchnc.Nystrom(16), torchnc.RandomFeatures(16), torchnc.CG(16)])
+def test_no_product_is_exposed_to_the_callers_tf32(solver, tf32):
+    with pretend_cuda(), Products() as products:
+        torchnc.fit(table(100), **ROLES, solver=solver, precision="float32").dose_response(DOSES)
+    assert products.types == {torch.float64}
+
+
+def test_tf32_stays_as_the_caller_set_it(tf32):
+    with pretend_cuda(), Machine.of("cuda").running():
         assert torch.backends.cuda.matmul.fp32_precision == "tf32"
-    finally:
-        torch.backends.fp32_precision = "none"
+    torch.backends.fp32_precision = "none"
     assert torch.backends.cuda.matmul.fp32_precision == "none"
+
+
+def test_without_tf32_float32_products_are_float32_even_under_autocast():
+    with Products() as products, torch.autocast("cpu"), Machine.of("cpu").running():
+        torch.ones(2, 2) @ torch.ones(2, 2)
+    assert products.types == {torch.float32}
 
 
 def test_a_process_without_a_gpu_of_its_own_is_told_so(monkeypatch):

@@ -1,9 +1,10 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
-from threadpoolctl import threadpool_info
+from threadpoolctl import ThreadpoolController, threadpool_info
 
 import torchnc
 from tests.samples import DOSES, ROLES, assert_same_curve, table
@@ -39,22 +40,61 @@ def test_an_error_in_a_worker_reaches_the_caller_and_stops_the_rest(three_thread
     assert torch.get_num_threads() == 3
 
 
-def test_overlapping_fits_leave_new_threads_the_count_that_they_found(three_threads):
-    inside, left, seen = threading.Event(), threading.Event(), []
+@pytest.fixture
+def two_threads_for_numpy():
+    """Set from a thread that ends, since threadpoolctl lets no other change a count that a living one holds."""
 
-    def later():
-        with whole_blocks():
-            inside.set()
-            left.wait()
+    def elsewhere(function, **keywords):
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(function, **keywords).result()
 
+    limit = elsewhere(ThreadpoolController().limit, limits=2, user_api="blas")
+    yield
+    elsewhere(limit.restore_original_limits)
+
+
+def counts():
+    """Those of this thread, of a new one, and of NumPy."""
+    with ThreadPoolExecutor(1) as pool:
+        new = pool.submit(torch.get_num_threads).result()
+    blas = [found["num_threads"] for found in threadpool_info() if found["user_api"] == "blas"]
+    return torch.get_num_threads(), new, blas
+
+
+def test_other_threads_keep_their_count_during_a_fit(three_threads):
     with whole_blocks():
-        (other := threading.Thread(target=later)).start()
-        inside.wait()
-    left.set()
-    other.join()
-    (new := threading.Thread(target=lambda: seen.append(torch.get_num_threads()))).start()
-    new.join()
-    assert seen == [3]
+        assert counts()[:2] == (1, 3)
+        assert "mkl_get_max_threads() : 3" not in torch.__config__.parallel_info()
+
+
+@pytest.mark.parametrize("first_to_leave", [0, 1])
+def test_overlapping_fits_leave_every_count_as_they_found_it(
+    first_to_leave, three_threads, two_threads_for_numpy
+):
+    before = counts()
+    fits = [whole_blocks(), whole_blocks()]
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        callers = [one, other]
+        for caller, fit in zip(callers, fits, strict=True):
+            caller.submit(fit.__enter__).result()
+        for place in (first_to_leave, 1 - first_to_leave):
+            assert callers[place].submit(torch.get_num_threads).result() == 1
+            callers[place].submit(fits[place].__exit__, None, None, None).result()
+            assert callers[place].submit(torch.get_num_threads).result() == 3
+        assert counts() == before
+
+
+def test_fits_in_two_threads_give_the_answer_of_one(three_threads, monkeypatch):
+    monkeypatch.setattr(machine, "_CPU_BLOCK", 2**15)
+
+    def curve(_):
+        return torchnc.fit(table(600), **ROLES, solver=torchnc.Nystrom(16), device="cpu").dose_response(DOSES)
+
+    with ThreadPoolExecutor(2) as pool:
+        curves = list(pool.map(curve, range(2)))
+    alone = curve(0)
+    for found in curves:
+        assert_same_curve(found, alone, 1e-9)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 
 import torch
@@ -46,16 +46,21 @@ def process_group(device: str = "auto", timeout: float = 300.0) -> Iterator[Proc
     if "RANK" not in os.environ:
         raise DataError("No other processes were started. Launch with `torchrun --nproc-per-node N`.")
     on_gpu = device != "cpu" and torch.cuda.is_available()
-    if on_gpu:
-        place, present = int(os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
-        if place >= present:
-            raise DataError(
-                f"Process {place} of this machine needs a GPU of its own, and the machine has {present}. Launch "
-                f"with --nproc-per-node {present}, or use device='cpu'."
-            )
-        torch.cuda.set_device(place)
-    dist.init_process_group("cpu:gloo,cuda:nccl" if on_gpu else "gloo", timeout=timedelta(seconds=timeout))
-    try:
+    with ExitStack() as stack:
+        if on_gpu:
+            stack.enter_context(torch.cuda.device(_own_gpu()))
+        backend = "cpu:gloo,cuda:nccl" if on_gpu else "gloo"
+        dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
+        stack.callback(dist.destroy_process_group)
         yield Processes.current()
-    finally:
-        dist.destroy_process_group()
+
+
+def _own_gpu() -> int:
+    place = int(os.environ.get("LOCAL_RANK", "0"))
+    present = torch.cuda.device_count()
+    if place >= present:
+        raise DataError(
+            f"Process {place} of this machine needs a GPU of its own, and the machine has {present}. Launch "
+            f"with --nproc-per-node {present}, or use device='cpu'."
+        )
+    return place

@@ -8,10 +8,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 import torch
 
 from torchnc.core.errors import DataError, MemoryBudgetError, require_choice
+from torchnc.core.memo import remembering
+from torchnc.core.precision import full_precision
 from torchnc.core.processes import ALONE, Processes
 from torchnc.core.threads import whole_blocks
 from torchnc.core.transfers import on_device
@@ -96,19 +99,15 @@ class Machine:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Switch off gradients, autocast and TF32, and turn running out of memory into a clear error.
-
-        TF32 keeps 10 bits of a float32, which ruins a squared distance. The caller's settings return after.
-        """
-        backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-        changed = [(b, _stored_precision(b)) for b in backends if b.fp32_precision not in ("none", "ieee")]
+        """Shield the work from the caller's settings, and turn running out of memory into a clear error."""
         try:
-            for backend, _ in changed:
-                backend.fp32_precision = "ieee"
             with (
                 torch.inference_mode(False),
                 torch.no_grad(),
                 torch.autocast(self.device.type, enabled=False),
+                full_precision(self.device),
+                np.errstate(all="warn", under="ignore"),  # NumPy's defaults.
+                remembering(),
                 nullcontext() if self.compile else whole_blocks(),
             ):
                 yield
@@ -119,9 +118,6 @@ class Machine:
                 f"{self.device} ran out of memory under a budget of {_size(self.budget)}. Free some memory, "
                 "or pass a smaller memory_budget."
             ) from error
-        finally:
-            for backend, setting in changed:
-                backend.fp32_precision = setting
 
 
 def _preferred_entries(device: torch.device) -> int:
@@ -133,12 +129,6 @@ def block_rows(device: torch.device, width: int, entries: int | None = None) -> 
     return max(
         _SMALLEST_BLOCK, (_preferred_entries(device) if entries is None else entries) // max(width, 128)
     )
-
-
-def _stored_precision(backend: Any) -> str:
-    """PyTorch reports the setting in force. One that comes from a wider setting is stored as "none"."""
-    reported, backend.fp32_precision = backend.fp32_precision, "none"
-    return "none" if backend.fp32_precision == reported else reported
 
 
 def _device(name: str | torch.device, processes: Processes) -> torch.device:

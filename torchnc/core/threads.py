@@ -4,17 +4,21 @@ PyTorch would split each operation between the threads and wait for the slowest.
 operations, so one thread that another process has displaced would stall all of them.
 """
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
-from functools import cache
-from typing import TypeVar
+from concurrent.futures import Future, wait
+from contextlib import ExitStack, closing, contextmanager
+from contextvars import copy_context
+from functools import cache, partial
+from queue import SimpleQueue
+from typing import Any, TypeVar
 
 import torch
-from threadpoolctl import ThreadpoolController
+
+from torchnc.core.precision import full_precision
+from torchnc.core.thread_counts import end_idle_threads, numpy_on_one_thread, operations_on
+from torchnc.core.transfers import HOST
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -25,64 +29,102 @@ _LARGE = 1e8
 """From this many multiplications, one operation is long enough to repay waiting for every thread."""
 
 
+class _Workers:
+    """Threads that take tasks until they are closed. `ThreadPoolExecutor` takes none once the main thread ends."""
+
+    def __init__(self) -> None:
+        self._tasks: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
+        self._threads: list[threading.Thread] = []
+
+    def start(self, count: int, each: int) -> None:
+        """Start `count` workers, whose operations use `each` threads."""
+        for _ in range(count):
+            thread = threading.Thread(target=self._work, args=(each,), name="torchnc", daemon=True)
+            thread.start()
+            self._threads.append(thread)
+
+    def submit(self, task: Callable[[], Result]) -> Future[Result]:
+        future: Future[Result] = Future()
+        self._tasks.put((future, partial(copy_context().run, task)))
+        return future
+
+    def close(self) -> None:
+        for _ in self._threads:
+            self._tasks.put(None)
+        for thread in self._threads:
+            thread.join()
+
+    def _work(self, each: int) -> None:
+        with operations_on(each), torch.no_grad(), full_precision(HOST):
+            while entry := self._tasks.get():
+                _settle(*entry)
+                del entry  # Its result may be large, and would stay until the next task came.
+
+
+def _settle(future: Future[Result], task: Callable[[], Result]) -> None:
+    if not future.set_running_or_notify_cancel():
+        return
+    try:
+        future.set_result(task())
+    except BaseException as error:
+        future.set_exception(error)
+
+
+class _Team(ExitStack):
+    """The threads of one call. Workers start when they are first needed, and end with the call."""
+
+    def __init__(self, threads: int) -> None:
+        super().__init__()
+        self.threads = threads
+        self._by_count: dict[int, _Workers] = {}
+
+    def workers(self, count: int) -> _Workers:
+        if count not in self._by_count:
+            workers = self.enter_context(closing(_Workers()))
+            workers.start(count, each=self.threads // count)
+            self._by_count[count] = workers
+        return self._by_count[count]
+
+
 class _Caller(threading.local):
-    threads = 1
-    """How many this thread may hand blocks to."""
+    team: _Team | None = None
+    """Those that this thread may hand blocks to."""
 
 
-class _Process:
-    """PyTorch and NumPy keep one count for the process, so overlapping fits must share the one that they found."""
-
-    lock = threading.Lock()
-    fits = threads = 0
-    limits = ExitStack()
-
-
-_caller, _libraries = _Caller(), cache(ThreadpoolController)
+_caller = _Caller()
 
 
 @contextmanager
 def whole_blocks() -> Iterator[None]:
     """Run each operation on one thread, and let `in_order` use the others. The caller's counts return after."""
-    if _caller.threads > 1 or not torch.backends.openmp.is_available():
+    if _caller.team is not None or not torch.backends.openmp.is_available():
         yield
         return
-    with _Process.lock:
-        if not _Process.fits:
-            _Process.threads = torch.get_num_threads()
-            _Process.limits.enter_context(_libraries().limit(limits=1, user_api="blas"))
-            _keep_freed_memory()
-        _Process.fits += 1
-    try:
-        with _counts(operations=1, blocks=_Process.threads, then=_Process.threads):
-            yield
-    finally:
-        with _Process.lock:
-            _Process.fits -= 1
-            if not _Process.fits:
-                _Process.limits.close()
+    _keep_freed_memory()
+    with _Team(torch.get_num_threads()) as team, _handing_to(team), operations_on(1), numpy_on_one_thread():
+        yield
 
 
 @contextmanager
 def all_threads(multiplications: float) -> Iterator[None]:
     """Split each operation between the threads after all, if they are about this large."""
-    if multiplications < _LARGE or _caller.threads == 1:
+    team = _caller.team
+    if multiplications < _LARGE or team is None or team.threads == 1:
         yield
         return
-    with _counts(operations=_caller.threads, blocks=1, then=1):
+    team.callback(end_idle_threads)
+    with _handing_to(None), operations_on(team.threads):
         yield
 
 
 @contextmanager
-def _counts(operations: int, blocks: int, then: int) -> Iterator[None]:
-    before = _caller.threads
+def _handing_to(team: _Team | None) -> Iterator[None]:
+    before = _caller.team
     try:
-        _caller.threads = blocks
-        _use(operations)
+        _caller.team = team
         yield
     finally:
-        _caller.threads = before
-        _use(then)
+        _caller.team = before
 
 
 @cache
@@ -94,43 +136,26 @@ def _keep_freed_memory() -> None:
     torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
 
 
-def _use(threads: int) -> None:
-    if torch.get_num_threads() != threads:
-        torch.set_num_threads(threads)
-
-
 def shared_out(items: int) -> bool:
     """Whether `in_order` would hand this many items to other threads."""
-    return items > 1 and _caller.threads > 1
+    return items > 1 and _caller.team is not None and _caller.team.threads > 1
 
 
 def in_order(function: Callable[[Item], Result], items: Sequence[Item], most: int) -> Iterator[Result]:
     """`map(function, items)`, with up to `most` items in progress. The order, and so each sum, never changes."""
-    if not shared_out(len(items)):
+    team = _caller.team
+    if team is None or not shared_out(len(items)):
         yield from map(function, items)
         return
-    workers = min(most, _caller.threads, _MOST_WORKERS)
-    pool, pending = _pool(os.getpid(), workers, _caller.threads // workers), deque[Future[Result]]()
+    count = min(most, team.threads, _MOST_WORKERS)
+    workers = team.workers(count)
+    pending: deque[Future[Result]] = deque()
     try:
         for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) >= 2 * workers:
+            pending.append(workers.submit(partial(function, item)))
+            if len(pending) >= 2 * count:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
         wait([future for future in pending if not future.cancel()])
-
-
-@cache
-def _pool(process: int, workers: int, each: int) -> ThreadPoolExecutor:
-    """A forked `process` has none of its parent's threads, and gets its own."""
-    pool, together = ThreadPoolExecutor(workers, "torchnc"), threading.Barrier(workers)
-
-    def start(_: int) -> None:
-        torch.set_grad_enabled(False)
-        _use(each)
-        together.wait()
-
-    list(pool.map(start, range(workers)))
-    return pool

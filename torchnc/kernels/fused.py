@@ -6,13 +6,14 @@ features as rows in memory, where picking some of them is a plain copy.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchnc.core.memo import remembered
 from torchnc.core.transfers import on_device, on_host
 from torchnc.kernels.basis import (
     Basis,
@@ -150,8 +151,11 @@ def moments(bases: Iterable[Basis], device: torch.device) -> Callable[[Tensor, T
     return sums
 
 
-@lru_cache(maxsize=64)
 def _compiled(bases: tuple[Basis, ...], device: torch.device) -> Fused:
+    return remembered((Fused, bases, device), partial(_compile, bases, device))
+
+
+def _compile(bases: tuple[Basis, ...], device: torch.device) -> Fused:
     program = _Program(bases)
     factors, scales = _stacked([program.monomials(basis) for basis in bases])
     factors = -np.sort(-np.pad(factors, [(0, 0), (0, 1)]), axis=1)
