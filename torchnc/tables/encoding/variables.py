@@ -10,7 +10,8 @@ from torchnc.core.sentences import Detail, rows, say
 from torchnc.tables.cells import Cells, code_type
 from torchnc.tables.encoding import checks
 from torchnc.tables.encoding.columns import describe_levels, describe_numbers, encode_cells
-from torchnc.tables.encoding.follow_up import event_column, person_time_column
+from torchnc.tables.encoding.events import event_column
+from torchnc.tables.encoding.follow_up import person_time_column, require_above
 from torchnc.tables.encoding.outliers import outlying_value
 from torchnc.tables.encoding.selection import Selection
 from torchnc.tables.labels import shown
@@ -57,8 +58,9 @@ class Variables:
         modifiers = tuple(by_name[name] for name in roles.modifiers if name in by_name)
         event = person_time = None
         if roles.event is not None:
-            event, self._codes[roles.event], doubts = event_column(self.selection, roles.event)
-            event, self.warnings = replace(event, index=self._next()), self.warnings + doubts
+            require_above(self.selection, roles.outcome, True, "a time to an event")
+            event, self._codes[roles.event] = event_column(self.selection, roles.event)
+            event = replace(event, index=self._next())
         if roles.person_time is not None:
             person_time = replace(person_time_column(self.selection, roles.person_time), index=self._next())
         others = event, person_time, Groups(self._next(), groups) if groups else None
@@ -93,9 +95,7 @@ class Variables:
                 if len(column.levels) == 1 or column.scale == 0:
                     constants.append(column)
                 else:
-                    columns.append(
-                        replace(column, index=self._next(), unit=self.selection.units.get(column.name, ""))
-                    )
+                    columns.append(replace(column, unit=self.selection.units.get(column.name, "")))
         if constants and not columns and role != "covariates":
             found = " and ".join(f"{x.name!r} is {shown((*x.levels, x.low)[0])}" for x in constants[:5])
             raise DataError(
@@ -105,7 +105,8 @@ class Variables:
         self.notes += [
             f"Column {x.name!r} is constant in the rows used, and was left out." for x in constants
         ]
-        return tuple(columns)
+        places = {name: self._next() for name in sorted(column.name for column in columns)}
+        return tuple(replace(column, index=places[column.name]) for column in columns)
 
     def _describe_levels(self, name: str) -> Column:
         selection = self.selection
