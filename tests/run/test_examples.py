@@ -9,10 +9,11 @@ import pytest
 import torchnc
 from tests.run.shell import ROOT, run
 from tests.simulate.test_national import MISSING, ROLES
+from tests.tables.helpers import column
 from torchnc.cli import main
 from torchnc.run.config import Config
 from torchnc.simulate.national import national_file
-from torchnc.tables import prepare
+from torchnc.tables import load_table, prepare
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 DATA = ROOT.parent / "shared" / "data"
@@ -71,6 +72,25 @@ def test_the_pennsylvania_recipe_takes_either_name_for_the_month_that_care_began
     )
     np.testing.assert_array_equal(first.data, second.data)
     assert np.nanmax(second.data) == 9
+
+
+@pytest.mark.parametrize("spelling", ["{}", "{:03}"])
+def test_the_pennsylvania_recipe_takes_a_county_in_three_digits_or_five(spelling, tmp_path):
+    births = pd.read_csv(national_file(tmp_path / "births.csv", 6000))
+    three = births.assign(cntyrfpb=births.cntyrfpb.map(spelling.format))
+    five = births.assign(cntyrfpb=(1000 * births.stresfipb + births.cntyrfpb).map("{:05}".format))
+    recipe = Config.read(ROOT / "configs/pennsylvania.toml", [str(tmp_path / "births.csv")]).recipe
+
+    def counties(first, second):
+        first[:3000].to_csv(tmp_path / "first.csv", index=False)
+        second[3000:].to_csv(tmp_path / "second.csv", index=False)
+        table = load_table([tmp_path / "first.csv", tmp_path / "second.csv"], ROLES, recipe)
+        found = column(table, "cntyrfpb")
+        return dict(zip(map(int, found.levels), found.counts, strict=True))
+
+    expected = counties(three, three)
+    assert 999 in expected
+    assert counties(five, five) == counties(three, five) == expected
 
 
 def test_the_registry_config(tmp_path):
