@@ -7,7 +7,7 @@ import torch
 from tests.tables.helpers import assert_same, births, changed, column, decoded, load, refused
 from torchnc import DataWarning
 from torchnc.tables import file_columns
-from torchnc.tables.reading import delimited
+from torchnc.tables.reading import delimited, dialect
 
 FRAME = births()
 TEXT = FRAME.to_csv(index=False, lineterminator="\n")
@@ -37,7 +37,6 @@ VARIANTS = {
     "trailing delimiters": HEADER + "".join(LINES).replace("\n", ",\n"),
     "line breaks in cells": FRAME.assign(remark='a,\n"b"\n\nc').to_csv(index=False),
     "unnamed index": FRAME.to_csv(),
-    "gzip": gzip.compress(TEXT.encode()),
 }
 
 
@@ -64,6 +63,34 @@ def test_a_text_file_reads_as_the_clean_table(variant, write, small_blocks):
     assert names[:7] == list(FRAME.columns)
 
 
+@pytest.mark.parametrize("name", ["births.csv.gz", "BIRTHS.CSV.GZ", "births.gz"])
+def test_a_packed_file_is_read_whole_or_not_at_all(name, write, small_blocks):
+    packed = gzip.compress(TEXT.encode())
+    assert_same(load(write(packed, name)), load(FRAME))
+    with refused("Cannot read .* whole"):
+        load(write(packed[:-40], name))
+
+
+@pytest.mark.parametrize("first", ["PAR1", "ARROW1", "BZh91AY", "$FL2@", "%PDF-", "SPSSPORT", "<stata_dta>"])
+@pytest.mark.parametrize("name", ["births.tsv", "births"])
+def test_a_columns_name_cannot_change_a_files_format(first, name, write):
+    text = FRAME.rename_axis(first).to_csv(sep="\t")
+    assert_same(load(write(text, name)), load(FRAME))
+
+
+def test_a_last_row_of_totals_is_never_fitted(write, small_blocks):
+    totals = ",".join(f"{FRAME[name].sum():.0f}" for name in FRAME.columns[:-1])
+    path = write(f"{TEXT}{totals},Total\n")
+    for data in (path, [path, write(TEXT, "later.csv")], [write(TEXT, "earlier.csv"), path]):
+        with refused(r"row 121 \(line 122\) of '.*births.csv'.* totals"):
+            load(data)
+    assert load(path, filters={"region": {"none_of": "Total"}}).n_rows == 120
+    incomplete = write(f"{TEXT}{totals},\n")
+    assert load(incomplete).n_rows == 120
+    with refused("totals"):
+        load(incomplete, missing_covariates="keep")
+
+
 def test_several_files_are_filtered_in_chunks(write, tmp_path, small_blocks):
     with zipfile.ZipFile(tmp_path / "b.csv.zip", "w") as archive:
         archive.writestr("b.csv", FRAME[50:].iloc[:, ::-1].rename(columns=str.upper).to_csv(index=False))
@@ -82,6 +109,13 @@ def test_markers_are_missing_and_words_are_levels(write):
 def test_windows_1252_is_assumed_with_a_warning(write):
     with pytest.warns(DataWarning, match="'births.csv' is not UTF-8.*Windows-1252.*reading.encoding"):
         assert_same(load(write(TEXT.encode("cp1252"))), load(FRAME))
+
+
+def test_one_late_line_in_windows_1252_keeps_its_level(write, small_blocks, monkeypatch):
+    monkeypatch.setattr(dialect, "_SAMPLE_CHARACTERS", 100)
+    before, _, after = TEXT.rpartition("ü")
+    with pytest.warns(DataWarning, match="reading.encoding"):
+        assert_same(load(write(before.encode() + "ü".encode("cp1252") + after.encode())), load(FRAME))
 
 
 def test_codes_keep_one_level_when_text_comes_late(write, small_blocks):
@@ -123,7 +157,7 @@ def test_text_among_decimal_commas_can_be_declared_missing(write):
         (HEADER, "Too few rows"),
         ("\n", "is empty"),
         (b"\x00\x01\x02" * 9, "not plain text"),
-        (gzip.compress(TEXT.encode())[:-40], "Cannot read .* whole"),
+        (gzip.compress(TEXT.encode()), "its format's suffix"),
     ],
     ids=range(14),
 )

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from tests.tables.helpers import assert_same, births, changed, column, decoded, load, refused
-from torchnc.tables import file_columns, load_population
+from torchnc.tables import file_columns, load_population, prepare
 from torchnc.tables.reading import formats
 
 FRAME = changed(births(), "age", [0, 50], np.nan).replace("Süd-Ost", "east")
@@ -70,6 +70,51 @@ def test_statas_lettered_missing_values_are_missing(tmp_path):
         path.read_bytes().replace(marker.to_bytes(4, sys.byteorder), dot_a.to_bytes(4, sys.byteorder))
     )
     assert load(path, **NAMES).missing["education"] == 1
+
+
+def test_a_zero_that_pandas_misread_from_a_transport_file_is_zero(tmp_path):
+    frame = (
+        FRAME.dropna().drop(columns="region").rename(columns={"cigarettes": "dose", "education": "school"})
+    )
+    frame = frame.assign(weight=frame["weight"] < 3000).astype(float)
+    transport(frame, path := tmp_path / "births.xpt")
+    misread = frame.replace(0, 2.0**-260)
+    (tmp_path / "rounded.csv").write_text(misread.to_csv().replace(str(2.0**-260), "5.4E-79"))
+    files = [write(misread, tmp_path / f"saved.{suffix}") for suffix in ("csv", "dta", "parquet")]
+    roles = NAMES | {
+        "treatment": "dose",
+        "nc_treatment": "school",
+        "covariates": "age",
+        "categorical": "male",
+    }
+    frames = [pd.read_sas(path), misread, misread.astype(object), misread.astype({"male": "category"})]
+    for data in (path, tmp_path / "rounded.csv", *files, *frames):
+        table = load(data, **roles)
+        assert table.layout.outcome.values == (0, 1)
+        assert table.layout.treatment.low == 0
+        assert [float(level) for level in column(table, "male").levels] == [0, 1]
+
+
+def transport(frame, path):
+    pytest.importorskip("pyreadstat").write_xport(frame, str(path), file_format_version=5)
+    return path.read_bytes()
+
+
+@pytest.mark.parametrize("length", [4, 5, 7])
+def test_a_number_that_sas_shortened_equals_its_decimal(length, tmp_path):
+    numbers = [24.9, 99.9, -0.1, 0.0, 15.999, 16.1, 8191.0, 0.5, np.nan, 3.0] * 8
+    content = transport(pd.DataFrame({"bmi": numbers}), tmp_path / "a.xpt")
+    head, cells = bytearray(content[:-640]), np.frombuffer(content[-640:], "u1").reshape(80, 8)
+    head[8 * 80 + 5] = length  # The variable's length, in the record that describes it.
+    (tmp_path / "a.xpt").write_bytes(head + cells[:, :length].tobytes())
+    np.testing.assert_array_equal(prepare(tmp_path / "a.xpt", ["bmi"]).cells("bmi").data, numbers)
+
+
+def test_a_second_data_set_is_not_taken_for_more_rows(tmp_path):
+    content = transport(FRAME[["weight", "age"]], tmp_path / "a.xpt")
+    (tmp_path / "a.xpt").write_bytes(content + content[3 * 80 :])
+    with refused("several data sets"):
+        prepare(tmp_path / "a.xpt", ["weight"])
 
 
 def test_parquet_keeps_an_ordered_category(tmp_path):

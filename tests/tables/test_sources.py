@@ -19,6 +19,7 @@ import torch
 from tests.tables.base import BASE, ROW, N, csv, cycle, fit, read, stata, told
 from tests.tables.helpers import assert_same, changed, column, refused
 from torchnc.tables import Recipe, prepare
+from torchnc.tables.reading.workbook import Workbook
 
 FRAME = BASE.assign(town=cycle("Lodz", "Plock", "Torun"))
 TOWN = {"covariates": ["x", "town"]}
@@ -55,6 +56,51 @@ def test_a_workbooks_cells_keep_their_types(tmp_path):
     roles = {"covariates": ["x", "code", "t", "f"]}
     path = workbook(tmp_path / "a.xlsx", Data=changed(changed(frame, "x", [0], "NA"), "z", [1], np.nan))
     assert_same(read(path, **roles), read(frame[2:], **roles))
+
+
+WHOLE = BASE.assign(
+    y=(30 * BASE.y).round().astype(int), w=(10 * BASE.w + 100).round().astype(int), f=ROW % 3 == 0
+)
+
+
+@pytest.mark.parametrize(
+    "texts",
+    [
+        WHOLE.astype(str),
+        {"w": [f" {w} " if row % 2 else w for row, w in enumerate(WHOLE.w)]},
+        {"y": WHOLE.y.map("{:,}".format), "x": WHOLE.x.astype(str)},
+        {"x": [str(x).replace(".", ",") if row % 2 else x for row, x in enumerate(WHOLE.x)]},
+        {"w": [f"0{w}" if row == 7 else w for row, w in enumerate(WHOLE.w)]},
+    ],
+    ids=["all", "some", "thousands", "decimal commas", "one padded"],
+)
+def test_a_workbooks_numbers_stored_as_text_are_numbers(texts, tmp_path, monkeypatch):
+    monkeypatch.setattr(Workbook, "_ROWS", 250)
+    path = workbook(tmp_path / "a.xlsx", Data=WHOLE.assign(**texts))
+    assert_same(read(path, covariates=["x", "f"]), read(WHOLE, covariates=["x", "f"]))
+
+
+def test_a_workbooks_ambiguous_text_asks_for_its_marks(tmp_path):
+    frame = WHOLE.assign(y=WHOLE.y - 2300)
+    path = workbook(tmp_path / "a.xlsx", Data=frame.assign(y=[f"{y:,}".replace(",", ".") for y in frame.y]))
+    with refused("'y' .* reading.thousands"):
+        read(path)
+    assert_same(read(path, reading={"thousands": "."}), read(frame))
+
+
+def test_a_workbooks_padded_codes_are_levels_even_if_the_first_comes_late(tmp_path, monkeypatch):
+    monkeypatch.setattr(Workbook, "_ROWS", 250)
+    frame = BASE.assign(code=["10", "11"] * 250 + ["10", "09"] * 50)
+    found = column(read(workbook(tmp_path / "a.xlsx", Data=frame), covariates="code"), "code")
+    assert (found.categorical, found.counts) == (True, (50, 300, 250))
+
+
+def test_a_cell_merged_down_a_column_holds_for_each_of_its_rows(tmp_path):
+    frame = FRAME.assign(sex=ROW // 7 % 2).sort_values(["town", "sex"], kind="stable")
+    merged = frame.set_index(["town", "sex", "y"])
+    merged.to_excel(tmp_path / "a.xlsx", engine="xlsxwriter", startrow=2, startcol=1)
+    roles = {"covariates": ["x", "town", "sex"]}
+    assert_same(read(tmp_path / "a.xlsx", **roles), read(frame, **roles))
 
 
 @pytest.mark.parametrize(
@@ -144,9 +190,11 @@ def test_a_code_page_is_never_assumed_in_silence(encoding, towns, tmp_path):
         assert_same(read(path, **TOWN, reading={"encoding": encoding}), read(frame, **TOWN))
 
 
-@pytest.mark.parametrize("write", [pyreadstat.write_xport, pyreadstat.write_sav])
-def test_sas_and_spss_files_survive_a_windows_byte(write, tmp_path):
-    path = tmp_path / "rows"
+@pytest.mark.parametrize(
+    ("write", "suffix"), [(pyreadstat.write_xport, "xpt"), (pyreadstat.write_sav, "sav")]
+)
+def test_sas_and_spss_files_survive_a_windows_byte(write, suffix, tmp_path):
+    path = tmp_path / f"rows.{suffix}"
     write(FRAME, str(path), column_labels={"y": "Mother@s weight"})
     path.write_bytes(path.read_bytes().replace(b"Mother@s", b"Mother\x92s"))
     assert_same(read(path, **TOWN), read(FRAME, **TOWN))
@@ -189,15 +237,16 @@ def test_a_column_may_have_another_name(tmp_path):
     ("name", "content", "message"),
     [
         ("a.rds", gzip.compress(b"X\n\0\0\0\3\0\4"), "an R data file. In R, export"),
-        ("a", lzma.compress(b"RDX3\nX\n\0\0"), "an R data file"),
-        ("a.txt", b"ASCII SPSS PORT FILE" + b"0" * 440 + b"SPSSPORTA8/", "SPSS portable file. Save it"),
+        ("a.RData", lzma.compress(b"RDX3\nX\n\0\0"), "an R data file"),
+        ("a.tar.gz", gzip.compress(b"anything"), "tar archive. Unpack it"),
         ("a.por", b"anything", "SPSS portable"),
-        ("a.csv", pickle.dumps([1]), "a Python pickle"),
-        ("a.db", b"SQLite format 3\0", "SQLite database. Export"),
+        ("a.pkl", pickle.dumps([1]), "a Python pickle"),
+        ("a.csv", pickle.dumps([1]), "its format's suffix"),
+        ("a.sqlite", b"SQLite format 3\0", "SQLite database. Export"),
         ("a.xpt", b"**COMPRESSED** **COMPRESSED**", "PROC CIMPORT"),
-        ("a.bin", bytes(range(256)), "nor in a format that torchnc reads. Export it"),
+        ("a.bin", bytes(range(256)), "its format's suffix"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_format_that_is_not_read_is_named(name, content, message, tmp_path):
     (tmp_path / name).write_bytes(content)

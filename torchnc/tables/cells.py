@@ -11,7 +11,7 @@ from pandas.api import types
 from torchnc.core.columns import DATE, SECONDS, YEAR, Label
 from torchnc.core.errors import DataError
 from torchnc.tables.labels import plain
-from torchnc.tables.quantities import converted, described, measure
+from torchnc.tables.quantities import FALSE_ZERO, converted, described, measure, number_in
 
 Kind = Literal[
     "ordered", "category", "text", "untyped", "time", "duration", "number", "year", "digits", "flag"
@@ -129,7 +129,7 @@ def code_type(levels: int) -> type:
 
 def coded(codes: np.ndarray, found: Sequence[object], kind: Kind) -> Cells:
     """Cells from codes and the values they stand for. Blank text is missing."""
-    labels = [plain(value) for value in found]
+    labels = [0 if isinstance(value, float) and not number_in(value) else plain(value) for value in found]
     return Cells(codes, kind).relabel([None if label == "" else label for label in labels])
 
 
@@ -139,6 +139,14 @@ def widened(numbers: np.ndarray) -> np.ndarray:
         return numbers.astype(float)
     found, places = np.unique(numbers, return_inverse=True)
     return np.where(found == np.rint(found), found, found.astype(str).astype(float))[places]
+
+
+def with_true_zeros(numbers: np.ndarray) -> np.ndarray:
+    """`numbers`, copied only if some are a zero that pandas misread from a SAS transport file."""
+    if numbers.dtype != np.float64:
+        return numbers
+    misread = (numbers >= FALSE_ZERO[0]) & (numbers <= FALSE_ZERO[1])
+    return np.where(misread, 0.0, numbers) if misread.any() else numbers
 
 
 def holds_numbers(series: pd.Series) -> bool:
@@ -171,9 +179,8 @@ def cells_of(series: pd.Series, name: str) -> Cells:
         else:
             single = dtype.kind == "f" and dtype.itemsize == 4
             data = series.to_numpy(np.float32 if single else float, na_value=np.nan)
-        return Cells(
-            data.view(np.int8) if data.dtype == bool else data, "flag" if dtype.kind == "b" else "number"
-        )
+        data = data.view(np.int8) if data.dtype == bool else with_true_zeros(data)
+        return Cells(data, "flag" if dtype.kind == "b" else "number")
     return _from_objects(series, name)
 
 
@@ -181,7 +188,7 @@ def _from_objects(series: pd.Series, name: str) -> Cells:
     content = types.infer_dtype(series, skipna=True)
     if content in ("floating", "mixed-integer-float", "decimal", "boolean", "empty"):
         numbers = series.astype(object).where(series.notna(), np.nan).to_numpy(float)
-        return Cells(numbers, "flag" if content == "boolean" else "number")
+        return Cells(with_true_zeros(numbers), "flag" if content == "boolean" else "number")
     if content in ("date", "datetime", "datetime64"):
         return cells_of(pd.to_datetime(series, utc=True), name)
     if content in ("timedelta", "timedelta64"):

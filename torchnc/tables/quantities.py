@@ -20,6 +20,9 @@ KNOWN_UNITS = frozenset(_UNITS.split())
 _SPANS = {"s sec second": 1, "min minute": 60, "h hr hour": 3600, "d day": 86_400, "wk week": 604_800}
 _SECONDS_IN = {SECONDS: 1} | {unit: length for units, length in _SPANS.items() for unit in units.split()}
 
+FALSE_ZERO = (5.39e-79, 5.4e-79)
+"""pandas reads the zero of a SAS transport file as 2⁻²⁶⁰. However that is rounded later, it lies between these."""
+
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
 _LONGEST = 400
 """No longer text is a quantity. The bound keeps the patterns, and Python's int, quick on any input."""
@@ -50,10 +53,12 @@ _WITH_UNIT = re.compile(r"([<>]?[+\-−]?[\d.,]*\d)(\s*)((?:°|[^\W\d_])[\w/²³
 
 def number_in(label: Label) -> float:
     """The number that `label` is or spells, or else NaN."""
-    if not isinstance(label, str):
-        return float(label)
-    spelling = label.replace("−", "-")
-    return float(spelling) if len(label) < _LONGEST and _NUMBER.fullmatch(spelling) else math.nan
+    if isinstance(label, str):
+        label = label.replace("−", "-")
+        if len(label) >= _LONGEST or not _NUMBER.fullmatch(label):
+            return math.nan
+    number = float(label)
+    return 0.0 if FALSE_ZERO[0] <= number <= FALSE_ZERO[1] else number
 
 
 def quantity_in(label: Label) -> float:

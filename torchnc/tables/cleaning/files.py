@@ -16,6 +16,7 @@ from torchnc.tables.cells import Cells, stack
 from torchnc.tables.cleaning.recipe import Recipe
 from torchnc.tables.cleaning.screening import Screening
 from torchnc.tables.cleaning.sheet import ROWS_PER_FILE, Sheet
+from torchnc.tables.cleaning.totals import Totals
 from torchnc.tables.labels import Pairs, shown
 from torchnc.tables.names import locate, with_aliases
 from torchnc.tables.reading.detection import open_reader
@@ -59,15 +60,19 @@ class Files:
             first, last = (total * rank // processes.size for rank in (processes.rank, processes.rank + 1))
         pieces: dict[str, list[Cells]] = {name: [] for name in self.names}
         index, lines, passed = [np.empty(0, int)], [np.empty(0, int)], 0
+        totals = Totals()
         with closing(self.sheets(self.names)) as sheets:
             for sheet in sheets:
-                rows = np.flatnonzero(screening.screen(sheet))
+                kept = screening.screen(sheet)
+                totals.add(sheet, kept)
+                rows = np.flatnonzero(kept)
                 own = rows[max(first - passed, 0) : None if last is None else max(last - passed, 0)]
                 passed += len(rows)
                 for name, found in pieces.items():
                     found.append(sheet.source(name).take(own).compact())
                 index.append(sheet.index.to_numpy()[own])
                 lines.append(np.zeros(len(own), int) if sheet.lines is None else sheet.lines[own])
+        totals.check()
         raw = {name: stack(pieces.pop(name) or [Cells(np.empty(0))]) for name in self.names}
         return self._sheet(raw, pd.Index(np.concatenate(index)), np.concatenate(lines))
 

@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 
 from torchnc.core.errors import DataError
-from torchnc.tables.cells import Cells
 from torchnc.tables.labels import MISSING_TEXT
 from torchnc.tables.reading.dialect import sniff
 from torchnc.tables.reading.options import Reading
-from torchnc.tables.reading.reader import Chunk, Reader
-from torchnc.tables.reading.spelling import Spelling
-from torchnc.tables.reading.streams import decoded, needs_guess
+from torchnc.tables.reading.reader import Chunk
+from torchnc.tables.reading.spelling import TextReader
+from torchnc.tables.reading.streams import as_windows, decoded, has_undecoded
 
 BLOCK_CHARACTERS = 2**23
 """Large enough for pandas' parser to be efficient, and small beside the memory budget."""
@@ -26,14 +25,12 @@ BLOCK_CHARACTERS = 2**23
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
-class Delimited(Reader):
+class Delimited(TextReader):
     def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
-        self.path, self.reading = path, reading
         self.dialect = sniff(path, reading, names)
-        self.header, self.guessed = self.dialect.header, needs_guess(path, reading.encoding)
-        self._spellings: dict[int, Spelling] = {}
-        if self.dialect.marks.decimal == "," and reading.decimal is None:
-            self.notes = (f"Commas in the numbers of {path.name!r} were read as decimal marks.",)
+        self.header = self.dialect.header
+        self.guessed = self.dialect.guessed
+        super().__init__(path, reading, self.dialect.marks)
         if self.dialect.row_names:
             self.notes += (
                 f"{path.name!r} has one cell more than names, so each row's first was skipped, as in R.",
@@ -46,23 +43,11 @@ class Delimited(Reader):
             while lines := text.readlines(BLOCK_CHARACTERS):
                 numbers, records = self._records(lines, text, done)
                 done += len(lines)
+                if has_undecoded(records):
+                    self.guessed = True
+                    records = list(map(as_windows, records))
                 if records:
                     yield Chunk(self._parse(records, places), np.fromiter(numbers, int))
-
-    def cells(self, series: pd.Series, place: int, name: str) -> Cells:
-        marks = self.dialect.marks
-        spelling = self._spellings.setdefault(place, Spelling(name, repr(str(self.path)), marks))
-        if place in marks.unsure:
-            raise spelling.unclear(marks.unsure[place])
-        return spelling.cells(series)
-
-    def check(self, place: int, name: str, missing_codes: Collection[object]) -> None:
-        if spelling := self._spellings.get(place):
-            spelling.check(missing_codes, told=bool(self.reading.decimal or self.reading.thousands))
-            note = f"Column {name!r} of {self.path.name!r} was read with a thousands mark."
-            self.notes += (
-                (note,) if spelling.grouped and not self.reading.thousands and note not in self.notes else ()
-            )
 
     def _records(self, lines: list[str], rest: IO[str], done: int) -> tuple[Sequence[int], list[str]]:
         """The records that are not empty, with their lines. An open quote draws more `lines` from `rest`.

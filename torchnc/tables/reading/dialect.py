@@ -12,7 +12,7 @@ from torchnc.core.errors import DataError
 from torchnc.tables.names import loose
 from torchnc.tables.reading.header import SAMPLE_RECORDS, Header, Record, find_header, refuse_record
 from torchnc.tables.reading.options import Reading
-from torchnc.tables.reading.streams import decoded
+from torchnc.tables.reading.streams import as_windows, decoded, has_undecoded
 
 _SAMPLE_CHARACTERS = 2**18
 """Enough of a file's start to hold hundreds of wide rows."""
@@ -39,6 +39,8 @@ class Dialect:
     header: tuple[str, ...]
     header_end: int
     """The number of lines up to and including the header."""
+    guessed: bool
+    """Whether some of the first lines are not UTF-8, and were taken for Windows-1252."""
     row_names: bool = False
 
 
@@ -48,21 +50,24 @@ def sniff(path: Path, reading: Reading, names: Collection[str]) -> Dialect:
     try:
         with decoded(path, reading.encoding) as text:
             lines = list(islice(text, skipped, skipped + 20)) + text.readlines(_SAMPLE_CHARACTERS)
+        guessed = has_undecoded(lines)
+        lines = list(map(as_windows, lines))
     except UnicodeDecodeError:
         if reading.encoding:
             raise
         lines = ["\0"]
     if any("\0" in line for line in lines):
         raise DataError(
-            f"{source} is not plain text that can be decoded, nor in a format that torchnc reads. "
-            "Export it as CSV or Parquet; for text that is not UTF-8 or Windows-1252, set reading.encoding."
+            f"{source} is not plain text that can be decoded, nor named as a format that torchnc reads. Give it "
+            "its format's suffix, such as .dta, .xlsx or .csv.gz, or export it as CSV. For text that is not UTF-8 "
+            "or Windows-1252, set reading.encoding."
         )
     if not any(line.strip() for line in lines):
         where = " from reading.header_line on" if skipped else ""
         raise DataError(f"{source} is empty{where}. Give a table with a header line and rows.")
     if reading.columns:
         marks = Marks(reading.decimal or ".", reading.thousands, bool(reading.decimal), {})
-        return Dialect("", marks, tuple(reading.columns), reading.header_line or 0)
+        return Dialect("", marks, tuple(reading.columns), reading.header_line or 0, guessed)
     lines[0] = lines[0].removeprefix("\ufeff")
     sought = {loose(name) for name in names}
     headers = {
@@ -90,9 +95,10 @@ def sniff(path: Path, reading: Reading, names: Collection[str]) -> Dialect:
     refuse_record(header, source, reading)
     return Dialect(
         delimiter,
-        _marks(header.body, delimiter, reading),
+        find_marks(header.body, delimiter, reading),
         tuple(header.names),
         header.end,
+        guessed,
         header is not headers[delimiter],
     )
 
@@ -134,7 +140,7 @@ def number_form(decimal: str, thousands: str | None) -> re.Pattern[str]:
     return re.compile(rf"([+\-−]?)(\d*{grouped})(?:{re.escape(decimal)}(\d+))?([eE][+-]?\d+)?")
 
 
-def _marks(body: Sequence[list[str]], delimiter: str, reading: Reading) -> Marks:
+def find_marks(body: Sequence[list[str]], delimiter: str, reading: Reading) -> Marks:
     """The decimal mark and the thousands mark that explain most cells, and the cells that leave it open."""
     marked = {cell for cells in body for cell in cells if "," in cell or "." in cell}
     telling = [cell for cell in marked if not EITHER.fullmatch(cell)]

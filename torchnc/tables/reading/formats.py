@@ -1,6 +1,7 @@
 """Readers of typed files: Stata through pandas, SAS and SPSS through pyreadstat, the rest through pyarrow."""
 
 import codecs
+import mmap
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from itertools import count
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchnc.core.errors import DataError
 from torchnc.tables.cells import Cells, cells_of
 from torchnc.tables.labels import Pairs, in_order, plain
 from torchnc.tables.reading.options import Reading
@@ -17,6 +19,7 @@ from torchnc.tables.reading.reader import Chunk, Reader, optional
 
 CHUNK_CELLS = 2**22
 """Cells read at a time, 32 MB as numbers."""
+_XPORT_HEADER = b"HEADER RECORD*******"
 
 
 class Stata(Reader):
@@ -143,14 +146,48 @@ class Sas(ReadStat):
     function, pieces = "read_sas7bdat", 8
     """These files are the largest, and skipping their rows is quick. A fixed number of pieces keeps time linear."""
 
+    def cells(self, series: pd.Series, place: int, name: str) -> Cells:
+        length = self._metadata.variable_storage_width[self.header[place]]
+        if series.dtype.kind == "f" and 0 < length < 8:
+            numbers = series.to_numpy()
+            series = pd.Series(_before_truncation(numbers, self._steps(numbers, length)))
+        return super().cells(series, place, name)
 
-class SasTransport(ReadStat):
-    function = "read_xport"
+    def _steps(self, numbers: np.ndarray, length: int) -> np.ndarray:
+        """The gap to the next number that `length` bytes can hold."""
+        return np.spacing(np.abs(numbers)) * 256.0 ** (8 - length)
+
+
+class SasTransport(Sas):
+    function, pieces = "read_xport", 1
 
     def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
-        if path.stat().st_size % 80:
-            raise EOFError("its last record is cut short")
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+            if content[:20] != _XPORT_HEADER:
+                raise DataError(
+                    f"{path.name!r} is not a SAS transport file. If PROC CPORT wrote it, unpack it with PROC "
+                    "CIMPORT, and give the .sas7bdat."
+                )
+            if len(content) % 80:
+                raise EOFError("its last record is cut short")
+            # pyreadstat would take the bytes of a second data set for more rows of the first.
+            if content.find(_XPORT_HEADER + b"MEMB") != content.rfind(_XPORT_HEADER + b"MEMB"):
+                raise DataError(f"{path.name!r} holds several data sets. Export the one that you need alone.")
         super().__init__(path, reading, names)
+
+    def _steps(self, numbers: np.ndarray, length: int) -> np.ndarray:
+        """This format has one byte for a power of 16, and the rest for a fraction."""
+        return 16.0 ** np.ceil(np.frexp(numbers)[1] / 4) / 256.0 ** (length - 1)
+
+
+def _before_truncation(numbers: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """SAS shortens a number by dropping its last bytes. This is the shortest decimal that would be cut to each."""
+    sizes = np.abs(numbers)
+    restored = sizes
+    for decimals in range(15, -1, -1):
+        rounded = np.ceil(sizes * 10.0**decimals) / 10.0**decimals
+        restored = np.where((sizes <= rounded) & (rounded < sizes + steps), rounded, restored)
+    return np.copysign(restored, numbers)
 
 
 class Parquet(Reader):

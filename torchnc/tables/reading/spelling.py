@@ -3,15 +3,18 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from torchnc.core.errors import DataError
-from torchnc.tables.cells import Cells, Kind, coded
+from torchnc.tables.cells import Cells, Kind, coded, with_true_zeros
 from torchnc.tables.labels import MISSING_TEXT, plain, shown, spells_number
 from torchnc.tables.quantities import known_unit, measure, number_in
 from torchnc.tables.reading.dialect import EITHER, Marks, number_form
+from torchnc.tables.reading.options import Reading
+from torchnc.tables.reading.reader import Reader
 
 _TRUTHS = {"true": 1, "false": 0}
 _PLAIN_WHOLE = re.compile(r"(?:(?:0|-?[1-9]\d{0,17})\n)*+", re.ASCII)
@@ -39,7 +42,7 @@ class Spelling:
 
     def cells(self, series: pd.Series) -> Cells:
         if series.dtype.kind in "iuf":
-            return Cells(series.to_numpy())
+            return Cells(with_true_zeros(series.to_numpy()))
         codes, uniques = pd.factorize(series)
         found = [str(text).strip() for text in uniques.tolist()]
         absent = set(MISSING_TEXT)
@@ -63,7 +66,7 @@ class Spelling:
             # With a missing value they become floats, which cannot tell long identifiers apart.
             if np.abs(numbers).max(initial=0) < 2**53 or codes.min(initial=0) >= 0:
                 return _numbers(codes, numbers, "digits")
-        cells = _numbers(codes, np.array(found, object).astype(float), "number")
+        cells = _numbers(codes, with_true_zeros(np.array(found, object).astype(float)), "number")
         self.measured |= bool(_MEASURED.search(joined))
         return cells if self.measured else Cells(cells.data, text=np.array([*found, ""], "S")[codes])
 
@@ -126,6 +129,31 @@ class Spelling:
             f"Column {self.name!r} of {self.source} has {shown(value)}, whose mark could separate decimals "
             "or thousands. Set reading.decimal, and reading.thousands if the file groups digits."
         )
+
+
+class TextReader(Reader):
+    """A file that writes numbers as text, with these marks."""
+
+    def __init__(self, path: Path, reading: Reading, marks: Marks) -> None:
+        self.path = path
+        self.reading = reading
+        self.marks = marks
+        self._spellings: dict[int, Spelling] = {}
+        if marks.decimal == "," and reading.decimal is None:
+            self.notes += (f"Commas in the numbers of {path.name!r} were read as decimal marks.",)
+
+    def cells(self, series: pd.Series, place: int, name: str) -> Cells:
+        spelling = self._spellings.setdefault(place, Spelling(name, repr(str(self.path)), self.marks))
+        if place in self.marks.unsure:
+            raise spelling.unclear(self.marks.unsure[place])
+        return spelling.cells(series)
+
+    def check(self, place: int, name: str, missing_codes: Collection[object]) -> None:
+        if spelling := self._spellings.get(place):
+            spelling.check(missing_codes, told=bool(self.reading.decimal or self.reading.thousands))
+            note = f"Column {name!r} of {self.path.name!r} was read with a thousands mark."
+            if spelling.grouped and not self.reading.thousands and note not in self.notes:
+                self.notes += (note,)
 
 
 def _amount(text: str) -> str:

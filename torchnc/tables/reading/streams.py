@@ -1,21 +1,21 @@
 """Local files, unpacked and decoded as they are read."""
 
-import bz2
 import codecs
-import gzip
 import io
-import lzma
 import os
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import filterfalse
 from pathlib import Path
 from typing import IO, Any
 
+from fsspec.compression import compr
+from fsspec.utils import infer_compression
+
 from torchnc.core.errors import DataError, suggestion
 
-_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh[1-9]1AY": bz2.open, b"\xfd7zXZ": lzma.open}
 _TABLES = (r"\.[ct]sv$", r"\.(dta|sas7bdat|xpt|z?sav|parquet|feather)$", r"\.(dat|xlsx?|ods)$", "")
 """What in a zip may be the table, likeliest first. The rest is taken for its documentation."""
 _MARKS = (
@@ -24,14 +24,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252"), error.end
-
-
-codecs.register_error("torchnc.cp1252", _as_windows)
+_UNDECODED = re.compile("[\udc80-\udcff]+")
+"""How `decoded` hands on bytes that are not UTF-8."""
 
 
 def paths_of(data: object) -> list[Path]:
@@ -69,21 +63,18 @@ def paths_of(data: object) -> list[Path]:
 
 @contextmanager
 def unpacked(path: Path) -> Iterator[tuple[IO[bytes], str]]:
-    """The file's bytes and its name, unpacked if its first bytes say that it is zip, gzip, bzip2 or xz."""
+    """The file's bytes and its name, unpacked if its suffix is that of a packing, such as .zip or .gz."""
+    packing = infer_compression(path.name)
     with ExitStack() as stack:
         stream: IO[bytes] = stack.enter_context(path.open("rb"))
-        start, name = stream.read(8), path.name
-        stream.seek(0)
-        if start.startswith(b"PK\x03\x04"):
+        name = path.name
+        if packing == "zip":
             archive = stack.enter_context(zipfile.ZipFile(stream))
-            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-                stream.seek(0)  # A workbook is a zip too.
-            else:
-                name = _only_table(archive, path)
-                stream = stack.enter_context(archive.open(name))
-        for magic, unpack in _PACKERS.items():
-            if re.match(magic, start):
-                stream, name = stack.enter_context(unpack(stream)), re.sub(r"(?i)\.(gz|bz2|xz)$", "", name)
+            name = _only_table(archive, path)
+            stream = stack.enter_context(archive.open(name))
+        elif packing:
+            name = path.stem
+            stream = stack.enter_context(compr[packing](stream, mode="rb"))
         yield stream, name
 
 
@@ -100,29 +91,22 @@ def _only_table(archive: zipfile.ZipFile, path: Path) -> str:
     return tables[0]
 
 
-def needs_guess(path: Path, encoding: str | None) -> bool:
-    """Whether `decoded` has to assume Windows-1252 for any of the file."""
-    with unpacked(path) as (stream, _):
-        decoder, block = codecs.getincrementaldecoder("utf-8")(), stream.read(2**20)
-        if encoding or block.startswith(tuple(mark for mark, _ in _MARKS)):
-            return False
-        try:
-            while block:
-                decoder.decode(block)
-                block = stream.read(2**20)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            return True
-    return False
-
-
 @contextmanager
 def decoded(path: Path, encoding: str | None) -> Iterator[IO[str]]:
-    """The file's text. Unless told or marked otherwise it is UTF-8, or Windows-1252 where it cannot be."""
+    """The file's text. Unless told or marked otherwise it is UTF-8, and may hold bytes left for `as_windows`."""
     with unpacked(path) as (stream, _):
         start = stream.read(4)
         stream.seek(0)
         encoding = encoding or next((name for mark, name in _MARKS if start.startswith(mark)), None)
-        errors = "strict" if encoding else "torchnc.cp1252"
+        errors = "strict" if encoding else "surrogateescape"
         with io.TextIOWrapper(stream, encoding or "utf-8-sig", errors) as text:
             yield text
+
+
+def has_undecoded(lines: Iterable[str]) -> bool:
+    return any(map(_UNDECODED.search, filterfalse(str.isascii, lines)))
+
+
+def as_windows(line: str) -> str:
+    """A line from `decoded`, with the bytes that were not UTF-8 read as Windows-1252."""
+    return _UNDECODED.sub(lambda found: found[0].encode(errors="surrogateescape").decode("cp1252"), line)

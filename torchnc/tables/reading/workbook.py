@@ -1,5 +1,6 @@
 """Excel and OpenDocument workbooks, through python-calamine."""
 
+import re
 from collections.abc import Collection, Iterator
 from itertools import islice
 from pathlib import Path
@@ -9,14 +10,19 @@ import numpy as np
 import pandas as pd
 
 from torchnc.core.errors import DataError, suggestion
+from torchnc.tables.cells import Cells, cells_of
 from torchnc.tables.labels import MISSING_TEXT, plain
 from torchnc.tables.names import loose
+from torchnc.tables.reading.dialect import find_marks
 from torchnc.tables.reading.header import SAMPLE_RECORDS, Header, find_header, refuse_record
 from torchnc.tables.reading.options import Reading
-from torchnc.tables.reading.reader import Chunk, Reader, optional
+from torchnc.tables.reading.reader import Chunk, optional
+from torchnc.tables.reading.spelling import TextReader
+
+_PADDED = re.compile(r"\s*0\d+\s*")
 
 
-class Workbook(Reader):
+class Workbook(TextReader):
     """Without `reading.sheet`, the sheet is the one with the columns sought or, if none are, the largest."""
 
     _ROWS = 2**15
@@ -47,9 +53,14 @@ class Workbook(Reader):
         self.header, self._end = tuple(header.names), header.end
         if wanted is None and len(found) > 1:
             self.sheet, self.notes = title, (f"The sheet {title!r} of {path.name!r} was read.",)
+        body = islice(_rows(self._sheet, self._end), SAMPLE_RECORDS)
+        texts = [[cell.strip() for cell in row if isinstance(cell, str)] for _, row in body]
+        super().__init__(path, reading, find_marks(texts, "", reading))
 
     def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
-        rows, wanted = _rows(self._sheet, self._end), sorted(places) or [0]
+        self._spellings = {}
+        rows = _unmerged(self._sheet, self._end)
+        wanted = sorted(places) or [0]
         while True:
             # One flat list, since a list for each row would keep the garbage collector ever busier.
             flat = [
@@ -60,6 +71,33 @@ class Workbook(Reader):
             cells = np.array(flat, object).reshape(-1, 1 + len(wanted))
             frame = pd.DataFrame(cells[:, 1:], columns=wanted, dtype=object)
             yield Chunk(frame.mask(frame.isin(MISSING_TEXT)), cells[:, 0].astype(int))
+
+    def cells(self, series: pd.Series, place: int, name: str) -> Cells:
+        """Text is read as in a CSV. But digits such as 042 were stored as text to keep their zeros, and stay text."""
+        texts = [cell for cell in series.unique() if isinstance(cell, str)]
+        if not texts or any(map(_PADDED.fullmatch, texts)):
+            return cells_of(series, name)
+        return super().cells(series.map(self._written, na_action="ignore"), place, name)
+
+    def _written(self, cell: object) -> str:
+        text = str(plain(cell))
+        return text.replace(".", self.marks.decimal) if isinstance(cell, float) else text
+
+
+def _unmerged(sheet: Any, skipped: int) -> Iterator[tuple[int, list[Any]]]:
+    """`_rows`, with a cell that is merged down a column repeated in each of its rows."""
+    starting: dict[int, list[tuple[int, int]]] = {}
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        starting.setdefault(top + 1, []).append((left - sheet.start[1], bottom + 1))
+    repeated: dict[int, tuple[Any, int]] = {}
+    for line, row in _rows(sheet, skipped):
+        for place, (value, last) in repeated.items():
+            if line <= last:
+                row[place] = value
+        for place, last in starting.get(line, ()):
+            if 0 <= place < len(row):
+                repeated[place] = row[place], last
+        yield line, row
 
 
 def _rows(sheet: Any, skipped: int) -> Iterator[tuple[int, list[Any]]]:
