@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 from tests.tables.helpers import births, changed, column, load, refused
-from torchnc.core.errors import DataWarning
 
 FRAME = births()
 ROW = np.arange(120)
@@ -36,7 +35,8 @@ ROW = np.arange(120)
         (FRAME.head(19), {}, "Too few rows: the table has 19"),
         (FRAME.head(0), {}, "Too few rows: the table has 0"),
         (FRAME.assign(age=np.nan), {}, r"Too few rows.*'age' \(120\)"),
-        (FRAME, {"filters": {"region": "nort"}}, "'Keep region: nort' removed 120"),
+        (FRAME, {"filters": {"region": "nort"}}, "'nort', which no row .* Did you mean 'north'"),
+        (FRAME, {"filters": {"region": "west"}}, "'Keep region: west' removed 120"),
         (FRAME.assign(w=ROW - 1), {"sampling_weights": "w"}, "'w' has the weight -1 in row 0"),
         (FRAME.assign(w=ROW / 2), {"frequency_weights": "w"}, "weight 0.5 in row 1.*whole numbers"),
         (FRAME.assign(w=1e15), {"frequency_weights": "w"}, "add up to more than"),
@@ -88,10 +88,10 @@ def test_too_many_levels_are_refused():
 
 
 @pytest.mark.parametrize(("name", "code"), [("cigarettes", 99), ("weight", 9999), ("age", -99), ("male", 9)])
-def test_an_undeclared_missing_code_brings_a_warning(name, code):
+def test_an_undeclared_missing_code_is_refused(name, code):
     frame = changed(FRAME, name, [1, 2, 3], code)
-    with pytest.warns(DataWarning, match=f"'{name}' has {code} in 3 rows") as caught:
-        assert load(frame).warnings == (str(caught[0].message),)
+    with refused(f"'{name}' has {code} in 3 rows"):
+        load(frame)
     assert load(frame, missing_codes={name: [code]}).missing[name] == 3
 
 
@@ -113,6 +113,8 @@ def test_bins_written_as_text_are_levels():
 
 
 @pytest.mark.parametrize("twin", ["North", "north."])
-def test_levels_that_nearly_match_bring_a_warning(twin):
-    with pytest.warns(DataWarning, match=f"'{twin}'.* kept apart"):
-        load(changed(FRAME, "region", [0], twin))
+def test_levels_that_nearly_match_are_refused_unless_allowed(twin):
+    frame = changed(FRAME, "region", [0], twin)
+    with refused(f"'region' .*'{twin}'.*recodes.*allowed"):
+        load(frame)
+    assert twin in column(load(frame, allowed={"region": list(set(frame.region))}), "region").levels

@@ -109,18 +109,22 @@ def test_a_population_cannot_borrow_another_code(tmp_path):
         ({"filters": {"g": ["a", "unknwon"]}}, "'unknwon', which no row"),
         ({"covariates": "g", "missing_codes": {"g": "Unknown"}}, "missing_codes.g has 'Unknown'"),
         ({"covariates": "g", "recodes": {"g": {"A": "b"}}}, "recodes.g has 'A'"),
-        (
-            {"covariates": ["x", "f"], "derived": {"f": {"when": {"x": {"above": 50}}}}},
-            "No row meets derived.f.when.x",
-        ),
         ({"treatment": "t"}, "'t' has the levels 'N' and 'n'"),
     ],
 )
-def test_a_condition_that_misses_is_told(options, message, tmp_path, blocks):
+def test_a_condition_that_misses_is_refused(options, message, tmp_path, blocks):
     frame = BASE.assign(s=cycle("Yes", "yes", "No", "No"), g=cycle("a", "b", "unknown"), t=cycle(*"YyNnN"))
     for data in (frame, csv(tmp_path, frame)):
-        with told(message):
+        with refused(message):
             read(data, **options)
+
+
+def test_a_condition_that_nothing_meets_is_told_and_allowed_keeps_spellings_apart(tmp_path, blocks):
+    frame = BASE.assign(s=cycle("Yes", "yes", "No", "No"))
+    for data in (frame, csv(tmp_path, frame)):
+        with told("No row meets derived.f.when.x"):
+            read(data, covariates=["x", "f"], derived={"f": {"when": {"x": {"above": 50}}}})
+        assert read(data, filters={"s": "Yes"}, allowed={"s": ["Yes", "yes", "No"]}).n_rows == 150
 
 
 def test_a_condition_that_lists_every_spelling_or_a_rare_code_is_quiet():
@@ -133,7 +137,7 @@ def test_a_condition_that_lists_every_spelling_or_a_rare_code_is_quiet():
 
 
 def test_a_filter_that_keeps_nothing_says_why():
-    with refused("Too few rows.*'yes', which does not match the 'Yes'"):
+    with refused("'yes', which does not match the 'Yes'"):
         read(BASE.assign(s=cycle("Yes", "No")), filters={"s": "yes"})
 
 
@@ -218,8 +222,8 @@ def test_a_quoted_condition_finds_the_only_spelling(written, wanted, tmp_path, b
 
 
 def test_a_quoted_filter_never_takes_another_code_and_a_label_finds_its_own(tmp_path):
-    with told("has the text '042'.* another spelling"):
-        assert read(BASE.assign(c=cycle("0042", "7", "10")), filters={"c": ["042", "10"]}).n_rows == 200
+    with refused("has the text '042'.* another spelling"):
+        read(BASE.assign(c=cycle("0042", "7", "10")), filters={"c": ["042", "10"]})
     path = csv(tmp_path, BASE.assign(c=cycle(1, 2, 10)))
     assert (
         read(path, labels={"c": {"01": "a", "02": "b", "10": "c"}}, filters={"c": ["a", "c"]}).n_rows == 400
@@ -234,9 +238,9 @@ def test_a_number_does_not_match_a_name_that_begins_with_it():
 @pytest.mark.parametrize(
     "options", [{"filters": {"c": ["WHITE", "Black"]}}, {"missing_codes": {"c": "Black"}, "covariates": "c"}]
 )
-def test_a_miss_of_a_value_label_is_told(options, tmp_path):
+def test_a_miss_of_a_value_label_is_refused(options, tmp_path):
     path = stata(tmp_path, BASE.assign(c=ROW % 3), value_labels={"c": {0: "WHITE", 1: "BLACK", 2: "OTHER"}})
-    with told("'Black', which does not match the 'BLACK' in 200 rows"):
+    with refused("'Black', which does not match the 'BLACK' in 200 rows"):
         read(path, **options)
 
 

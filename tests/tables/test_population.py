@@ -4,7 +4,6 @@ import torch
 
 from tests.tables.helpers import births, changed, column, decoded, load, refused
 from torchnc.core.columns import CLUSTER, WEIGHT
-from torchnc.core.errors import DataWarning
 from torchnc.tables import load_population
 
 FRAME = births()
@@ -46,8 +45,8 @@ def test_kept_missing_covariates_are_encoded_as_in_the_fit():
     assert torch.equal(population.values, table.values)
 
 
-def test_an_undeclared_code_brings_a_warning():
-    with pytest.warns(DataWarning, match="'age' has 99 in 1 row,"):
+def test_an_undeclared_code_is_refused():
+    with refused("'age' has 99 in 1 row,"):
         load_population(changed(FRAME, "age", [0], 99), load(FRAME), ["age"])
 
 

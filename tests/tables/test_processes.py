@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchnc.core.errors.DataWarning
 ROW = np.arange(120)
 FRAME = births().assign(count=ROW % 3, survey=np.linspace(0.1, 7, 120), site=[f"s{row % 35}" for row in ROW])
 FRAME = changed(changed(FRAME, "region", [118], "west"), "age", [1, 2, 70], np.nan)
-FRAME = changed(changed(FRAME, "weight", [4, 100], np.nan), "cigarettes", [110], 99)
+FRAME = changed(changed(FRAME, "weight", [4, 100], np.nan), "cigarettes", [110], 990)
 CUTS = [0, 0, 7, 120]
 
 
@@ -61,6 +61,7 @@ def assert_shares_make(tables, whole):
     "keywords",
     [
         {},
+        {"event": "count", "censored": [0, 2], "cluster": "site"},
         {"frequency_weights": "count", "sampling_weights": "survey", "cluster": "site"},
         {"missing_covariates": "keep", "categorical": "order", "filters": {"education": {"above": 6}}},
     ],
@@ -118,6 +119,10 @@ def test_two_samples_and_populations_divide_too():
         (changed(FRAME, "order", [5], "1O"), {}, "'1O' in row 5"),
         (changed(FRAME, "male", [5, 50], 2), {"allowed": {"male": [0, 1]}}, "'male' has 2 rows outside"),
         (FRAME.assign(age=ROW), {}, "looks like an identifier"),
+        (changed(FRAME, "cigarettes", [110], 9999), {}, "'cigarettes' has 9999 in 1 row"),
+        (FRAME.assign(order=FRAME.education + FRAME.age), {}, "'order' is determined by"),
+        (FRAME.assign(e=ROW % 2 + 1), {"event": "e"}, "'e' has the values 1, 2"),
+        (changed(FRAME, "weight", ROW[::2], np.nan).assign(e=ROW % 2), {"event": "e"}, "where 'e' is 0"),
     ],
 )
 def test_bad_data_stops_every_process(frame, keywords, message):

@@ -1,6 +1,7 @@
-"""A column in two roles, and rows that outweigh the rest, are told. Clean data is left in peace."""
+"""A column in two roles is refused, and rows that outweigh the rest are told. Clean data is left in peace."""
 
 import inspect
+import re
 
 import numpy as np
 import pandas as pd
@@ -17,28 +18,62 @@ GROUP = np.array(cycle(*"abcab"))
 
 
 @pytest.mark.parametrize(
-    ("frame", "message"),
+    ("frame", "names"),
     [
-        (BASE.assign(w=BASE.z), "outcome 'w' is the negative-control treatment or instrument 'z' again"),
-        (BASE.assign(x=BASE.y / 1000), "covariate 'x' is the outcome 'y'"),
-        (BASE.assign(x=(BASE.y / 1000).round(3)), "covariate 'x' is the outcome 'y'"),
-        (changed(BASE.assign(w=BASE.z), "w", [5], 3), "'w' is the .* 'z'"),
-        (BASE.assign(z=2 * BASE.d), "instrument 'z' is the treatment 'd'"),
-        (BASE.assign(w=-np.log(BASE.y).round(3)), "'w' is the outcome 'y'"),
-        (BASE.assign(x=BASE.d**3), "'x' is the treatment 'd'"),
-        (BASE.assign(z=GROUP, w=pd.Series(GROUP).map({"a": 2, "b": 0, "c": 1})), "'w' is the .* 'z'"),
-        (BASE.assign(y=ROW % 100 == 0, w=ROW % 100 > 0), "'w' is the outcome 'y'"),
+        (BASE.assign(w=BASE.z), "wz"),
+        (BASE.assign(x=BASE.y / 1000), "xy"),
+        (BASE.assign(x=(BASE.y / 1000).round(3)), "xy"),
+        (changed(BASE.assign(w=BASE.z), "w", [5], 3), "wz"),
+        (BASE.assign(z=2 * BASE.d), "dz"),
+        (BASE.assign(w=-np.log(BASE.y).round(3)), "wy"),
+        (BASE.assign(x=BASE.d**3), "dx"),
+        (BASE.assign(z=GROUP, w=pd.Series(GROUP).map({"a": 2, "b": 0, "c": 1})), "wz"),
+        (BASE.assign(y=ROW % 100 == 0, w=ROW % 100 > 0), "wy"),
+        (BASE.assign(z=BASE.w + BASE.x), "wxz"),
+        (BASE.assign(z=(BASE.w + BASE.x).round(2)), "wxz"),
+        (BASE.assign(w=(BASE.z - BASE.d).astype("float32")), "dwz"),
+        (BASE.assign(d=BASE.z + 3 * BASE.x), "dxz"),
+        (BASE.assign(y=BASE.w - BASE.x), "wxy"),
+        (BASE.assign(x=GROUP, z=BASE.w + (GROUP == "a")), "wxz"),
+        (BASE.assign(x=GROUP, z=np.where(GROUP == "a", "north", "south")), "xz"),
     ],
 )
-def test_a_column_in_two_roles_is_told(frame, message):
-    with told(message):
-        read(frame)
+def test_a_column_that_other_roles_determine_is_refused_with_their_names(frame, names):
+    with pytest.raises(torchnc.DataError, match="is determined by") as caught:
+        read(frame.assign(other=np.sin(ROW)), covariates=["other", "x"])
+    assert sorted(re.findall(r"'(\w+)'", str(caught.value))) == list(names)
+
+
+def test_a_copy_is_found_among_several_controls_within_groups_and_after_filling():
+    frame = BASE.assign(z2=np.sin(ROW), family=ROW // 3)
+    for data, options in (
+        (frame.assign(w=frame.z - frame.z2), {"nc_treatment": ["z", "z2"]}),
+        (frame.assign(w=frame.z + np.cos(frame.family)), {"within": "family"}),
+        (frame.assign(x=frame.w.mask(ROW % 3 == 0)), {"missing_covariates": "keep"}),
+    ):
+        with pytest.raises(torchnc.DataError, match="'w' is determined by"):
+            read(data, **options)
+
+
+def test_a_large_table_with_many_levels_and_rare_flags_is_judged_from_a_sample():
+    random, n = np.random.default_rng(0), 60_000
+    frame = pd.DataFrame(random.normal(size=(n, 3)), columns=[*"dzw"])
+    frame = frame.assign(x=random.integers(0, 3000, n), y=np.arange(n) == 7, v=np.arange(n) % 9973 == 7)
+    options = {"covariates": ["x", "v"], "categorical": "x"}
+    assert read(frame, **options).n_rows == n
+    with pytest.raises(torchnc.DataError, match=r"'w' is determined by .*'z' and .*'x'"):
+        read(frame.assign(w=frame.z + np.sin(frame.x)), **options)
 
 
 def test_close_relatives_are_not_copies():
     noise = np.random.default_rng(1).standard_normal(N)
     assert read(BASE.assign(w=BASE.z + 0.1 * noise, twin=BASE.x), covariates=["x", "twin"]).warnings == ()
     assert read(BASE.assign(z=ROW % 2, w=ROW // 2 % 2)).warnings == ()
+    assert read(BASE.assign(z2=2 * BASE.z, y=BASE.y + 30 * BASE.d), nc_treatment=["z", "z2"]).warnings == ()
+    unknown = [np.where(ROW < 50, "unknown", levels) for levels in (GROUP, cycle(*"pq"))]
+    assert read(BASE.assign(z=unknown[0], x=unknown[1])).warnings == ()
+    dose = BASE.d * (ROW % 5 == 0)
+    assert read(BASE.assign(d=dose, x=dose > 0, w=BASE.w.abs() * (dose > 0))).warnings == ()
 
 
 @pytest.mark.parametrize(
@@ -49,8 +84,8 @@ def test_close_relatives_are_not_copies():
         ("w", [17], -400, {}),
         ("flag", [17], 5000, {"outcome": "flag"}),
         ("steps", [17], 5000, {"treatment": "steps"}),
-        ("x", [17, 30, 31], 777, {}),
-        ("s", [17], 99_999, {"sampling_weights": "s"}),
+        ("x", [17, 30, 31], 750, {}),
+        ("s", [17], 90_000, {"sampling_weights": "s"}),
         ("n", [17], 65_537, {"frequency_weights": "n"}),
         ("n", [17, 300], 5000, {"frequency_weights": "n"}),
     ],

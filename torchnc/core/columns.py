@@ -60,6 +60,8 @@ class Column:
     """`DATE`, `SECONDS`, `YEAR`, or the unit that the source wrote after each number. Empty for plain numbers."""
     censored: int | None = None
     """In an event column, the place of the level that means censored. None if no row is."""
+    single: bool = False
+    """Whether the source held the numbers in single precision, so that a question's are rounded to it too."""
 
     @property
     def categorical(self) -> bool:

@@ -121,7 +121,7 @@ def pool(curves: Iterable[Curve]) -> Curve:
     Returns
     -------
     Curve
-        Its intervals use Student's distribution, with Rubin's degrees of freedom.
+        Its intervals use Student's distribution, with Barnard and Rubin's degrees of freedom, as mice's do.
 
     Examples
     --------
@@ -158,6 +158,7 @@ def pool(curves: Iterable[Curve]) -> Curve:
     return replace(
         first,
         freedom=np.min(freedoms, axis=0) if freedoms else None,
+        residual_freedom=min(curve.residual_freedom for curve in given),
         estimate=pooled,
         event_counts=np.mean(counts, axis=0) if counts else None,
         unclear=np.any(unclear, axis=0) if unclear else None,

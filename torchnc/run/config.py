@@ -72,7 +72,8 @@ _TOP = {
     **dict.fromkeys(("data", "outcome_data"), _Paths),
     **_FIT,
     **dict.fromkeys((*Recipe.KEYS, *_REPORT), Any),
-    **dict.fromkeys(("distributed", "save", "imputed"), Flag),
+    **dict.fromkeys(("distributed", "save"), Flag),
+    "imputed": settings.Imputed,
     "subgroups": Annotated[Subgroups, BeforeValidator(lambda x: {"column": x} if isinstance(x, str) else x)],
     "alternatives": Several[_ALTERNATIVE],  # type: ignore[valid-type]
 }
@@ -99,8 +100,8 @@ class Config:
     alternatives: list[Alternative]
     save: bool
     distributed: bool | None
-    imputed: bool = False
-    """Whether each file of `data` is an imputed copy of one table."""
+    imputed: bool | str = False
+    """As in `fit`: each of several files is an imputed table, or a column numbers those that are stacked."""
 
     @classmethod
     def read(cls, path: Path, data: list[str] | None = None) -> "Config":

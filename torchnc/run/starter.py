@@ -25,11 +25,12 @@ categorical = []   # Columns of numbers that are codes. Text columns need no men
 # censored = ["Alive"]    # The event's values that mean censored, unless it is plainly 0/1.
 # person_time = "column"  # The outcome is a count, and curves are rates.
 # within = "column"       # Compare rows only within its groups, such as siblings.
+# imputed = ".imp"        # The rows are stacked imputations, which this column numbers.
 # subgroups = "column"    # Fit each of its levels separately.
 # small_cells = 10        # Smaller counts are kept out of the results.
 
-# missing_codes = {{column = [99]}}
-# missing_covariates = "keep"  # By default, a row with any missing value is dropped.
+# missing_codes = {{column = [99]}}  # A row with any missing value is dropped.
+# allowed = {{column = {{at_most = 999}}}}  # Also says that a value such as 999 is real.
 # filters = {{column = {{at_least = 18}}}}
 # labels.column = {{1 = "yes", 2 = "no"}}
 # derived.new_flag.when = {{column = {{below = 2500}}}}

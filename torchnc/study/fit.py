@@ -11,7 +11,7 @@ import torch
 from torchnc.core.errors import DataError, DataWarning, naming, require_choice, warn
 from torchnc.core.machine import Machine
 from torchnc.core.processes import ALONE, Processes
-from torchnc.core.validation import Flag, Whole, checked
+from torchnc.core.validation import Whole, checked
 from torchnc.fitting.rank import solve
 from torchnc.fitting.sampling import samples_of
 from torchnc.models.base import Model
@@ -24,9 +24,10 @@ from torchnc.study import settings
 from torchnc.study.bridge import Bridge
 from torchnc.study.findings import cautions
 from torchnc.study.follow_up import first_horizon
-from torchnc.study.imputed import ImputedStudy
+from torchnc.study.imputed import ImputedStudy, require_copies
 from torchnc.study.study import Study
-from torchnc.tables import Recipe, Source, load_table
+from torchnc.tables import Recipe, Roles, Source, load_table
+from torchnc.tables.cleaning.imputations import unstack
 
 Names = str | Sequence[str] | None
 
@@ -64,7 +65,7 @@ def fit(
     censored: Any = None,
     person_time: str | None = None,
     within: str | None = None,
-    imputed: bool = False,
+    imputed: bool | str = False,
     centre: bool | None = None,
     **cleaning: Any,
 ) -> Study:
@@ -137,8 +138,9 @@ def fit(
         The column of time at risk behind the outcome's count. Curves are then rates.
     within : str
         A column of groups, such as mothers or hospitals. Rows are compared only within them, as by fixed effects.
-    imputed : bool
-        Whether `data` is a list of imputed copies of one table. Each is fitted, and curves are pooled.
+    imputed : bool or str
+        For imputations that are stacked in one table, the column that numbers them. True finds mice's and Stata's
+        own, or takes `data` as a list of imputed tables. Each is fitted, and curves are pooled.
     centre : bool
         Whether to fit about the outcome's mean. The paper's model does so only if this is True, and otherwise
         shrinks towards zero. The other models always do, and refuse False.
@@ -159,14 +161,11 @@ def fit(
     >>> study.dose_response([-1, 0, 1]).versus(0).to_frame()["dose"].tolist()
     [-1, 0, 1]
     """
-    if checked(Flag, imputed, "imputed"):
-        keywords = {
-            key: value for key, value in locals().items() if key not in ("data", "imputed", "cleaning")
-        }
-        return _fit_imputed(data, keywords | cleaning)
+    keywords = {key: value for key, value in locals().items() if key not in ("data", "imputed", "cleaning")}
+    imputed = checked(settings.Imputed, imputed, "imputed")
     for keyword in cleaning:
         require_choice("keyword", keyword, (*Recipe.KEYS, *(fit.__kwdefaults__ or ())))
-    roles, method = settings.design_of(locals(), outcome_data is not None)
+    roles, method = settings.design_of(keywords, outcome_data is not None)
     family, chosen, seed = model_of(model, centre), solver_of(solver), checked(Whole, seed, "seed")
     fixed, recipe = (
         settings.penalties_of(penalties, family),
@@ -175,6 +174,9 @@ def fit(
     machine = Machine.of(
         device, memory_budget, precision, compile, Processes.current() if distributed else ALONE
     )
+    if imputed:
+        tables = _imputed_tables(data, imputed, roles, recipe, outcome_data is not None, machine.processes)
+        return _fit_imputed(tables, keywords | cleaning)
     with machine.running():
         table = load_table(
             cast(Source, data), roles, recipe, outcome_data=outcome_data, processes=machine.processes
@@ -198,20 +200,24 @@ def fit(
         return study
 
 
-def _fit_imputed(tables: Any, keywords: dict[str, Any]) -> Study:
-    if not isinstance(tables, list | tuple) or len(tables) < 2:
-        raise DataError(
-            "imputed=True needs a list of at least two tables or files as data. Give one for each imputation."
-        )
+def _imputed_tables(
+    data: Any, imputed: bool | str, roles: Roles, recipe: Recipe, two_tables: bool, processes: Processes
+) -> Sequence[Source]:
+    several = isinstance(data, list | tuple)
+    if several and len(data) > 1 and imputed is True:
+        return data
+    if two_tables:
+        raise DataError("Stacked imputations must each be a whole table. Leave out outcome_data.")
+    marker = imputed if isinstance(imputed, str) else None
+    return unstack(data[0] if several and len(data) == 1 else data, marker, roles.columns, recipe, processes)
+
+
+def _fit_imputed(tables: Sequence[Source], keywords: dict[str, Any]) -> Study:
     studies = []
     for place, table in enumerate(tables, 1):
         with naming(f"Imputed table {place}"):
             studies.append(fit(table, **keywords))
-    if len({study.table.flow[0].left for study in studies}) > 1:
-        raise DataError(
-            "The imputed tables have different numbers of rows, so they are not copies of one table. To read files "
-            "end to end, leave out imputed."
-        )
+    require_copies([study.table for study in studies])
     return ImputedStudy.of(studies)
 
 

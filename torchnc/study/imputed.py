@@ -1,6 +1,6 @@
 """One analysis of several imputed tables, whose answers are pooled by Rubin's rules."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -17,6 +17,31 @@ from torchnc.study.diagnostics import Diagnostics
 from torchnc.study.findings import Finding, cautions
 from torchnc.study.study import Study
 from torchnc.study.summary import Summary
+from torchnc.tables import Table
+from torchnc.tables.encoding.selection import INCOMPLETE
+
+
+def require_copies(tables: Sequence[Table]) -> None:
+    """Refuse tables that cannot all be imputations of one."""
+    if len({table.flow[0].left for table in tables}) > 1:
+        raise DataError(
+            "The imputed tables have different numbers of rows, so they are not copies of one table. Give each one "
+            "whole, and drop rows with filters. To read files end to end, leave out imputed."
+        )
+    # A filter on an imputed column keeps different rows of each table, and their blanks may then differ too.
+    if len({table.n_rows + _incomplete(table) for table in tables}) > 1:
+        return
+    for name in tables[0].missing:
+        lacking = [place for place, table in enumerate(tables, 1) if table.missing[name]]
+        if len(lacking) == 1:
+            raise DataError(
+                f"Imputed table {lacking[0]} lacks values of {name!r} that the others have, so it seems to be the "
+                "original data. Leave it out."
+            )
+
+
+def _incomplete(table: Table) -> int:
+    return sum(step.removed for step in table.flow if step.label.startswith(INCOMPLETE))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -242,9 +242,16 @@ def curve_of(workspace: Workspace, query: EncodedQuery, result: Estimate) -> Cur
         else None,
         notes=(*query.notes, *cautions, *result.notes),
         freedom=None if result.freedom is None else result.freedom.cpu().numpy(),
+        residual_freedom=_residual_freedom(workspace),
         rule=LINKS[workspace.plan.kind.link],
         measure=workspace.plan.kind.words,
     )
+
+
+def _residual_freedom(workspace: Workspace) -> float:
+    groups = workspace.plan.layout.groups
+    spent = sum(workspace.bridge.second.tuning.freedom.values()) + (groups.count if groups else 0)
+    return max(workspace.samples.second.weight - spent, 1.0)
 
 
 def distribution(workspace: Workspace, column: Column) -> pd.Series:

@@ -5,10 +5,11 @@ from dataclasses import fields
 from typing import Annotated, Any
 
 import torch
+from pydantic import Field, StrictBool, StrictStr
 
 from torchnc.core.columns import Layout
 from torchnc.core.errors import DataError, require_choice, suggestion
-from torchnc.core.validation import Named, NonNegative, Positive, by_shape, checked
+from torchnc.core.validation import Named, NonNegative, Positive, by_shape, checked, give
 from torchnc.kernels.adapters import from_gpytorch
 from torchnc.kernels.kernel import Kernel
 from torchnc.models.base import Model, StagePenalties
@@ -16,6 +17,9 @@ from torchnc.models.registry import model_of
 from torchnc.models.regressors import METHODS
 from torchnc.tables import Roles
 
+Imputed = Annotated[
+    StrictBool | Annotated[StrictStr, Field(min_length=1)], give("true, false or a column's name in quotes")
+]
 _Penalty = Annotated[StagePenalties, by_shape(Mapping, Named[NonNegative], NonNegative)]
 
 

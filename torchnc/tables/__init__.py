@@ -5,7 +5,7 @@ from torchnc.tables.cleaning.prepared import Prepared, Source, prepare
 from torchnc.tables.cleaning.preview import file_columns
 from torchnc.tables.cleaning.recipe import Derived, Recipe
 from torchnc.tables.cleaning.screening import Step
-from torchnc.tables.encoding.columns import encode_value
+from torchnc.tables.encoding.columns import encode_value, raw_value
 from torchnc.tables.encoding.load import load_table
 from torchnc.tables.encoding.population import load_population
 from torchnc.tables.encoding.table import Comparison, Table
@@ -28,4 +28,5 @@ __all__ = [
     "load_population",
     "load_table",
     "prepare",
+    "raw_value",
 ]

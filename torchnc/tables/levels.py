@@ -1,6 +1,7 @@
 """Codes for levels and clusters, on which every process agrees."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,20 @@ import pandas as pd
 from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
-from torchnc.tables.cells import Cells, code_type, common_kind
+from torchnc.tables.cells import Cells, code_type, common_kind, widened
 from torchnc.tables.labels import canonical, in_order, spells_number, spelt_number
 from torchnc.tables.limits import MAX_LEVELS
+
+
+def as_decimal_codes(cells: Cells) -> Cells:
+    return (replace(cells, data=widened(cells.data)) if cells.data.dtype == np.float32 else cells).as_codes()
+
+
+def with_level_for_missing(cells: Cells, level: str) -> Cells:
+    """Coded `cells` in which missing values have a level of their own."""
+    labels = (*cells.labels, level)
+    codes = cells.spread(range(len(cells.labels)), len(cells.labels), code_type(len(labels)))
+    return Cells(codes, cells.kind).relabel(labels)
 
 
 def spelt_alike(cells: Cells, sources: Callable[[], np.ndarray], processes: Processes) -> Cells:
@@ -44,7 +56,7 @@ def shared_levels(name: str, cells: Cells, processes: Processes, first: Sequence
     An ordered category keeps its order. Other levels are sorted, after those in `first`.
     """
     too_many = not cells.coded and len(pd.unique(cells.data)) > MAX_LEVELS + 1
-    cells = cells.take(slice(0) if too_many else None).as_codes()
+    cells = as_decimal_codes(cells.take(slice(0) if too_many else None))
     used = [cells.labels[place] for place in np.flatnonzero(cells.counts())[: MAX_LEVELS + 1]]
     shares = processes.gather((too_many, used, cells.kind, cells.labels if cells.kind == "ordered" else ()))
     # One source's 3 and another's "3" are one level, which is written as text.

@@ -7,6 +7,22 @@ from collections.abc import Iterable, Mapping, Sequence
 from torchnc.core.errors import DataError, suggestion
 
 MISSING_LEVEL = "missing"
+BLANK = "(blank)"
+"""The level of an event's empty cells, where they mean censored."""
+
+START_COLUMN = re.compile(
+    r"_?((t|time|age|day|fu)[\W_]?)?(start|begin|entry|enter|from)([\W_]?(t|time|age|day))?|_?t(ime)?_?[01]",
+    re.IGNORECASE,
+)
+"""What programs and people call the time at which a row's follow-up begins."""
+IMPUTATION_COLUMN = re.compile(r"[._]imp|_mi_m|_mj|_?imputation_", re.IGNORECASE)
+"""The column that mice, Stata, SAS and SPSS add to stacked imputations. In each, 0 marks the original rows."""
+STACK_COLUMN = re.compile(
+    rf"{IMPUTATION_COLUMN.pattern}|imp(utation)?([\W_]?(n|no|nr|num|number|id))?", re.IGNORECASE
+)
+"""The same, or what people call such a column."""
+TELLTALES = (STACK_COLUMN, START_COLUMN)
+"""Columns that are read although they have no role, because they can show that a row is not a whole person."""
 
 
 def flag_name(name: str) -> str:

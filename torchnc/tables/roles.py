@@ -75,6 +75,12 @@ class Roles:
         """The outcome, and any column that goes with it."""
         return tuple(name for name in (self.outcome, self.event, self.person_time) if name is not None)
 
+    @property
+    def compared(self) -> tuple[str, ...]:
+        """The columns whose values a question may name."""
+        time = () if self.event is None else (self.outcome,)
+        return (*time, self.treatment, *self.modifiers)
+
     def _check(self) -> None:
         if len(self.variables) > MAX_COLUMNS:
             raise DataError(

@@ -1,4 +1,4 @@
-"""What each of the recipe's conditions and codes has matched, and the warnings for those that seem to miss."""
+"""What each of the recipe's conditions and codes has matched, and which of them seem to miss."""
 
 import difflib
 from collections import Counter
@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchnc.core.columns import SECONDS, Label
-from torchnc.core.errors import DataError, suggestion
-from torchnc.core.sentences import rows, say
+from torchnc.core.errors import DataError
+from torchnc.core.sentences import rows
 from torchnc.tables.cells import Cells
 from torchnc.tables.cleaning.conditions import Condition, among
 from torchnc.tables.cleaning.recipe import Recipe
@@ -107,51 +107,68 @@ def respellings(found: dict[str, Matches]) -> frozenset[tuple[str, Label]]:
     return frozenset(meant)
 
 
-def findings(found: dict[str, Matches], whole: bool) -> Iterator[str]:
-    """Warnings. Unless the rows are the `whole` table, such as a population of men, they may lack a value."""
+def findings(found: dict[str, Matches], recipe: Recipe, whole: bool) -> Iterator[str]:
+    """Warnings for the settings that match nothing, and a `DataError` for one that seems to miss what it meant.
+
+    Unless the rows are the `whole` table, such as a population of men, they may lack a value.
+    """
     for setting, matches in sorted(found.items()):
         name, condition = matches.name, matches.condition
-        if len(matches.units) > 1:
-            kinds = " and ".join(map(described, sorted(matches.units)))
-            raise DataError(
-                f"Column {name!r} has {kinds}, so {setting} has no meaning. Put them in one unit."
-            )
         listed = {word for other in found.values() if other.name == name for word in other.words}
+        listed |= (
+            set(_words(recipe.allowed[name].one_of if name in recipe.allowed else ())) & matches.near.keys()
+        )
+        _require_one_unit(setting, matches)
+        _refuse_other_spellings(setting, matches, listed)
+        if condition is None:
+            continue
         unmet = [word for word in matches.words if word not in matches.met]
-        misspelt = [
-            x
-            for x in unmet
-            if x.replace(" ", "").isalpha() and difflib.get_close_matches(x, matches.levels - listed, 1, 0.8)
-        ]
-        if near := sorted(str(label) for label in matches.near.keys() - listed):
-            word = next(word for word in matches.words if stem(word) == stem(near[0]))
-            yield say(
-                f"{setting} has {shown(word)}, which does not match the {shown(near[0])} in ",
-                rows(matches.near[near[0]]),
-                f" of column {name!r}. If they are the same, list both spellings or merge them with recodes.",
-            )
-        elif respelt := sorted({word for word, _ in matches.respelt} - matches.met):
-            yield (
-                f"{setting} has the text {shown(respelt[0])}, and column {name!r} has that number only in another "
-                "spelling, which does not match. Write it as the table does, or without quotes."
-            )
-        elif (
-            (whole or len(matches.levels) > 1)
-            and condition
-            and unmet
-            and (misspelt or len(unmet) == len(condition.values))
-        ):
-            word = (misspelt or unmet)[0]
-            remedy = suggestion(word, sorted(matches.levels)).partition("Choose")[0] or "Check its spelling."
-            yield f"{setting} has {shown(word)}, which no row of column {name!r} holds. {remedy}"
-        elif whole and condition and not matches.passed:
+        if unmet and (whole or len(matches.levels) > 1):
+            _refuse_misspelt(setting, name, unmet, sorted(matches.levels - listed))
+        if unmet and (whole or len(matches.levels) > 1) and len(unmet) == len(condition.values):
+            yield f"{setting} has {shown(unmet[0])}, which no row of column {name!r} holds. Check its spelling."
+        elif whole and not matches.passed:
             yield f"No row meets {setting}, which asks for {name!r} to be {condition}. Check its codes and units."
-        if (
-            condition
-            and SECONDS in matches.units
-            and not all(isinstance(x, str) for _, x in condition.bounds)
-        ):
-            yield f"Column {name!r} holds durations, so {setting} counts seconds. For another unit write '3 days'."
+
+
+def _require_one_unit(setting: str, matches: Matches) -> None:
+    if len(matches.units) > 1:
+        kinds = " and ".join(map(described, sorted(matches.units)))
+        raise DataError(
+            f"Column {matches.name!r} has {kinds}, so {setting} has no meaning. Put them in one unit."
+        )
+    bounds = matches.condition.bounds if matches.condition and SECONDS in matches.units else ()
+    if any(bound != 0 and not isinstance(bound, str) for _, bound in bounds):
+        raise DataError(
+            f"Column {matches.name!r} holds durations, and {setting} has a plain number. Give it a unit, as in "
+            "'3 days'."
+        )
+
+
+def _refuse_other_spellings(setting: str, matches: Matches, listed: set[str]) -> None:
+    name = matches.name
+    if near := sorted(str(label) for label in matches.near.keys() - listed):
+        word = next(word for word in matches.words if stem(word) == stem(near[0]))
+        raise DataError(
+            f"{setting} has {shown(word)}, which does not match the {shown(near[0])} in "
+            f"{rows(matches.near[near[0]])} of column {name!r}. If they are the same, list both spellings or merge "
+            "them with recodes. If they differ, list the column's levels in allowed."
+        )
+    if respelt := sorted({word for word, _ in matches.respelt} - matches.met):
+        raise DataError(
+            f"{setting} has the text {shown(respelt[0])}, and column {name!r} has that number only in another "
+            "spelling, which does not match. Write it as the table does, or without quotes."
+        )
+
+
+def _refuse_misspelt(setting: str, name: str, unmet: Sequence[str], levels: Sequence[str]) -> None:
+    for word in unmet:
+        close = difflib.get_close_matches(word, levels, 1, 0.8)
+        if close and word.replace(" ", "").isalpha():
+            raise DataError(
+                f"{setting} has {shown(word)}, which no row of column {name!r} holds. Did you mean {close[0]!r}? "
+                "Correct it, or take it out."
+            )
 
 
 def _conditions(recipe: Recipe) -> Iterator[tuple[str, str, Condition]]:

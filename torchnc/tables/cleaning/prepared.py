@@ -1,7 +1,9 @@
 """A source that has been read and filtered once, and can serve several fits."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -19,9 +21,11 @@ from torchnc.tables.cleaning.screening import Screening, Step, flow_of, matches_
 from torchnc.tables.cleaning.sheet import ROWS_PER_FILE, Sheet
 from torchnc.tables.labels import Places, plain, shown
 from torchnc.tables.levels import shared_levels, spelt_alike
-from torchnc.tables.names import locate, loose, unknown_column
+from torchnc.tables.names import TELLTALES, locate, loose, unknown_column
 from torchnc.tables.reading.frames import columns_of, in_memory
 from torchnc.tables.roles import names_of
+
+_Loose: TypeAlias = frozenset[tuple[str, Label]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +148,13 @@ def open_source(
     recipe: Recipe,
     processes: Processes,
     source: str = "the table",
+    *,
+    telltales: Sequence[re.Pattern[str]] = TELLTALES,
 ) -> Prepared:
-    """`prepare`, with some columns that may be absent. `source` names a DataFrame in messages."""
+    """`prepare`, with some columns that may be absent. `source` names a DataFrame in messages.
+
+    Columns whose names match `telltales` are read too.
+    """
     if isinstance(data, Prepared):
         if data.processes.size != processes.size:
             raise DataError("The data was prepared for another number of processes. Prepare it again.")
@@ -160,32 +169,73 @@ def open_source(
                 name: found[x] for name, x in locate(header, needed, wanted, source, exact=True).items()
             }
             raw = {name: x if holds_numbers(x) else cells_of(x, name) for name, x in series.items()}
-            files, sheet = None, Sheet(raw, index, recipe)
+            for name in _matching([header], telltales, raw):
+                with suppress(DataError):  # A column without a role may hold anything.
+                    (column,) = columns_of(data, [name], recipe.reading.aliases)[1].values()
+                    raw |= {name: cells_of(column, name)} if len(column) == len(index) else {}
+            files = None
         else:
             files = Files(data, needed, wanted, recipe)
-            header = files.header
-    loose: frozenset[tuple[str, Label]] = frozenset()
+            if more := _matching(files.headers, telltales, files.names):
+                files = Files(data, needed, [*wanted, *more], recipe)
+    if files is None:
+        return screened(Sheet(raw, index, recipe), header, processes)
+
+    def read(screening: Screening, loose: _Loose) -> tuple[Sheet, None]:
+        files.loose = loose
+        return files.read(screening, processes), None
+
+    # Every process screens all of a file.
+    prepared = _until_matched(read, recipe, files.header, processes, ALONE)
+    return replace(prepared, notes=files.notes, warnings=files.warnings)
+
+
+def screened(sheet: Sheet, header: tuple[str, ...], processes: Processes) -> Prepared:
+    """This process's share of some rows in memory, through their recipe's allowed codes and filters."""
+
+    def screen(screening: Screening, loose: _Loose) -> tuple[Sheet, np.ndarray]:
+        own = replace(sheet, loose=loose)
+        return own, screening.screen(own)
+
+    return _until_matched(screen, sheet.recipe, header, processes, processes)
+
+
+def _until_matched(
+    screen: Callable[[Screening, _Loose], tuple[Sheet, np.ndarray | None]],
+    recipe: Recipe,
+    header: tuple[str, ...],
+    processes: Processes,
+    sharing: Processes,
+) -> Prepared:
+    """Only a whole column shows that "01" means its 1. Then the rows are screened once more."""
+    loose: _Loose = frozenset()
     while True:
-        screening, selected = Screening(recipe), None
+        screening = Screening(recipe)
         with processes.together():
-            if files is None:
-                sheet = replace(sheet, loose=loose)
-                selected = screening.screen(sheet)
-            else:
-                files.loose = loose
-                sheet = files.read(screening, processes)
-        # Every process screens all of a file, but only its own share of a DataFrame.
-        screenings = [screening] if files else processes.gather(screening)
+            sheet, selected = screen(screening, loose)
+        screenings = sharing.gather(screening)
         flow, matches = flow_of(screenings), matches_of(screenings)
-        # Only a whole column shows that "01" means its 1. Then the rows are screened once more.
         if loose or not (loose := respellings(matches)):
             break
-    notes, warnings = (files.notes, files.warnings) if files else ((), ())
     shares = processes.gather((set(sheet.raw), header))
     if any(names != shares[0][0] for names, _ in shares):
         raise DataError("The processes' shares have different columns. Give every share the same ones.")
-    selected = selected if recipe.filters else None
-    return Prepared(sheet, selected, flow, shares[0][1], processes, notes, warnings, matches)
+    return Prepared(
+        sheet, selected if recipe.filters else None, flow, shares[0][1], processes, matches=matches
+    )
+
+
+def _matching(
+    headers: Sequence[Sequence[str]], patterns: Sequence[re.Pattern[str]], read: Iterable[str]
+) -> list[str]:
+    """The names that match a pattern, are not read already, and are in each header once."""
+    names = [name for name in headers[0] if any(pattern.fullmatch(name) for pattern in patterns)]
+    return [
+        name
+        for name in names
+        if loose(name) not in map(loose, read)
+        and all(list(map(loose, header)).count(loose(name)) == 1 for header in headers)
+    ]
 
 
 def require_mentioned(sources: Sequence[Prepared], others: Iterable[str]) -> None:

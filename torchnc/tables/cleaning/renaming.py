@@ -3,21 +3,15 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import replace
-
-import numpy as np
 
 from torchnc.core.columns import Label
-from torchnc.tables.cells import Cells, widened
+from torchnc.tables.cells import Cells
 from torchnc.tables.labels import Pairs, canonical, spells_number, spelt_number
+from torchnc.tables.levels import as_decimal_codes
 from torchnc.tables.quantities import quantity_in
 
 _WHOLE = re.compile(r"-?(0|[1-9]\d*)(\.0)?")
 """A whole number, as programs write it from an integer or from a float."""
-
-
-def as_decimal_codes(cells: Cells) -> Cells:
-    return (replace(cells, data=widened(cells.data)) if cells.data.dtype == np.float32 else cells).as_codes()
 
 
 def loosened_codes(cells: Cells, codes: Sequence[Label]) -> list[Label]:

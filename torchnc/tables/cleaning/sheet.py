@@ -14,8 +14,9 @@ from torchnc.tables.cells import Cells, Kind, cells_of, code_type, widened
 from torchnc.tables.cleaning.bounds import in_units
 from torchnc.tables.cleaning.conditions import Condition, among
 from torchnc.tables.cleaning.recipe import Derived, Recipe
-from torchnc.tables.cleaning.renaming import as_decimal_codes, labelled, loosened_codes, renamed
+from torchnc.tables.cleaning.renaming import labelled, loosened_codes, renamed
 from torchnc.tables.labels import Pairs, canonical, marks_no_number, shown, spells_number, spelt_number
+from torchnc.tables.levels import as_decimal_codes
 from torchnc.tables.quantities import measure, number_in
 
 ROWS_PER_FILE = 2**40
@@ -42,6 +43,11 @@ class Sheet:
 
     def has(self, name: str) -> bool:
         return all(source in self.raw for source in self.recipe.sources([name]))
+
+    def take(self, rows: np.ndarray) -> "Sheet":
+        raw = {name: self.source(name).take(rows) for name in self.raw}
+        lines = None if self.lines is None else self.lines[rows]
+        return replace(self, raw=raw, index=self.index[rows], lines=lines)
 
     def place(self, row: int) -> str:
         """Words that lead the user to a row."""

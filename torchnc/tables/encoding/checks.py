@@ -18,7 +18,6 @@ _IDENTIFIER = re.compile(
     r"(?i:(^|[\W_])(id|identifier|key|uuid|mrn|ssn|seqn|serial|index)$|^id[\W_])|[a-z]I[dD]$"
 )
 _TIME = re.compile(r"time|date|year|month|week|day|hour|epoch|period", re.IGNORECASE)
-_NINES = {10.0**digits - 1 for digits in range(1, 10)} | {99.9, 999.9, 9999.9}
 _HEAD = 10_000
 """Rows searched for a repeat. Measurements repeat long before this."""
 
@@ -58,39 +57,24 @@ def _identifier(name: str, alternative: str) -> DataError:
     )
 
 
-def undeclared_codes(column: Column, numbers: np.ndarray, weights: Weights) -> list[str]:
-    """Warnings for a 99, a 9999 or a -99 that lies far beyond the rest of the column."""
-    found: list[str] = []
-    for sign, end, side in ((1, column.high, "above"), (-1, column.low, "below")):
-        code = round(sign * end, 3)
-        if code not in _NINES:
-            continue
-        signed = np.multiply(numbers, sign, dtype=float)
-        low, high = weights.extremes(signed[signed < code - 2.5])  # 97 and 98 are often codes too.
-        if code == 9:
-            far = (high <= 2 and not {3, 7} & set(column.values)) if sign == 1 else high <= 0
-        else:
-            far = code - high > max(0.25 * (high - low), 0.15 * code)
-        if far and low < high:
-            count = sum(weights.processes.gather(int(np.count_nonzero(signed == sign * end))))
-            remedy = (
-                f"If that means missing, declare it: missing_codes={{{column.name!r}: [{sign * code:.10g}]}}."
-            )
-            start = f"Column {column.name!r} has {sign * code:.10g} in "
-            found.append(say(start, rows(count), f", far {side} its other values. {remedy}"))
-    return found
-
-
-def twin_levels(column: Column) -> list[str]:
-    """A warning for two levels that differ only in case, spacing or a last full stop."""
+def refuse_twin_levels(column: Column) -> None:
+    """Refuse two levels that differ only in case, spacing or a last full stop."""
     seen: dict[str, str] = {}
     for level in column.levels:
         if isinstance(level, str) and seen.setdefault(stem(level), level) != level:
-            return [
-                f"Column {column.name!r} has the levels {shown(seen[stem(level)])} and {shown(level)}, "
-                "which were kept apart. If they are the same, merge them with recodes."
-            ]
-    return []
+            raise DataError(
+                f"Column {column.name!r} has the levels {shown(seen[stem(level)])} and {shown(level)}. If they are "
+                "the same, merge them with recodes. If they differ, list the column's levels in allowed."
+            )
+
+
+def refuse_ones_and_twos(outcome: Column) -> None:
+    """Registries write yes and no as 1 and 2, in either order, and a ratio of such means is no risk ratio."""
+    if outcome.values == (1.0, 2.0):
+        raise DataError(
+            f"The outcome {outcome.name!r} is 1 or 2. If those stand for no and yes, make them 0 and 1 with recodes. "
+            f"If they are amounts, give allowed={{{outcome.name!r}: [1, 2]}}."
+        )
 
 
 def twin_codes(column: Column) -> list[str]:

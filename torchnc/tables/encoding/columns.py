@@ -8,6 +8,7 @@ import pandas as pd
 from torchnc.core.columns import DATE, MAX_LISTED_VALUES, YEAR, Column
 from torchnc.core.errors import DataError, suggestion
 from torchnc.tables.cells import Cells
+from torchnc.tables.encoding.precision import decimals
 from torchnc.tables.encoding.weights import Weights
 from torchnc.tables.labels import Places, plain, shown
 from torchnc.tables.quantities import amount_in, converted, described, measure
@@ -86,7 +87,12 @@ def in_fitted_unit(column: Column, numbers: np.ndarray, unit: str) -> np.ndarray
 
 
 def encode_value(column: Column, value: object) -> float:
-    """A dose, a level or a modifier's value, exactly as the table stores it."""
+    """A dose, a time, a level or a modifier's value, exactly as the table stores it."""
+    return (raw_value(column, value) - column.centre) / column.scale
+
+
+def raw_value(column: Column, value: object) -> float:
+    """A level's place, or a number in the column's own unit and precision."""
     if (
         getattr(value, "ndim", None) == 0
         and hasattr(value, "item")
@@ -109,4 +115,4 @@ def encode_value(column: Column, value: object) -> float:
             f"Column {column.name!r} holds {held}, and {shown(label)} is not a finite one. "
             f"Give a value such as those in the table, which run from {column.low:g} to {column.high:g}."
         )
-    return (number - column.centre) / column.scale
+    return float(decimals(np.array([number]), column.single)[0])

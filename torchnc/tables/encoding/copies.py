@@ -1,89 +1,238 @@
-"""One column in two roles, under two names."""
+"""A column that the columns in other roles determine. The fit would look precise, and be wrong.
 
-from itertools import combinations
+A relation that holds in every row holds in a sample of them, so a few thousand rows clear a table of any size.
+Only the columns of a relation that the sample shows are then tried on every row.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
 
-from torchnc.core.columns import FIRST, POSITION, SAMPLE, SECOND, Column, Layout
+from torchnc.core.columns import COPIES, FIRST, POSITION, RESERVED, SAMPLE, SECOND, SLACK, Column, Layout
+from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
+from torchnc.core.random import generator
 
-_SAMPLED = 2000
-"""Rows whose ranks are compared. Two measurements of different things do not agree on this many."""
-_AGREEMENT = 0.9995
-"""A rank correlation that a copy passes after a change of units, a logarithm or rounding to three digits."""
-_CLOSE = 0.98
-"""One that it passes after coarse rounding, or with a slip. Such a pair is checked row by row."""
-_FEWEST_OFF_MODE = 20
-"""Columns that are nearly constant in the sample can agree by chance."""
+_SAMPLED, _RARE = 2000, 200
+"""Rows beyond two for each coefficient, and further rows that have a column's rarer values."""
+_IN_A_GROUP = 20
+"""Rows sampled from each sampled group of a fit within groups."""
+_SPARE = 10
+"""With fewer residual degrees of freedom, any column looks determined."""
+_ROUNDING, _EXACT = 1e-2, 1e-3
+"""What may be left of a determined column, as a share of its spread. An outcome may really have little noise."""
+_RIDGE = 1e-10
+"""Lets regressors be collinear among themselves, as covariates may."""
+_SLIPS, _FEWEST_VALUES = 0.005, 10
+"""One column follows the order of another if it falls in under this share of steps. With few values it is a grouping,
+as smoking is of cigarettes."""
+_OUTCOME, _COVARIATE = "outcome", "covariate"
 
 
-def copied_columns(values: np.ndarray, layout: Layout, n_rows: int, processes: Processes) -> list[str]:
-    """A warning for each column that repeats one in another role, whatever its units or its levels' names."""
-    roles = {layout.outcome: "outcome", layout.treatment: "treatment"}
+def refuse_copies(
+    values: np.ndarray, layout: Layout, fills: Mapping[str, float], processes: Processes
+) -> None:
+    """Refuse a linear relation across roles, and a column that is another in a different role on a new scale."""
+    roles = dict.fromkeys(filter(None, (layout.outcome, layout.event)), _OUTCOME)
+    roles |= {layout.treatment: "treatment"}
     roles |= dict.fromkeys(layout.nc_treatment, "negative-control treatment or instrument")
     roles |= dict.fromkeys(layout.nc_outcome, "negative-control outcome")
-    roles |= dict.fromkeys(layout.covariates, "covariate")
-    step = -(-n_rows // _SAMPLED)
-    sample = np.concatenate(processes.gather(values[values[:, POSITION] % step == 0]))
-    pairs: dict[tuple[Column, Column], None] = {}
+    roles |= dict.fromkeys(layout.covariates, _COVARIATE)
+    sample = _sample(values, layout, [column for column in roles if roles[column] != _COVARIATE], processes)
+    groups = None if layout.groups is None else layout.groups.column
     for stage in np.unique(sample[:, SAMPLE]):
-        absent = {FIRST: (layout.outcome,), SECOND: layout.nc_outcome}.get(int(stage), ())
-        columns = [column for column in roles if column not in absent]
-        found = _ranked_alike(sample[sample[:, SAMPLE] == stage], columns) + _counted_alike(columns, n_rows)
-        for a, b in (pair for pair in found if roles[pair[0]] != roles[pair[1]] and pair not in pairs):
-            if not (a.counts and b.counts) or _one_to_one(values, stage, a, b, processes):
-                pairs[a, b] = None
-    return [
-        f"The {roles[b]} {b.name!r} is the {roles[a]} {a.name!r} again, in other units or under another name. The "
-        "estimate will look precise, and be wrong. Keep the column in one role."
-        for a, b in pairs
-        # The fit itself refuses a treatment that the covariates determine.
-        if not (a is layout.treatment and roles[b] == "covariate" and _collinear(sample, a, b))
-    ]
+        absent = {FIRST: (layout.outcome, layout.event), SECOND: layout.nc_outcome}.get(int(stage), ())
+        present = {column: role for column, role in roles.items() if column not in absent}
+        rows = sample[sample[:, SAMPLE] == stage]
+        related = _linear_relation(rows, present, groups)
+        if related:
+            related = _in_every_row(
+                values, stage, {column: roles[column] for column in related}, groups, processes
+            )
+        related = related or _same_order(rows, present, layout, fills)
+        if related:
+            first, *others = (f"the {roles[column]} {column.name!r}" for column in related[:8])
+            raise DataError(
+                f"{first[0].upper()}{first[1:]} is determined by {' and '.join(others)}, so they cannot play "
+                "different parts, and the estimate would be wrong. Leave one of them out."
+            )
 
 
-def _ranked_alike(sample: np.ndarray, columns: list[Column]) -> list[tuple[Column, Column]]:
-    numbers = [column for column in columns if not column.categorical]
-    ranks = pd.DataFrame(sample[:, [column.index for column in numbers]]).rank().to_numpy()
-    varied = (ranks != np.median(ranks, axis=0)).sum(0) >= _FEWEST_OFF_MODE
-    ranks = ranks - ranks.mean(0)
-    ranks = np.where(varied, ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1), 0)
-    correlations = np.triu(ranks.T @ ranks, 1)
-    return [
-        (numbers[i], numbers[j])
-        for i, j in np.argwhere(np.abs(correlations) >= _CLOSE)
-        if abs(correlations[i, j]) >= _AGREEMENT
-        or _monotone(ranks[:, i], np.sign(correlations[i, j]) * ranks[:, j])
-    ]
+def _sample(values: np.ndarray, layout: Layout, tested: Sequence[Column], processes: Processes) -> np.ndarray:
+    """The same rows on every process, however the table is divided among them."""
+    total = sum(processes.gather(len(values)))
+    share = (_SAMPLED + 2 * sum(len(column.levels) or 1 for column in layout.columns)) / total
+    draws = _scattered(values[:, POSITION])
+    if layout.groups is None:
+        chosen = draws < share
+    else:
+        inside = min(1, _IN_A_GROUP * layout.groups.count / total)
+        chosen = (draws < max(inside, share)) & (_scattered(values[:, layout.groups.column]) < share / inside)
+    for column in tested:
+        usual = _usual(column)
+        if usual is not None and share < 1:
+            rare = np.abs(values[:, column.index] - usual) > SLACK
+            chosen |= rare & (draws * sum(processes.gather(int(rare.sum()))) < _RARE)
+    sample = np.concatenate(processes.gather(values[chosen]))
+    return sample[sample[:, POSITION].argsort()]
 
 
-def _monotone(a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether the coarser of two columns rises with the finer, but for a slip in one row of 200.
+def _scattered(numbers: np.ndarray) -> np.ndarray:
+    """Whole numbers spread evenly over [0, 1), in step with no cycle in the rows."""
+    return numbers * ((5**0.5 - 1) / 2) % 1
 
-    One with under ten values is a grouping of the other, as smoking is of cigarettes, and no copy.
+
+def _usual(column: Column) -> float | None:
+    """The encoded value that nine rows in ten have, if there is one."""
+    if column.counts and max(column.counts) > 0.9 * sum(column.counts):
+        place = int(np.argmax(column.counts))
+        return place if column.categorical else (column.values[place] - column.centre) / column.scale
+    return -column.centre / column.scale if column.zero_share > 0.9 else None
+
+
+def _in_every_row(
+    values: np.ndarray, stage: float, roles: Mapping[Column, str], groups: int | None, processes: Processes
+) -> list[Column]:
+    """`_linear_relation` among a few columns of the whole table."""
+    moved = {replace(column, index=RESERVED + place): column for place, column in enumerate(roles)}
+    places = [*range(RESERVED), *(column.index for column in roles), *filter(None, [groups])]
+    rows = np.concatenate(processes.gather(values[np.ix_(values[:, SAMPLE] == stage, places)]))
+    found = _linear_relation(
+        rows, {new: roles[old] for new, old in moved.items()}, groups and len(places) - 1
+    )
+    return list(roles) if found else []
+
+
+def _linear_relation(rows: np.ndarray, roles: Mapping[Column, str], group_column: int | None) -> list[Column]:
+    """The columns of a relation by which other roles determine some combination of one role's columns.
+
+    That is a canonical correlation of 1. The outcome is no regressor: a strong effect does not determine its cause.
     """
-    coarse, fine = sorted((a, b), key=lambda column: len(np.unique(column)))
-    falls = np.count_nonzero(np.diff(coarse[np.argsort(fine, kind="stable")]) < 0)
-    return bool(len(a) >= 200 and falls <= len(a) / 200 and len(np.unique(coarse)) >= 10)
+    groups = np.zeros(len(rows)) if group_column is None else rows[:, group_column]
+    constant = _Regression.of(rows, [], groups)
+    for role in dict.fromkeys(role for role in reversed(list(roles.values())) if role != _COVARIATE):
+        own = [column for column in roles if roles[column] == role]
+        others = [column for column in roles if roles[column] not in (role, _OUTCOME)]
+        regression = _Regression.of(rows, others, groups)
+        spare = rows[:, COPIES].sum() - regression.width - len(own)
+        if spare < _SPARE:
+            continue
+        targets = constant.residuals(np.column_stack([_as_one_number(rows, column) for column in own]))
+        variances, directions = np.linalg.eigh(targets.T @ targets / len(rows))
+        whitening = directions[:, variances > SLACK] / np.sqrt(variances[variances > SLACK])
+        if not whitening.size:
+            continue
+        left = regression.residuals(targets @ whitening)
+        weights = whitening @ np.linalg.eigh(left.T @ left)[1][:, 0]
+        target = targets @ weights
+        noise = regression.residuals(target[:, None]).std() * np.sqrt(rows[:, COPIES].sum() / spare)
+        if noise < (_EXACT if role == _OUTCOME else _ROUNDING) * _spread(target):
+            shares = dict(zip(own, np.abs(weights) * targets.std(0), strict=True)) | regression.shares(target)
+            return [column for column in (*own, *others) if shares[column] > max(noise, 1e-6)]
+    return []
 
 
-def _counted_alike(columns: list[Column], n_rows: int) -> list[tuple[Column, Column]]:
-    """Columns with few values can be copies only if those have the same counts. The values must also repeat."""
-    groups: dict[tuple[float, ...], list[Column]] = {}
-    for column in columns:
-        if column.counts and n_rows >= len(column.counts) + _FEWEST_OFF_MODE:
-            groups.setdefault(tuple(sorted(column.counts)), []).append(column)
-    return [pair for group in groups.values() for pair in combinations(group, 2)]
+def _as_one_number(rows: np.ndarray, column: Column) -> np.ndarray:
+    """Arbitrary scores for levels are determined only if all the levels are. Sharing an "unknown" level is no fault."""
+    if not column.categorical:
+        return rows[:, column.index]
+    random, count = generator(0, "scores"), len(column.levels)
+    scores = (random.permutation(count) + random.uniform(0, 0.5, count)) / count
+    return scores[rows[:, column.index].astype(int)]
 
 
-def _one_to_one(values: np.ndarray, stage: float, a: Column, b: Column, processes: Processes) -> bool:
-    rows = values[:, SAMPLE] == stage
-    own = pd.unique(values[rows, a.index] + 1j * values[rows, b.index])
-    return len(np.unique(np.concatenate(processes.gather(own)))) <= max(len(a.counts), len(b.counts))
+def _spread(numbers: np.ndarray) -> float:
+    """The standard deviation, or less if a few huge values make most of it."""
+    values = np.unique(numbers.round(9))
+    return float(min(numbers.std(), 3 * np.median(np.abs(values - np.median(values)))))
 
 
-def _collinear(sample: np.ndarray, a: Column, b: Column) -> bool:
-    if a.categorical or b.categorical:
-        return b.categorical or b.discrete
-    return bool(np.allclose(np.abs(sample[:, a.index]), np.abs(sample[:, b.index]), rtol=0, atol=1e-6))
+@dataclass(frozen=True)
+class _Regression:
+    """Least squares on some columns. Levels and groups stay sparse, so thousands of them cost little."""
+
+    rows: np.ndarray
+    columns: Sequence[Column]
+    flags: sparse.csc_array
+    owners: np.ndarray
+    """The index of the column that each flag is for, or -1 for a group's."""
+    factor: SuperLU
+    numbers: np.ndarray
+    """The numeric columns, less their regression on the flags."""
+
+    @classmethod
+    def of(cls, rows: np.ndarray, columns: Sequence[Column], groups: np.ndarray) -> "_Regression":
+        coded = {-1: groups} | {
+            column.index: rows[:, column.index] for column in columns if column.categorical
+        }
+        blocks = [_flags(codes) for codes in coded.values()]
+        flags = sparse.hstack(blocks, format="csc")
+        owners = np.repeat(list(coded), [block.shape[1] for block in blocks])
+        gram = flags.T @ flags
+        gram = sparse.csc_array(gram + _RIDGE * sparse.diags_array(gram.diagonal()))
+        factor = splu(gram, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        numbers = rows[:, [column.index for column in columns if not column.categorical]]
+        return cls(rows, columns, flags, owners, factor, numbers - flags @ factor.solve(flags.T @ numbers))
+
+    @property
+    def width(self) -> int:
+        return self.flags.shape[1] + self.numbers.shape[1]
+
+    def residuals(self, targets: np.ndarray) -> np.ndarray:
+        left = targets - self.flags @ self.factor.solve(self.flags.T @ targets)
+        return left - self.numbers @ self._slopes(left)
+
+    def shares(self, target: np.ndarray) -> dict[Column, float]:
+        """The standard deviation of each column's part in the fit to `target`."""
+        numeric = [column for column in self.columns if not column.categorical]
+        parts = self.rows[:, [column.index for column in numeric]] * self._slopes(target)
+        effects = self.factor.solve(self.flags.T @ (target - parts.sum(1)))
+        found = dict(zip(numeric, parts.std(0), strict=True))
+        for column in self.columns:
+            if column.categorical:
+                found[column] = (self.flags @ (effects * (self.owners == column.index))).std()
+        return found
+
+    def _slopes(self, targets: np.ndarray) -> np.ndarray:
+        gram = self.numbers.T @ self.numbers
+        return np.linalg.solve(gram + _RIDGE * len(self.rows) * np.eye(len(gram)), self.numbers.T @ targets)
+
+
+def _flags(codes: np.ndarray) -> sparse.csc_array:
+    places = np.unique(codes, return_inverse=True)[1]
+    return sparse.csc_array((np.ones(len(codes)), (np.arange(len(codes)), places)))
+
+
+def _same_order(
+    rows: np.ndarray, roles: Mapping[Column, str], layout: Layout, fills: Mapping[str, float]
+) -> list[Column]:
+    """Two numbers in different roles that rank the rows alike, as a column and its logarithm or rounding do."""
+    # When a study ends on one date and events are rare, the date of entry rightly orders the times.
+    time = None if layout.event is None else layout.outcome
+    columns = [column for column in roles if not column.discrete and column is not time]
+    numbers = rows[:, [column.index for column in columns]]
+    filled = np.array([(fills.get(c.name, np.nan) - c.centre) / c.scale for c in columns])
+    ranks = pd.DataFrame(np.where(np.abs(numbers - filled) < SLACK, np.nan, numbers)).rank().to_numpy()
+    centred = np.nan_to_num(ranks - np.nanmean(ranks, axis=0))
+    centred /= np.maximum(np.linalg.norm(centred, axis=0), 1)
+    correlations = np.triu(centred.T @ centred, 1)
+    for i, j in np.argwhere(np.abs(correlations) > 0.5):
+        pair = ranks[:, [i, j]] * [1, np.sign(correlations[i, j])]
+        if roles[columns[i]] != roles[columns[j]] and _rise_together(pair[~np.isnan(pair).any(1)]):
+            return [columns[i], columns[j]]
+    return []
+
+
+def _rise_together(pair: np.ndarray) -> bool:
+    coarse, fine = sorted(pair.T, key=lambda column: len(np.unique(column)))
+    counts = np.unique(coarse, return_counts=True)[1]
+    telling = len(coarse) - counts.max(initial=0)
+    if len(counts) < _FEWEST_VALUES or telling < 2 * _SPARE:
+        return False
+    # Where the finer ties, the other must too, so ties are put in the order that shows any difference as a fall.
+    falls = np.count_nonzero(np.diff(coarse[np.lexsort((-coarse, fine))]) < 0)
+    return bool(falls <= _SLIPS * telling)

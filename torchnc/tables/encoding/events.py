@@ -14,6 +14,7 @@ from torchnc.tables.encoding.columns import describe_levels
 from torchnc.tables.encoding.selection import Selection
 from torchnc.tables.labels import Pairs, listing, shown, stem
 from torchnc.tables.levels import shared_levels
+from torchnc.tables.names import BLANK
 from torchnc.tables.quantities import number_in
 
 _MOST_CAUSES = 20
@@ -38,7 +39,8 @@ def event_column(selection: Selection, name: str) -> tuple[Column, np.ndarray]:
         cells = cells.relabel([int(1 in _meanings(level, labels)) for level in cells.labels])
         censored, labels = (0,), ()
     else:
-        _require_present(name, censored, everywhere, labels)
+        _require_present(name, [value for value in censored if value != ""], everywhere, labels)
+        censored = tuple(BLANK if value == "" else value for value in censored)
     ends = [level for level in cells.labels if _among(level, censored, labels)]
     causes = [level for level in cells.labels if level not in ends]
     _require_causes(name, causes)

@@ -1,34 +1,60 @@
-"""The columns that go with an outcome: the event that ended a time, or the person-time behind a count."""
-
-from dataclasses import replace
+"""Times and counts: what they must be for a risk or a rate to have a meaning."""
 
 import numpy as np
 
 from torchnc.core.columns import DATE, Column
 from torchnc.core.errors import DataError
-from torchnc.tables.encoding.columns import describe_numbers
 from torchnc.tables.encoding.selection import Selection
 from torchnc.tables.labels import shown
 
 
-def require_above(selection: Selection, name: str, zero: bool, what: str) -> None:
-    """Refuse a value below 0, and also 0 itself unless `zero` is allowed."""
+def check_times(selection: Selection, event: Column, codes: np.ndarray) -> None:
+    time = selection.roles.outcome
+    _require_amounts(selection, time, "a time to an event")
+    if event.censored is None and selection.missing[event.name]:
+        raise DataError(
+            f"The event column {event.name!r} has blanks, and no other row is censored. If a blank means censored, "
+            "give censored=['']. To drop those rows on purpose, use a filter on that column."
+        )
+    followed = bool((selection.kept(time).data[codes == event.censored] > 0).any())
+    if event.censored is not None and not any(selection.processes.gather(followed)):
+        raise DataError(
+            f"Column {time!r} is 0 in every censored row, which would leave only the rows with an event. Give "
+            "censored rows the time at which their follow-up ended."
+        )
+
+
+def check_counts(selection: Selection, person_time: str) -> None:
+    """Rows with neither person-time nor an event are dropped before this."""
+    count = selection.roles.outcome
+    _require_amounts(selection, count, "a count")
+    _require_amounts(selection, person_time, "person-time")
+    with selection.processes.together():
+        timeless = selection.kept(person_time).data == 0
+        if timeless.any():
+            raise DataError(
+                f"Column {person_time!r} has 0 in {selection.place(person_time, int(timeless.argmax()))}, where "
+                f"{count!r} has an event, and person-time must be above 0 there. Give it the time at risk, such as "
+                "half a day, or filter such rows out."
+            )
+    if selection.missing[count] and selection.weights.extremes(selection.kept(count).data)[0] > 0:
+        raise DataError(
+            f"The count {count!r} has blanks and no 0, so dropping those rows may drop all that had no event. If a "
+            f"blank means 0, fill it in. To drop them on purpose, use filters={{{count!r}: {{'at_least': 0}}}}."
+        )
+
+
+def _require_amounts(selection: Selection, name: str, what: str) -> None:
     with selection.processes.together():
         numbers = selection.kept(name).data
-        if (faulty := numbers < 0 if zero else numbers <= 0).any():
-            row = int(faulty.argmax())
+        negative = numbers < 0
+        if negative.any():
+            row = int(negative.argmax())
             raise DataError(
                 f"Column {name!r} has {shown(numbers[row])} in {selection.place(name, row)}, and {what} must be "
-                f"{'at least' if zero else 'above'} 0. Correct it, add it to missing_codes, or filter such rows out."
+                "at least 0. Correct it, add it to missing_codes, or filter such rows out."
             )
     if selection.units.get(name) == DATE:
         raise DataError(
             f"Column {name!r} holds dates, and {what} is an amount. Subtract the start of follow-up."
         )
-
-
-def person_time_column(selection: Selection, name: str) -> Column:
-    require_above(selection, selection.roles.outcome, True, "a count")
-    require_above(selection, name, False, "person-time")
-    column = describe_numbers(name, selection.kept(name).data, selection.weights.take(selection.span(name)))
-    return replace(column, scale=column.scale or 1.0, unit=selection.units.get(name, ""))

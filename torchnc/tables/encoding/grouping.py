@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchnc.core.columns import CLUSTER, COPIES, Layout
-from torchnc.core.errors import DataError
+from torchnc.core.errors import DataError, TooFewRowsError
 from torchnc.core.processes import Processes
 from torchnc.core.sentences import Tally, rows, say
 from torchnc.tables.labels import shown
@@ -13,26 +13,30 @@ _FEW_DIFFER = 10
 """Each is one independent comparison, and fewer cannot show its noise."""
 
 
-def checked_groups(
-    values: np.ndarray, layout: Layout, roles: Roles, processes: Processes
-) -> tuple[list[str], list[str]]:
-    """A note on the groups that the comparison rests on, and any warning."""
+def greatest(numbers: np.ndarray, codes: np.ndarray, count: int, processes: Processes) -> np.ndarray:
+    """The greatest number in each of `count` groups."""
+    ends = np.full(count, -np.inf)
+    np.maximum.at(ends, codes, numbers)
+    return np.max(processes.gather(ends), axis=0)
+
+
+def varies(numbers: np.ndarray, codes: np.ndarray, count: int, processes: Processes) -> np.ndarray:
+    """Whether the numbers differ within each group."""
+    return greatest(numbers, codes, count, processes) > -greatest(-numbers, codes, count, processes)
+
+
+def checked_groups(values: np.ndarray, layout: Layout, roles: Roles, processes: Processes) -> str:
+    """A note on the groups that the comparison rests on."""
     groups = layout.groups
     assert groups is not None
     codes = values[:, groups.column].astype(int)
 
-    def varies(column: int) -> np.ndarray:
-        ends = np.full((2, groups.count), -np.inf)
-        for end, sign in zip(ends, (1, -1), strict=True):
-            np.maximum.at(end, codes, sign * values[:, column])
-        return np.max(processes.gather(ends), axis=0).sum(0) > 0
-
-    if varies(CLUSTER).any():
+    if varies(values[:, CLUSTER], codes, groups.count, processes).any():
         raise DataError(
             f"Some groups of {roles.within!r} span several clusters of {roles.cluster!r}, and a group's rows are not "
             "independent once its mean is taken out. Leave out cluster, or give one that holds whole groups."
         )
-    differ = varies(layout.treatment.index)
+    differ = varies(values[:, layout.treatment.index], codes, groups.count, processes)
     if not differ.any():
         raise DataError(
             f"The treatment {roles.treatment!r} is the same within every group of {roles.within!r}, so nothing can be "
@@ -48,11 +52,14 @@ def checked_groups(
                 f"No group that differs in the treatment has {modifier.name} = {shown(level)}, so the effect there "
                 f"cannot be estimated. Merge that level, or give {modifier.name!r} as a plain covariate."
             )
+    if differ.sum() < _FEW_DIFFER:
+        raise TooFewRowsError(
+            f"Too few rows: fewer than {_FEW_DIFFER} groups of {roles.within!r} differ in the treatment, and "
+            "intervals need that many. Add groups, or leave out within."
+        )
     inside = sum(processes.gather(values[differ[codes], COPIES].sum()))
-    note = say(
+    return say(
         f"Comparisons are within the groups of {roles.within!r}. The effect comes from the ", Tally(int(differ.sum())),
         " groups that differ in the treatment, which hold ", rows(inside), ". There are ", Tally(groups.count),
         " groups in all.",
     )  # fmt: skip
-    few = f"Fewer than {_FEW_DIFFER} groups of {roles.within!r} differ in the treatment, so the intervals may be wrong."
-    return [note], [f"{few} Add groups, or leave out within."] * bool(differ.sum() < _FEW_DIFFER)

@@ -4,25 +4,29 @@ from collections import Counter
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 
 from torchnc.core.columns import FIRST, SECOND, Layout
 from torchnc.core.errors import DataError, DataWarning, TooFewRowsError, warn
 from torchnc.core.processes import ALONE, Processes
 from torchnc.core.sentences import Detail, Tally, rows, say
+from torchnc.tables.cleaning.imputations import refuse_stacked
 from torchnc.tables.cleaning.matches import findings
 from torchnc.tables.cleaning.prepared import Prepared, Source, open_source, require_mentioned
 from torchnc.tables.cleaning.recipe import NO_RECIPE, Recipe
+from torchnc.tables.encoding.blanks import refuse_telling_blanks
 from torchnc.tables.encoding.comparison import compare
-from torchnc.tables.encoding.copies import copied_columns
+from torchnc.tables.encoding.copies import refuse_copies
+from torchnc.tables.encoding.episodes import refuse_late_starts, refuse_split_people
 from torchnc.tables.encoding.grouping import checked_groups
 from torchnc.tables.encoding.outliers import outlying_weight
 from torchnc.tables.encoding.selection import Selection, SourceRows
-from torchnc.tables.encoding.stacking import stacked_copies
+from torchnc.tables.encoding.stacking import refuse_copied_files
 from torchnc.tables.encoding.table import Comparison, Table
 from torchnc.tables.encoding.variables import Variables
 from torchnc.tables.limits import MIN_CLUSTERS, MIN_ROWS
-from torchnc.tables.names import unknown_column
+from torchnc.tables.names import STACK_COLUMN, TELLTALES, unknown_column
 from torchnc.tables.roles import Roles
 
 
@@ -42,23 +46,27 @@ def load_table(
     """
     recipe = _recipe_for(data, recipe)
     if outcome_data is None:
-        parts = [SourceRows(open_source(data, roles.columns, (), recipe, processes), roles.columns)]
+        telltales = (STACK_COLUMN,) if roles.event is None else TELLTALES
+        source = open_source(data, roles.columns, (), recipe, processes, telltales=telltales)
+        parts = [SourceRows(source, roles.columns)]
     else:
         parts = _two_samples(data, outcome_data, roles, recipe, processes)
     sources = [part.source for part in parts]
     require_mentioned(sources, roles.categorical)
+    missed = []
+    for source in sources:
+        refuse_stacked(source, roles.columns)
+        missed += [*source.warnings, *findings(source.matches, source.recipe, whole=True)]
     optional = roles.covariates if recipe.missing_covariates == "keep" else ()
     levels = [*roles.categorical, *filter(None, [roles.event])]
     numbers = [name for name in roles.outcomes if name != roles.event]
     selection = Selection(parts, roles, processes, levels=levels, numbers=numbers, optional=optional)
-    missed = [
-        text for source in sources for text in (*source.warnings, *findings(source.matches, whole=True))
-    ]
+    refuse_telling_blanks(selection)
     _require_rows(selection, missed)
     groups, n_groups = selection.clusters(roles.within)
     clusters, n_clusters = (groups, n_groups) if roles.cluster is None else selection.clusters(roles.cluster)
     _require_clusters(roles, n_clusters)
-    warnings = list(dict.fromkeys(missed)) + _missing_warnings(selection, recipe)
+    warnings = list(dict.fromkeys(missed)) + _missing_warnings(selection)
     variables = Variables(selection)
     layout = variables.layout(n_clusters, n_groups)
     comparison = _comparison(selection, layout)
@@ -67,19 +75,16 @@ def load_table(
     notes = selection.notes + variables.notes
     if layout.groups is not None:
         values[:, layout.groups.column] = groups
-        remarks, doubts = checked_groups(values, layout, roles, processes)
-        notes, warnings = notes + remarks, warnings + doubts
-    for part in (
-        parts if roles.frequency_weights is None else ()
-    ):  # Tables of counts repeat their rows by design.
-        warnings += stacked_copies(part, values, layout, processes)
+        notes.append(checked_groups(values, layout, roles, processes))
+    _require_one_row_each(selection, values, layout)
+    refuse_copies(values, layout, variables.fills, processes)
     notes += [
         f"{part.title} has no column {name!r}, so its rows have weight 1."
         for part in parts
         for name in roles.weights
         if name not in part.names
     ]
-    warnings += variables.warnings + copied_columns(values, layout, selection.n_rows, processes)
+    warnings += variables.warnings
     for name in roles.weights:
         warnings += outlying_weight(
             name, selection.kept(name).data, processes, partial(selection.place, name)
@@ -163,16 +168,31 @@ def _require_clusters(roles: Roles, count: int) -> None:
         )
 
 
-def _missing_warnings(selection: Selection, recipe: Recipe) -> list[str]:
+def _require_one_row_each(selection: Selection, values: np.ndarray, layout: Layout) -> None:
+    """Refuse rows that would count one person as several."""
+    roles, processes = selection.roles, selection.processes
+    unit = roles.cluster or roles.within
+    if roles.event is not None:
+        refuse_late_starts(selection)
+        if unit is not None:
+            refuse_split_people(values, layout, unit, processes)
+    # Tables of counts, and the waves of a panel, repeat their rows by design.
+    if unit is None and roles.frequency_weights is None and roles.person_time is None:
+        for part in selection.parts:
+            refuse_copied_files(part, values, layout, processes)
+
+
+def _missing_warnings(selection: Selection) -> list[str]:
     dropped, offered = _incomplete(selection), sum(part.source.n_rows for part in selection.parts)
     if dropped <= offered / 10:
         return []
-    keep = "missing_covariates='keep' keeps rows that lack only covariates"
-    helps = recipe.missing_covariates == "drop" and any(
-        map(selection.missing.get, selection.roles.covariates)
-    )
+    remedy = "The result describes only the rows kept. To use them all, impute the values and give imputed."
+    if set(selection.roles.covariates).intersection(selection.lacking()):
+        remedy += (
+            " missing_covariates='keep' is no substitute: it is biased if those covariates still confound in the "
+            "rows that lack them."
+        )
     share = Detail(f" ({dropped / offered:.0%})", "", (dropped, offered - dropped))
-    remedy = f"The option {keep}." if helps else f"Compare the rows kept and dropped; {keep}, but not these."
     removed = say("Missing values removed ", Tally(dropped), " of ", rows(offered), share)
     return [say(removed, ": ", selection.gaps(), f". {remedy}")]
 

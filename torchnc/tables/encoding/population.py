@@ -13,8 +13,9 @@ from torchnc.core.sentences import Tally, rows, say
 from torchnc.tables.cells import Cells
 from torchnc.tables.cleaning.matches import findings
 from torchnc.tables.cleaning.prepared import Source, open_source
-from torchnc.tables.encoding import checks
+from torchnc.tables.encoding.codes import refuse_undeclared_codes
 from torchnc.tables.encoding.columns import encode_cells, in_fitted_unit
+from torchnc.tables.encoding.precision import decimals
 from torchnc.tables.encoding.selection import Selection, SourceRows
 from torchnc.tables.encoding.table import Table
 from torchnc.tables.labels import Pairs, Places, shown
@@ -38,7 +39,9 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
     design = [name for name in (*roles.weights, roles.cluster) if name is not None and name not in needed]
     read = recipe.sources(needed + design)
     allowed = {name: rule for name, rule in recipe.allowed.items() if name in read}
-    source = open_source(data, needed, design, replace(recipe, allowed=allowed), processes, "the population")
+    source = open_source(
+        data, needed, design, replace(recipe, allowed=allowed), processes, "the population", telltales=()
+    )
     levels = [column.name for column in columns if column.categorical]
     optional = list(table.fills)
     if recipe.missing_covariates == "keep":
@@ -55,7 +58,7 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
         raise DataError(f"The population has no row that can be used. {selection.losses()}Give at least one.")
     clusters, n_clusters = selection.clusters(roles.cluster)
     values = selection.matrix(table.layout.width, clusters)
-    warnings = [*source.warnings, *findings(source.matches, whole=False)]
+    warnings = [*source.warnings, *findings(source.matches, source.recipe, whole=False)]
     for column in columns:
         cells = selection.kept(origins.get(column.name, column.name))
         if column.categorical:
@@ -63,12 +66,12 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
         elif column.name in origins:
             numbers = cells.missing()
         else:
-            cells = Cells(in_fitted_unit(column, cells.data, selection.units.get(column.name, "")))
+            numbers = in_fitted_unit(column, cells.data, selection.units.get(column.name, ""))
+            cells = Cells(decimals(numbers, True) if column.single else numbers)
             numbers = np.where(cells.missing(), np.float64(table.fills.get(column.name, 0)), cells.data)
             low, high = selection.weights.extremes(numbers)
-            if low < column.low or high > column.high:
-                seen = replace(column, low=low, high=high, values=())
-                warnings += checks.undeclared_codes(seen, numbers, selection.weights)
+            if (low < column.low or high > column.high) and column.name not in allowed:
+                refuse_undeclared_codes(column.name, numbers, selection.weights, heaps=True)
         values[:, column.index] = encode_cells(column, numbers)
     incomplete = sum(processes.gather(int(selection.parts[0].incomplete.sum())))
     if incomplete > source.n_rows / 10:

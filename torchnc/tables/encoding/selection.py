@@ -14,12 +14,16 @@ from torchnc.tables.cells import Cells, one_unit, stack
 from torchnc.tables.cleaning.prepared import Prepared
 from torchnc.tables.cleaning.screening import Step
 from torchnc.tables.encoding.content import as_answers, check_numbers, decide
+from torchnc.tables.encoding.precision import decimals, held_as_singles
 from torchnc.tables.encoding.weights import Weights
 from torchnc.tables.labels import shown
-from torchnc.tables.levels import cluster_codes, spelt_alike
+from torchnc.tables.levels import cluster_codes, spelt_alike, with_level_for_missing
 from torchnc.tables.limits import MAX_COPIES
+from torchnc.tables.names import BLANK
 from torchnc.tables.quantities import described
 from torchnc.tables.roles import Roles
+
+INCOMPLETE = "Drop rows with missing values"
 
 
 @dataclass(eq=False)
@@ -36,6 +40,8 @@ class SourceRows:
         size = len(self.source.sheet) if selected is None else int(selected.sum())
         self.incomplete = np.zeros(size, bool)
         self.weightless = np.zeros(size, bool)
+        self.timeless = np.zeros(size, bool)
+        """The rows with neither person-time nor an event, which add nothing to a rate."""
         self.kept: np.ndarray | None = None
         self.span = slice(0, size)
         """Where the kept rows lie in this process's matrix."""
@@ -48,7 +54,7 @@ class SourceRows:
 
 
 class Selection:
-    """Checks every cell, and drops the rows with a missing value or a weight of 0.
+    """Checks every cell, and drops the rows with a missing value, a weight of 0 or no person-time.
 
     Columns in `levels` or `numbers` are read that way, and others by what they hold. A row may lack
     the columns in `optional`.
@@ -68,10 +74,16 @@ class Selection:
         self.levels, self._optional = set(levels), set(optional)
         self.missing: dict[str, int] = {}
         self.units: dict[str, str] = {}
+        self.singles: set[str] = set()
+        """Those of the columns that questions name which came in single precision."""
         self.notes = [note for part in parts for note in part.source.notes]
         self._parsed: dict[tuple[SourceRows, str], Cells] = {}
         for name in dict.fromkeys(name for part in parts for name in part.names):
             self._inspect(name, name in numbers or name in roles.weights)
+        if roles.person_time is not None:
+            for part in self.holders(roles.person_time):
+                count, time = (self.offered(part, name).data for name in (roles.outcome, roles.person_time))
+                part.timeless = (count == 0) & (time == 0)
         self.flow = self._drop()
         self.n_rows = self.flow[-1].left
         self.size = parts[-1].span.stop
@@ -97,7 +109,7 @@ class Selection:
         return slice(holders[0].span.start, holders[-1].span.stop)
 
     def kept(self, name: str) -> Cells:
-        return stack([self._cells(part, name).take(part.kept) for part in self.holders(name)])
+        return stack([self.offered(part, name).take(part.kept) for part in self.holders(name)])
 
     def codes(self, name: str, cells: Cells | None = None) -> Cells:
         """The kept `cells` of a column of levels or clusters, spelt alike in every source."""
@@ -113,7 +125,7 @@ class Selection:
 
     def dropped(self, name: str) -> Cells:
         """The column's cells in the rows that were dropped for a missing value."""
-        return stack([self._cells(part, name).take(part.incomplete) for part in self.holders(name)])
+        return stack([self.offered(part, name).take(part.incomplete) for part in self.holders(name)])
 
     def place(self, name: str, row: int) -> str:
         """Words that lead the user to a row of `kept(name)`."""
@@ -150,16 +162,20 @@ class Selection:
             before += part.n_rows
         return values
 
-    def _cells(self, part: SourceRows, name: str) -> Cells:
+    def offered(self, part: SourceRows, name: str) -> Cells:
+        """One source's cells, before any row is dropped."""
         return self._parsed.get((part, name)) or part.source.cells(name, name in self.levels)
 
     def _inspect(self, name: str, numeric: bool) -> None:
         holders = self.holders(name)
         with self.processes.together():
-            columns = [self._cells(part, name) for part in holders]
+            columns = [self.offered(part, name) for part in holders]
         may_be_levels = not numeric
         if name == self.roles.outcome:
             columns = self._answers(name, columns)
+        if name == self.roles.event and "" in (self.roles.censored or ()):
+            columns = [with_level_for_missing(cells.as_codes(), BLANK) for cells in columns]
+            self._parsed[holders[0], name] = columns[0]
         if not numeric and name not in self.levels and name in self.roles.variables:
             content = decide(name, columns, self.processes)
             numeric = content.numeric
@@ -180,6 +196,8 @@ class Selection:
                 missing += int(np.count_nonzero(absent))
                 if name not in self._optional or name == self.roles.cluster:
                     part.incomplete |= absent
+        if name in self.roles.compared and name not in self.levels:
+            self._as_decimals(name)
         self.missing[name] = sum(self.processes.gather(missing))
         found = sorted({unit for share in self.processes.gather(units) for unit in share if unit is not None})
         found = [YEAR] if found == ["", YEAR] else found
@@ -190,6 +208,16 @@ class Selection:
             self.units[name] = found[0]
             read = {DATE: "seconds from 1970", SECONDS: "seconds"}.get(found[0], "numbers, and not as levels")
             self.notes.append(f"Column {name!r} holds {described(found[0])}, which were read as {read}.")
+
+    def _as_decimals(self, name: str) -> None:
+        for part in self.holders(name):
+            cells = self.offered(part, name)
+            if not any(self.processes.gather(cells.data.dtype.kind == "f")):
+                continue
+            single = held_as_singles(cells.data, self.processes)
+            self._parsed[part, name] = replace(cells, data=decimals(cells.data, single))
+            if single:
+                self.singles.add(name)
 
     def _answers(self, name: str, columns: list[Cells]) -> list[Cells]:
         """An outcome of yes and no becomes 1 and 0."""
@@ -222,16 +250,22 @@ class Selection:
         flow = [Step("Rows read", 0, sum(part.source.flow[0].left for part in self.parts))]
         start = 0
         for part in self.parts:
-            unusable = part.incomplete | part.weightless
-            own = (int(np.count_nonzero(part.incomplete)), int(np.count_nonzero(unusable)))
-            incomplete, dropped = (sum(x) for x in zip(*self.processes.gather(own), strict=True))
-            part.kept = ~unusable if own[1] else None
-            part.span = slice(start, start + len(unusable) - own[1])
-            part.n_rows, start = part.source.n_rows - dropped, part.span.stop
-            steps = [(step.label, step.removed) for step in part.source.flow[1:]]
-            steps.append(("Drop rows with missing values", incomplete))
+            reasons = {INCOMPLETE: part.incomplete}
             if any(name in part.names for name in self.roles.weights):
-                steps.append(("Drop rows of weight 0", dropped - incomplete))
+                reasons["Drop rows of weight 0"] = part.weightless
+            if any(self.processes.gather(bool(part.timeless.any()))):
+                reasons["Drop rows with no person-time"] = part.timeless
+            steps = [(step.label, step.removed) for step in part.source.flow[1:]]
+            kept = np.ones(len(part.incomplete), bool)
+            part.n_rows = part.source.n_rows
+            for label, unusable in reasons.items():
+                removed = sum(self.processes.gather(int(np.count_nonzero(kept & unusable))))
+                steps.append((label, removed))
+                part.n_rows -= removed
+                kept &= ~unusable
+            part.kept = None if kept.all() else kept
+            part.span = slice(start, start + int(np.count_nonzero(kept)))
+            start = part.span.stop
             for label, removed in steps:
                 label = f"{label} ({part.title})" if len(self.parts) > 1 else label
                 flow.append(Step(label, removed, flow[-1].left - removed))
@@ -252,12 +286,16 @@ class Selection:
         sentence = f"The step {worst.label!r} removed {worst.removed:,} of {rows(self.flow[0].left)}"
         return (
             f"{sentence}; missing values are in {self.gaps()}. "
-            if "missing" in worst.label and self.gaps()
+            if worst.label.startswith(INCOMPLETE) and self.gaps()
             else f"{sentence}. "
         )
 
+    def lacking(self) -> Counter[str]:
+        """The count of missing values in each column where they remove the row."""
+        return Counter({name: n for name, n in self.missing.items() if n and name not in self._optional})
+
     def gaps(self) -> str:
         """The columns whose missing values remove most rows, with their counts."""
-        counts = Counter({name: n for name, n in self.missing.items() if n and name not in self._optional})
+        counts = self.lacking()
         listed = joined(say(f"{name!r} (", Tally(count), ")") for name, count in counts.most_common(8))
         return say(listed, f" and {len(counts) - 8} more columns" * (len(counts) > 8))

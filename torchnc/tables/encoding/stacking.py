@@ -3,6 +3,7 @@
 import numpy as np
 
 from torchnc.core.columns import Layout
+from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
 from torchnc.tables.cleaning.sheet import ROWS_PER_FILE
 from torchnc.tables.encoding.selection import SourceRows
@@ -11,24 +12,13 @@ _COMPARED, _FEWEST = 2000, 20
 """The first rows of each file that are compared, and the fewest that they must share."""
 _AGREEMENT = 0.5
 """Cohen's kappa. A column that is half imputed still reaches it, and another year's people stay near 0."""
-_MARKS = (".imp", "_imputation_", "_mi_m", "imputation_")
-"""The column that mice, SAS, Stata and SPSS add to stacked imputations."""
-_REMEDY = (
-    "Stacked, they count each person several times, and the intervals are too narrow. If they are imputations, "
-    "give one table for each, with imputed=True."
-)
 
 
-def stacked_copies(part: SourceRows, values: np.ndarray, layout: Layout, processes: Processes) -> list[str]:
-    """A warning if two files agree row by row in the outcome and most other columns, or the table says so itself."""
+def refuse_copied_files(part: SourceRows, values: np.ndarray, layout: Layout, processes: Processes) -> None:
+    """Refuse two files that agree row by row in the outcome and most other columns."""
     source, sheet = part.source, part.source.sheet
-    for name in source.header:
-        if name.casefold() in _MARKS and name not in source.recipe.filters:
-            return [
-                f"The column {name!r} suggests that the rows are several imputations of one table. {_REMEDY}"
-            ]
     if len(sheet.files) < 2:
-        return []
+        return
     places = sheet.index.to_numpy()
     for kept in (source.selected, part.kept):
         places = places if kept is None else places[kept]
@@ -48,5 +38,7 @@ def stacked_copies(part: SourceRows, values: np.ndarray, layout: Layout, process
         telling, agree = chance < 1, (a == b).mean(0) - chance >= _AGREEMENT * (1 - chance)
         if (agree[0] or not telling[0]) and telling.sum() > 1 and agree[telling].mean() > 0.5:
             names = " and ".join(repr(name.rpartition("/")[2]) for name in sheet.files[file - 1 : file + 1])
-            return [f"The files {names} look like copies of one table. {_REMEDY}"]
-    return []
+            raise DataError(
+                f"The files {names} look like copies of one table, which would count each person several times. If "
+                "they are imputations, give imputed=True. If they follow the same people, give cluster."
+            )

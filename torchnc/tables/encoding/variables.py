@@ -7,29 +7,29 @@ import numpy as np
 from torchnc.core.columns import RESERVED, Column, Groups, Layout
 from torchnc.core.errors import DataError
 from torchnc.core.sentences import Detail, rows, say
-from torchnc.tables.cells import Cells, code_type
+from torchnc.tables.cells import Cells
 from torchnc.tables.encoding import checks
+from torchnc.tables.encoding.codes import refuse_undeclared_codes
 from torchnc.tables.encoding.columns import describe_levels, describe_numbers, encode_cells
 from torchnc.tables.encoding.events import event_column
-from torchnc.tables.encoding.follow_up import person_time_column, require_above
+from torchnc.tables.encoding.follow_up import check_counts, check_times
 from torchnc.tables.encoding.outliers import outlying_value
 from torchnc.tables.encoding.selection import Selection
+from torchnc.tables.encoding.weights import Weights
 from torchnc.tables.labels import shown
-from torchnc.tables.levels import shared_levels
+from torchnc.tables.levels import shared_levels, with_level_for_missing
 from torchnc.tables.limits import MAX_TOTAL_LEVELS
 from torchnc.tables.names import MISSING_LEVEL, flag_name
+from torchnc.tables.quantities import number_in
 
-
-def with_missing_level(cells: Cells) -> Cells:
-    """Coded `cells` in which missing values have a level of their own."""
-    labels = (*cells.labels, MISSING_LEVEL)
-    codes = cells.spread(range(len(cells.labels)), len(cells.labels), code_type(len(labels)))
-    return Cells(codes, cells.kind).relabel(labels)
+_RISK = "That is biased if it still confounds in those rows. If it may, impute it."
 
 
 def _kept(name: str, absent: int, how: str) -> str:
     """A report gives this count in its baseline table, which hides it if that would give another away."""
-    return say(f"Column {name!r} is missing in ", Detail(str(rows(absent)), "some rows"), f", kept {how}.")
+    return say(
+        f"Column {name!r} is missing in ", Detail(str(rows(absent)), "some rows"), f", kept {how}. {_RISK}"
+    )
 
 
 class Variables:
@@ -45,24 +45,28 @@ class Variables:
 
     def layout(self, clusters: int, groups: int) -> Layout:
         roles = self.selection.roles
+        event = None if roles.event is None else self._event(roles.event)
+        person_time = None if roles.person_time is None else self._person_time(roles.person_time)
+        for name in roles.weights:
+            weights, unweighted = self.selection.kept(name).data, Weights(self.selection.processes)
+            if unweighted.extremes(weights)[1] > 99:  # A stratum's weight may well be 9 or 99.
+                self._refuse_codes(name, weights, unweighted)
         (outcome,) = self._role("outcome", (roles.outcome,))
         (treatment,) = self._role("treatment", (roles.treatment,))
-        self.notes += [
-            *checks.binned_dose(treatment),
-            *(() if roles.event or roles.person_time else checks.coded_outcome(outcome)),
-        ]
+        self.notes += checks.binned_dose(treatment)
+        if event is None and person_time is None:
+            if not self._vouched_for(outcome.name):
+                checks.refuse_ones_and_twos(outcome)
+            self.notes += checks.coded_outcome(outcome)
         nc_treatment = self._role("nc_treatment", roles.nc_treatment)
         nc_outcome = self._role("nc_outcome", roles.nc_outcome)
         covariates = self._role("covariates", roles.covariates)
         by_name = {column.name: column for column in covariates}
         modifiers = tuple(by_name[name] for name in roles.modifiers if name in by_name)
-        event = person_time = None
-        if roles.event is not None:
-            require_above(self.selection, roles.outcome, True, "a time to an event")
-            event, self._codes[roles.event] = event_column(self.selection, roles.event)
+        if event is not None:
             event = replace(event, index=self._next())
-        if roles.person_time is not None:
-            person_time = replace(person_time_column(self.selection, roles.person_time), index=self._next())
+        if person_time is not None:
+            person_time = replace(person_time, index=self._next())
         others = event, person_time, Groups(self._next(), groups) if groups else None
         return Layout(
             outcome,
@@ -87,6 +91,39 @@ class Variables:
         self._width += 1
         return self._width - 1
 
+    def _vouched_for(self, name: str) -> bool:
+        """Whether the recipe says which values the column may have. They are then taken as they are."""
+        return any(name in part.source.recipe.allowed for part in self.selection.holders(name))
+
+    def _refuse_codes(self, name: str, numbers: np.ndarray, weights: Weights) -> None:
+        roles = self.selection.roles
+        # Follow-up heaps at its end, and weights in their strata.
+        heaps = name in roles.variables and not (roles.event and name == roles.outcome)
+        if not self._vouched_for(name):
+            refuse_undeclared_codes(name, numbers, weights, heaps)
+
+    def _event(self, name: str) -> Column:
+        column, codes = event_column(self.selection, name)
+        check_times(self.selection, column, codes)
+        if not self._vouched_for(name):
+            checks.refuse_twin_levels(column)
+        # An undeclared 9 would become a cause.
+        numbers = np.array([number_in(level) for level in column.levels])
+        if column.censored is not None:
+            numbers[column.censored] = 0
+        if np.isfinite(numbers).all():
+            self._refuse_codes(name, numbers[codes], self.selection.weights.take(self.selection.span(name)))
+        self._codes[name] = codes
+        return column
+
+    def _person_time(self, name: str) -> Column:
+        selection = self.selection
+        check_counts(selection, name)
+        numbers, weights = selection.kept(name).data, selection.weights.take(selection.span(name))
+        self._refuse_codes(name, numbers, weights)
+        column = describe_numbers(name, numbers, weights)
+        return replace(column, scale=column.scale or 1.0, unit=selection.units.get(name, ""))
+
     def _role(self, role: str, names: tuple[str, ...]) -> tuple[Column, ...]:
         columns, constants = [], []
         for name in names:
@@ -95,9 +132,9 @@ class Variables:
                 if len(column.levels) == 1 or column.scale == 0:
                     constants.append(column)
                 else:
-                    columns.append(
-                        replace(column, index=self._next(), unit=self.selection.units.get(column.name, ""))
-                    )
+                    unit = self.selection.units.get(column.name, "")
+                    single = column.name in self.selection.singles
+                    columns.append(replace(column, index=self._next(), unit=unit, single=single))
         if constants and not columns and role != "covariates":
             found = " and ".join(f"{x.name!r} is {shown((*x.levels, x.low)[0])}" for x in constants[:5])
             raise DataError(
@@ -115,7 +152,7 @@ class Variables:
         first = [new for part in selection.holders(name) for _, new in part.source.sheet.labels(name)]
         cells = shared_levels(name, cells, selection.processes, first)
         if selection.missing[name] and (absent := self._count_missing(cells)):
-            cells = with_missing_level(cells)
+            cells = with_level_for_missing(cells, MISSING_LEVEL)
             self.notes.append(_kept(name, absent, f"as the level {MISSING_LEVEL!r}"))
         column = describe_levels(name, cells, weights)
         checks.refuse_named_rows(column, weights.count(len(cells.data)))
@@ -125,7 +162,8 @@ class Variables:
                 f"With column {name!r}, the columns have more than {MAX_TOTAL_LEVELS:,} levels in all, "
                 "which is the limit. Group some levels, or leave out a column."
             )
-        self.warnings += checks.twin_levels(column)
+        if not self._vouched_for(name):
+            checks.refuse_twin_levels(column)
         self.notes += checks.twin_codes(column)
         self._codes[name] = cells.data
         return column
@@ -141,7 +179,9 @@ class Variables:
         numbers, known = cells.data[present], weights.take(present)
         column = describe_numbers(name, numbers, known)
         rows_of = np.flatnonzero(~cells.missing()) if absent else range(len(numbers))
-        self.warnings += checks.undeclared_codes(column, numbers, known) or outlying_value(
+        if not column.discrete:
+            self._refuse_codes(name, numbers, known)
+        self.warnings += outlying_value(
             column, numbers, known, lambda row: selection.place(name, int(rows_of[row]))
         )
         if role == "covariates" and name not in selection.units:
