@@ -65,6 +65,8 @@ class Estimates:
     """How a standard error becomes an interval."""
     freedom: np.ndarray | None = None
     """With clusters, Student's degrees of freedom for each estimate and for its contrast with a dose, (points, 2)."""
+    residual_freedom: float = np.inf
+    """The rows less the degrees of freedom that the fit spent. A pooled curve's own depend on it."""
     measure: str = ""
     """What a level is, in words, where the outcome's name does not say: a rate, or the risk by some time."""
     trend: int = 0
@@ -151,14 +153,15 @@ class Estimates:
 
     @property
     def degrees_of_freedom(self) -> np.ndarray:
-        """Student's, for each estimate: from its effective clusters and, if it is pooled, by Rubin's rule."""
-        share = np.zeros(len(self))
-        if self.between is not None:
-            share = np.clip(np.diag(self.between) / np.clip(np.diag(self.covariance), 1e-300, None), 1e-4, 1)
-        inverse = share**2 / max(self.imputations - 1, 1)
-        if self.freedom is not None:
-            inverse += (1 - share) ** 2 / self.freedom[:, 0]
-        return np.divide(1, inverse, out=np.full(len(self), np.inf), where=inverse > 0)
+        """Student's, for each estimate: from its effective clusters and, if it is pooled, as Barnard and Rubin's."""
+        complete = np.full(len(self), np.inf) if self.freedom is None else self.freedom[:, 0]
+        if self.between is None:
+            return complete
+        complete = np.minimum(complete, self.residual_freedom)
+        share = np.diag(self.between) / np.clip(np.diag(self.covariance), 1e-300, None)
+        share = np.clip(share, 1e-4, 1 - 1e-4)
+        observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
+        return 1 / (share**2 / (self.imputations - 1) + 1 / observed)
 
     def _multiple(self, normal: float) -> np.ndarray:
         """Student's multiple with the same tail as the normal one."""
