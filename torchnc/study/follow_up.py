@@ -16,7 +16,7 @@ from torchnc.models.outcomes import Horizon
 from torchnc.models.pilot import PILOT_ROWS
 from torchnc.results.curve import Curve
 from torchnc.results.estimates import TIME, monotone
-from torchnc.tables import encode_value
+from torchnc.tables import raw_value
 from torchnc.tables.labels import Places, plain
 
 KEYS = ("at_time", "restricted_mean", "cause")
@@ -126,8 +126,7 @@ def _known(workspace: Workspace, what: str) -> Horizon:
 def _times(layout: Layout, given: list[Any], name: str) -> tuple[float, ...]:
     column, times = layout.outcome, []
     for time in given:
-        decoded = _tidy(encode_value(column, time) * column.scale + column.centre)
-        times.append(time if isinstance(time, int | float) and not isinstance(time, bool) else decoded)
+        times.append(time if type(time) is int else raw_value(column, time))
     if not times or min(times) < 0:
         raise DataError(
             f"{name} is {min(times, default='empty')}. Give a time of at least 0, as {column.name!r} is."
