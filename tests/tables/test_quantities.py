@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
-from tests.tables.base import BASE, ROW, N, csv, cycle, effect, fit, read, stata, told
+from tests.tables.base import BASE, ROW, N, csv, cycle, effect, fit, read, stata
 from tests.tables.helpers import assert_same, changed, column, refused
 from torchnc.tables.reading import delimited
 
@@ -149,7 +149,7 @@ def test_a_duration_takes_durations_as_doses(stored, tmp_path):
     assert "d (seconds)" in study.summary()
     for bound in (pd.Timedelta(days=10), "10 days"):
         assert read(data, filters={"d": {"above": bound}}).n_rows == (BASE.d > 10).sum()
-    with told("holds durations, so filters.d counts seconds"):
+    with refused("holds durations, and filters.d has a plain number"):
         read(data, filters={"d": {"above": 10}})
     values = study.bridge(**study.bridge.encode(frame))
     np.testing.assert_allclose(values, fit(BASE).bridge(**fit(BASE).bridge.encode(BASE)), rtol=1e-9)

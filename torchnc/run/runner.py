@@ -19,6 +19,7 @@ from torchnc.run.console import Console
 from torchnc.study.fit import fit
 from torchnc.study.study import Study
 from torchnc.tables import Prepared, prepare
+from torchnc.tables.cleaning.imputations import unstack
 from torchnc.tables.cleaning.prepared import open_source
 
 
@@ -97,13 +98,6 @@ def _fit(
 
 def _sources(config: Config, processes: Processes) -> dict[str, tuple[Prepared, ...]]:
     """Each subgroup's table, its two tables, or its imputed tables. The files are read once for all fits."""
-    if config.imputed:
-        each = [_sources(replace(config, data=[path], imputed=False), processes) for path in config.data]
-        if any(list(found) != list(each[0]) for found in each):
-            raise DataError(
-                "The imputed tables have different subgroups. List the ones wanted in subgroups.levels."
-            )
-        return {name: tuple(found[name][0] for found in each) for name in each[0]}
     roles = [roles_of(keywords) for keywords in (config.keywords, *(x.keywords for x in config.alternatives))]
     columns = list(dict.fromkeys(name for found in roles for name in found.columns))
     if config.outcome_data:
@@ -119,10 +113,29 @@ def _sources(config: Config, processes: Processes) -> dict[str, tuple[Prepared, 
             for paths, lacks in zip((config.data, config.outcome_data), lacking, strict=True)
         )
         return {WHOLE: tuple(tables)}
+    if config.subgroups is not None:
+        columns.append(config.subgroups.column)
+    each = [_subgroups(config, rows) for rows in _tables(config, columns, processes)]
+    if any(list(found) != list(each[0]) for found in each):
+        raise DataError(
+            "The imputed tables have different subgroups. List the ones wanted in subgroups.levels."
+        )
+    return {name: tuple(found[name] for found in each) for name in each[0]}
+
+
+def _tables(config: Config, columns: list[str], processes: Processes) -> list[Prepared]:
+    if not config.imputed:
+        return [prepare(config.data, columns, config.recipe, processes)]
+    if config.imputed is True and len(config.data) > 1:
+        return [prepare(path, columns, config.recipe, processes) for path in config.data]
+    marker = config.imputed if isinstance(config.imputed, str) else None
+    return unstack(config.data, marker, columns, config.recipe, processes)
+
+
+def _subgroups(config: Config, rows: Prepared) -> dict[str, Prepared]:
     if config.subgroups is None:
-        return {WHOLE: (prepare(config.data, columns, config.recipe, processes),)}
+        return {WHOLE: rows}
     column = config.subgroups.column
-    rows = prepare(config.data, [*columns, column], config.recipe, processes)
     if not rows.n_rows:
         raise DataError("No row passes the filters. Loosen them.")
     levels = config.subgroups.levels or rows.levels(column)
@@ -131,7 +144,7 @@ def _sources(config: Config, processes: Processes) -> dict[str, tuple[Prepared, 
             f"Column {column!r} makes {len(levels):,} subgroups of the {rows.n_rows:,} rows that pass the "
             f"filters. Give from 1 to the limit of {MAX_SUBGROUPS}, with subgroups.levels or recodes."
         )
-    sources: dict[str, tuple[Prepared, ...]] = {str(level): (rows.where(column, level),) for level in levels}
+    sources = {str(level): rows.where(column, level) for level in levels}
     for name in config.subgroups.expected_rows:
         if name not in sources:
             raise DataError(f"subgroups.expected_rows has no subgroup {name!r}. {suggestion(name, sources)}")
