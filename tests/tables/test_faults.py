@@ -267,14 +267,6 @@ def test_long_tails_top_codes_and_few_doses_are_real():
             assert read(BASE.assign(**change), covariates=[]).n_rows == N
 
 
-def test_an_outcome_of_1_and_2_is_a_flag_or_an_amount_as_the_user_says():
-    rows = BASE.assign(y=2 - BASE.e)
-    with refused("'y' is 1 or 2.*recodes.*allowed"):
-        read(rows)
-    assert_same(read(rows, recodes={"y": {2: 0}}), read(BASE.assign(y=BASE.e)))
-    assert read(rows, allowed={"y": [1, 2]}).layout.outcome.values == (1, 2)
-
-
 def test_too_few_groups_that_differ_are_refused():
     rows = BASE.assign(family=BASE.index // 2, d=(BASE.index < 18) & (BASE.index % 2 == 0))
     with refused("fewer than 10 groups of 'family'"):

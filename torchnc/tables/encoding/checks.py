@@ -68,15 +68,6 @@ def refuse_twin_levels(column: Column) -> None:
             )
 
 
-def refuse_ones_and_twos(outcome: Column) -> None:
-    """Registries write yes and no as 1 and 2, in either order, and a ratio of such means is no risk ratio."""
-    if outcome.values == (1.0, 2.0):
-        raise DataError(
-            f"The outcome {outcome.name!r} is 1 or 2. If those stand for no and yes, make them 0 and 1 with recodes. "
-            f"If they are amounts, give allowed={{{outcome.name!r}: [1, 2]}}."
-        )
-
-
 def twin_codes(column: Column) -> list[str]:
     """A note for two levels that are one number, spelt in two ways."""
     seen: dict[float, Label] = {}

@@ -5,17 +5,17 @@ Only the columns of a relation that the sample shows are then tried on every row
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from torchnc.core.columns import COPIES, FIRST, POSITION, RESERVED, SAMPLE, SECOND, SLACK, Column, Layout
 from torchnc.core.errors import DataError
 from torchnc.core.processes import Processes
 from torchnc.core.random import generator
+from torchnc.tables.encoding.regression import LevelEffects, Regression
 
 _SAMPLED, _RARE = 2000, 200
 """Rows beyond two for each coefficient, and further rows that have a column's rarer values."""
@@ -25,12 +25,10 @@ _SPARE = 10
 """With fewer residual degrees of freedom, any column looks determined."""
 _ROUNDING, _EXACT = 1e-2, 1e-3
 """What may be left of a determined column, as a share of its spread. An outcome may really have little noise."""
-_RIDGE = 1e-10
-"""Lets regressors be collinear among themselves, as covariates may."""
 _SLIPS, _FEWEST_VALUES = 0.005, 10
 """One column follows the order of another if it falls in under this share of steps. With few values it is a grouping,
 as smoking is of cigarettes."""
-_OUTCOME, _COVARIATE = "outcome", "covariate"
+_OUTCOME, _TREATMENT, _COVARIATE = "outcome", "treatment", "covariate"
 
 
 def refuse_copies(
@@ -38,7 +36,7 @@ def refuse_copies(
 ) -> None:
     """Refuse a linear relation across roles, and a column that is another in a different role on a new scale."""
     roles = dict.fromkeys(filter(None, (layout.outcome, layout.event)), _OUTCOME)
-    roles |= {layout.treatment: "treatment"}
+    roles |= {layout.treatment: _TREATMENT}
     roles |= dict.fromkeys(layout.nc_treatment, "negative-control treatment or instrument")
     roles |= dict.fromkeys(layout.nc_outcome, "negative-control outcome")
     roles |= dict.fromkeys(layout.covariates, _COVARIATE)
@@ -113,27 +111,39 @@ def _linear_relation(rows: np.ndarray, roles: Mapping[Column, str], group_column
     That is a canonical correlation of 1. The outcome is no regressor: a strong effect does not determine its cause.
     """
     groups = np.zeros(len(rows)) if group_column is None else rows[:, group_column]
-    constant = _Regression.of(rows, [], groups)
+    levels = cache(lambda columns: LevelEffects.of(rows, columns, groups))
     for role in dict.fromkeys(role for role in reversed(list(roles.values())) if role != _COVARIATE):
         own = [column for column in roles if roles[column] == role]
         others = [column for column in roles if roles[column] not in (role, _OUTCOME)]
-        regression = _Regression.of(rows, others, groups)
-        spare = rows[:, COPIES].sum() - regression.width - len(own)
-        if spare < _SPARE:
-            continue
-        targets = constant.residuals(np.column_stack([_as_one_number(rows, column) for column in own]))
-        variances, directions = np.linalg.eigh(targets.T @ targets / len(rows))
-        whitening = directions[:, variances > SLACK] / np.sqrt(variances[variances > SLACK])
-        if not whitening.size:
-            continue
-        left = regression.residuals(targets @ whitening)
-        weights = whitening @ np.linalg.eigh(left.T @ left)[1][:, 0]
-        target = targets @ weights
-        noise = regression.residuals(target[:, None]).std() * np.sqrt(rows[:, COPIES].sum() / spare)
-        if noise < (_EXACT if role == _OUTCOME else _ROUNDING) * _spread(target):
-            shares = dict(zip(own, np.abs(weights) * targets.std(0), strict=True)) | regression.shares(target)
-            return [column for column in (*own, *others) if shares[column] > max(noise, 1e-6)]
+        regression = Regression.of(rows, others, levels(tuple(c for c in others if c.categorical)))
+        targets = levels(()).residuals(np.column_stack([_as_one_number(rows, column) for column in own]))
+        related = _determined(own, targets, regression, _EXACT if role == _OUTCOME else _ROUNDING)
+        # An outcome that the treatment and the covariates fix has no confounding left, and its fit is exact.
+        exact = role == _OUTCOME and {roles[column] for column in related} == {role, _TREATMENT, _COVARIATE}
+        if related and not exact:
+            return related
     return []
+
+
+def _determined(
+    own: Sequence[Column], targets: np.ndarray, regression: Regression, limit: float
+) -> list[Column]:
+    """The columns in the best-fitted combination of `targets`, and in its fit, if under `limit` of it is left."""
+    count = regression.rows[:, COPIES].sum()
+    spare = count - regression.width - len(own)
+    variances, directions = np.linalg.eigh(targets.T @ targets / len(targets))
+    whitening = directions[:, variances > SLACK] / np.sqrt(variances[variances > SLACK])
+    if spare < _SPARE or not whitening.size:
+        return []
+    left = regression.residuals(targets @ whitening)
+    best = np.linalg.eigh(left.T @ left)[1][:, 0]
+    weights = whitening @ best
+    target = targets @ weights
+    noise = (left @ best).std() * np.sqrt(count / spare)
+    if noise >= limit * _spread(target):
+        return []
+    shares = dict(zip(own, np.abs(weights) * targets.std(0), strict=True)) | regression.shares(target)
+    return [column for column, share in shares.items() if share > max(noise, 1e-6)]
 
 
 def _as_one_number(rows: np.ndarray, column: Column) -> np.ndarray:
@@ -149,62 +159,6 @@ def _spread(numbers: np.ndarray) -> float:
     """The standard deviation, or less if a few huge values make most of it."""
     values = np.unique(numbers.round(9))
     return float(min(numbers.std(), 3 * np.median(np.abs(values - np.median(values)))))
-
-
-@dataclass(frozen=True)
-class _Regression:
-    """Least squares on some columns. Levels and groups stay sparse, so thousands of them cost little."""
-
-    rows: np.ndarray
-    columns: Sequence[Column]
-    flags: sparse.csc_array
-    owners: np.ndarray
-    """The index of the column that each flag is for, or -1 for a group's."""
-    factor: SuperLU
-    numbers: np.ndarray
-    """The numeric columns, less their regression on the flags."""
-
-    @classmethod
-    def of(cls, rows: np.ndarray, columns: Sequence[Column], groups: np.ndarray) -> "_Regression":
-        coded = {-1: groups} | {
-            column.index: rows[:, column.index] for column in columns if column.categorical
-        }
-        blocks = [_flags(codes) for codes in coded.values()]
-        flags = sparse.hstack(blocks, format="csc")
-        owners = np.repeat(list(coded), [block.shape[1] for block in blocks])
-        gram = flags.T @ flags
-        gram = sparse.csc_array(gram + _RIDGE * sparse.diags_array(gram.diagonal()))
-        factor = splu(gram, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        numbers = rows[:, [column.index for column in columns if not column.categorical]]
-        return cls(rows, columns, flags, owners, factor, numbers - flags @ factor.solve(flags.T @ numbers))
-
-    @property
-    def width(self) -> int:
-        return self.flags.shape[1] + self.numbers.shape[1]
-
-    def residuals(self, targets: np.ndarray) -> np.ndarray:
-        left = targets - self.flags @ self.factor.solve(self.flags.T @ targets)
-        return left - self.numbers @ self._slopes(left)
-
-    def shares(self, target: np.ndarray) -> dict[Column, float]:
-        """The standard deviation of each column's part in the fit to `target`."""
-        numeric = [column for column in self.columns if not column.categorical]
-        parts = self.rows[:, [column.index for column in numeric]] * self._slopes(target)
-        effects = self.factor.solve(self.flags.T @ (target - parts.sum(1)))
-        found = dict(zip(numeric, parts.std(0), strict=True))
-        for column in self.columns:
-            if column.categorical:
-                found[column] = (self.flags @ (effects * (self.owners == column.index))).std()
-        return found
-
-    def _slopes(self, targets: np.ndarray) -> np.ndarray:
-        gram = self.numbers.T @ self.numbers
-        return np.linalg.solve(gram + _RIDGE * len(self.rows) * np.eye(len(gram)), self.numbers.T @ targets)
-
-
-def _flags(codes: np.ndarray) -> sparse.csc_array:
-    places = np.unique(codes, return_inverse=True)[1]
-    return sparse.csc_array((np.ones(len(codes)), (np.arange(len(codes)), places)))
 
 
 def _same_order(

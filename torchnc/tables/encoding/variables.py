@@ -55,8 +55,6 @@ class Variables:
         (treatment,) = self._role("treatment", (roles.treatment,))
         self.notes += checks.binned_dose(treatment)
         if event is None and person_time is None:
-            if not self._vouched_for(outcome.name):
-                checks.refuse_ones_and_twos(outcome)
             self.notes += checks.coded_outcome(outcome)
         nc_treatment = self._role("nc_treatment", roles.nc_treatment)
         nc_outcome = self._role("nc_outcome", roles.nc_outcome)
