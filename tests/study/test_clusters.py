@@ -115,8 +115,9 @@ def test_the_freedom_follows_a_curve_into_its_parts_and_its_pool():
         [0, 1], by="group"
     )
     assert (curve[1].degrees_of_freedom == curve.degrees_of_freedom[2:]).all()
+    own = curve.degrees_of_freedom
     np.testing.assert_allclose(
-        torchnc.pool([curve, curve]).degrees_of_freedom, curve.degrees_of_freedom, rtol=1e-3
+        torchnc.pool([curve, curve]).degrees_of_freedom, own * (own + 1) / (own + 3), rtol=1e-3
     )
     gap = curve.versus(0).differences().take([1])
     student = 2 * stats.t.sf(abs(gap.estimate / gap.std_error), gap.degrees_of_freedom)

@@ -156,9 +156,9 @@ def test_pooling_follows_rubins_rules():
     between = 1.25 * estimates.var(ddof=1)
     total = variances.mean() + between
     row = torchnc.pool(curves).versus(0).to_frame().iloc[1]
-    assert row.upper == pytest.approx(
-        estimates.mean() + stats.t.ppf(0.975, 3 * (total / between) ** 2) * total**0.5
-    )
+    share, complete = between / total, 200 - 8
+    freedom = 1 / (share**2 / 3 + (complete + 3) / ((complete + 1) * complete * (1 - share)))
+    assert row.upper == pytest.approx(estimates.mean() + stats.t.ppf(0.975, freedom) * total**0.5)
     with pytest.raises(torchnc.DataError, match="different questions"):
         torchnc.pool([curves[0], curves[1].versus(0)])
 

@@ -134,7 +134,7 @@ def test_two_tables_and_named_causes():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"y": DATA.y.mask(DATA.index == 7, -1)}, "'y' has -1 in .*7.*at least 0"),
+        ({"y": DATA.y.mask(DATA.index == 7, -1), "ended": DATA.ended > 0}, "'y' has -1 in .*7.*at least 0"),
         ({"ended": DATA.ended.map({0: "0", 1: "censored", 2: "died"})}, "'ended' has the values .*censored="),
         ({"ended": 0}, "'ended' says that every row is censored"),
         ({"ended": DATA.ended - 1}, "'ended' has the values -1, 0, 1"),
