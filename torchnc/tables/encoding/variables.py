@@ -131,8 +131,7 @@ class Variables:
                     constants.append(column)
                 else:
                     unit = self.selection.units.get(column.name, "")
-                    single = column.name in self.selection.singles
-                    columns.append(replace(column, index=self._next(), unit=unit, single=single))
+                    columns.append(replace(column, unit=unit, single=column.name in self.selection.singles))
         if constants and not columns and role != "covariates":
             found = " and ".join(f"{x.name!r} is {shown((*x.levels, x.low)[0])}" for x in constants[:5])
             raise DataError(
@@ -142,7 +141,8 @@ class Variables:
         self.notes += [
             f"Column {x.name!r} is constant in the rows used, and was left out." for x in constants
         ]
-        return tuple(columns)
+        places = {name: self._next() for name in sorted(column.name for column in columns)}
+        return tuple(replace(column, index=places[column.name]) for column in columns)
 
     def _describe_levels(self, name: str) -> Column:
         selection = self.selection
