@@ -62,6 +62,13 @@ def test_version_2_gives_its_estimates_errors_and_effects_on_the_treated(name):
     assert_same(found, json.loads(path.with_suffix(".json").read_text()), 1e-5)
 
 
+def test_version_2_keeps_its_censored_level_when_it_is_saved_again(tmp_path):
+    study = torchnc.load(studies2.FOLDER / "competing.torchnc", device="cpu")
+    study.save(tmp_path / "again")
+    event = torchnc.load(tmp_path / "again", device="cpu").table.layout.event
+    assert event.levels[event.censored] == "censored"
+
+
 def test_a_saved_study_keeps_its_model_when_the_default_changes(monkeypatch):
     class Later(LinearModel):
         name, revision = "flexible", 99

@@ -35,6 +35,8 @@ FAULTS = [
     ("device = 'gpu'", "Unknown device"),
     ("kernels = {treatment = 'os.system()'}", "only data"),
     ("instruments = ['g']", "not both"),
+    ("censored = ['Alive']", "Name it with event"),
+    ("imputed = 2", "true, false or a column's name"),
     ("doses = [1,", "not valid TOML"),
 ]
 
@@ -43,6 +45,12 @@ FAULTS = [
 def test_a_fault_is_found_without_reading_a_row(tmp_path, line, message):
     with pytest.raises(DataError, match=re.escape(message)):
         Config.read(config(tmp_path, people(0), line))
+
+
+def test_an_alternative_with_another_event_does_not_inherit_censored(tmp_path):
+    text = "event = 'e'\ncensored = ['Alive', 9]\nat_time = 1\nalternatives = [{event = 'f'}, {seed = 1}]"
+    found = Config.read(config(tmp_path, people(0), text))
+    assert [other.keywords.get("censored") for other in found.alternatives] == [None, ["Alive", 9]]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

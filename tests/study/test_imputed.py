@@ -72,6 +72,7 @@ def listed():
         ("mice with originals", ".imp"),
         ("flong", True),
         ("SAS", True),
+        ("SPSS, with originals", True),
         ("counted from 0", "draw"),
         ("own originals", "draw"),
     ],
@@ -82,6 +83,11 @@ def test_stacked_imputations_equal_the_list_of_tables(layout, imputed, listed, t
         "mice with originals": lambda: files([stacked([ORIGINAL, *TABLES], ".imp")], tmp_path)[0],
         "flong": lambda: stata(tmp_path, flong(TABLES)),
         "SAS": lambda: files([stacked(TABLES, "_Imputation_", 1)], tmp_path),
+        "SPSS, with originals": lambda: stata(
+            tmp_path,
+            stacked([ORIGINAL, *TABLES], "Imputation_"),
+            value_labels={"Imputation_": {0: "Original"}},
+        ),
         "counted from 0": lambda: stacked(TABLES, "draw"),
         "own originals": lambda: stacked([ORIGINAL, *TABLES], "draw"),
     }[layout]()

@@ -148,6 +148,9 @@ def test_doses_and_subgroups_are_compared_at_their_stored_precision():
 
     for found, expected in zip(answers(singles), answers(doubles), strict=True):
         pd.testing.assert_frame_equal(found, expected)
+    for rows in (singles, singles.astype(float), doubles.assign(d=np.ceil(7 * COIN) * 0.1)):
+        kept = read(rows, filters={"d": {"at_most": 0.3, "none_of": 0.1}})
+        assert kept.layout.treatment.values == (0.2, 0.3)
     assert read(singles, categorical="d").layout.treatment.levels[:3] == (0.1, 0.2, 0.3)
 
 

@@ -11,8 +11,9 @@ import torch
 from tests.tables.helpers import births, changed, load, settings
 from torchnc.core.columns import POSITION
 from torchnc.core.errors import DataError
-from torchnc.core.processes import Processes
+from torchnc.core.processes import ALONE, Processes
 from torchnc.tables import load_population, load_table, prepare
+from torchnc.tables.cleaning.imputations import unstack
 from torchnc.tables.reading import delimited
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchnc.core.errors.DataWarning")
@@ -99,6 +100,18 @@ def test_files_are_divided_evenly_after_filtering(tmp_path, monkeypatch):
     assert_shares_make(
         on_three(work), load_table(prepare(FRAME, roles.columns, recipe).where("male", 1), roles)
     )
+
+
+def test_stacked_imputations_divide_too(tmp_path):
+    rows = births()
+    pd.concat(rows.assign(**{".imp": m, "age": rows.age + m}) for m in range(3)).to_csv(tmp_path / "a.csv")
+    roles, recipe = settings(filters={"education": {"above": 6}})
+
+    def first(processes):
+        tables = unstack(tmp_path / "a.csv", None, roles.columns, recipe, processes)
+        return load_table(tables[0], roles, processes=processes)
+
+    assert_shares_make(on_three(first), first(ALONE))
 
 
 def test_two_samples_and_populations_divide_too():

@@ -20,6 +20,9 @@ from torchnc.study.summary import Summary
 from torchnc.tables import Table
 from torchnc.tables.encoding.selection import INCOMPLETE
 
+_STRAY = 2
+"""An imputation may leave a row or two blank, as when it draws a value whose logarithm is taken."""
+
 
 def require_copies(tables: Sequence[Table]) -> None:
     """Refuse tables that cannot all be imputations of one."""
@@ -33,7 +36,7 @@ def require_copies(tables: Sequence[Table]) -> None:
         return
     for name in tables[0].missing:
         lacking = [place for place, table in enumerate(tables, 1) if table.missing[name]]
-        if len(lacking) == 1:
+        if len(lacking) == 1 and tables[lacking[0] - 1].missing[name] > _STRAY:
             raise DataError(
                 f"Imputed table {lacking[0]} lacks values of {name!r} that the others have, so it seems to be the "
                 "original data. Leave it out."

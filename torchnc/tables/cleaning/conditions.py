@@ -87,7 +87,9 @@ class Condition:
         if self.bounds:
             numbers = cells.as_numbers().data
             for key, bound in self.bounds:
-                passed &= _COMPARISONS[key](numbers, _as_stored(measure(bound)[0], numbers))
+                limit = measure(bound)[0]
+                at = np.isin(numbers, _as_stored([limit], numbers))
+                passed &= np.where(at, key.startswith("at_"), _COMPARISONS[key](numbers, np.float64(limit)))
         return passed
 
     def __str__(self) -> str:
@@ -132,7 +134,17 @@ def _matching(cells: Cells, values: Sequence[Label], quoted: set[Label]) -> list
     ]
 
 
-def _as_stored(numbers: float | list[float], data: np.ndarray) -> np.ndarray:
-    """A single-precision column holds 99.9 as the nearest single, so compare in that precision."""
-    with np.errstate(over="ignore"):
-        return np.array(numbers, np.float32 if data.dtype == np.float32 else float)
+def _as_stored(numbers: list[float], data: np.ndarray) -> np.ndarray:
+    """The values that stand for `numbers` in a column like `data`.
+
+    Single precision holds 99.9 as the nearest single, which it stays if the column is later made double.
+    Arithmetic may leave a double one step from its decimal.
+    """
+    given = np.array(numbers, float)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if data.dtype == np.float32:
+            return given.astype(np.float32)
+        fractions = given[given % 1 > 0]
+        singles = fractions.astype(np.float32)
+        steps = [np.nextafter(fractions, side) for side in (-np.inf, np.inf)]
+        return np.concatenate([given, singles[singles % 1 > 0], *steps])

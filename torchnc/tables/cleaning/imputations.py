@@ -12,7 +12,7 @@ from torchnc.core.processes import Processes
 from torchnc.core.sentences import rows, say
 from torchnc.tables.cleaning.prepared import Prepared, Source, open_source, screened
 from torchnc.tables.cleaning.recipe import Recipe
-from torchnc.tables.labels import spelt_number
+from torchnc.tables.labels import spells_number, spelt_number
 from torchnc.tables.limits import MIN_ROWS
 from torchnc.tables.names import IMPUTATION_COLUMN, STACK_COLUMN
 
@@ -40,7 +40,9 @@ def unstack(
         raise DataError(
             f"Column {marker!r} numbers the imputations, and is missing in some rows. Fill it in."
         )
-    copies = {spelt_number(level): whole.where(marker, level) for level in whole.levels(marker)}
+    # SPSS labels its 0 "Original data". An R factor in a Stata file has the number as its label, and another code.
+    codes = {label: code for code, label in whole.sheet.labels(marker) if not spells_number(label)}
+    copies = {spelt_number(codes.get(x, x)): whole.where(marker, x) for x in whole.levels(marker)}
     original = copies.pop(0) if _has_originals(marker, copies) else None
     _require_whole(marker, copies, original)
     tables = list(copies.values())
@@ -103,8 +105,7 @@ def _blanks(table: Prepared) -> int:
 
 def _require_whole(marker: str, copies: dict[Label, Prepared], original: Prepared | None) -> None:
     """Rows that were filtered beforehand may differ between imputations, but none has fewer than the original."""
-    sizes = {table.n_rows for table in copies.values()}
-    if original is not None and min(sizes, default=original.n_rows) < original.n_rows:
+    if original is not None and any(table.n_rows < original.n_rows for table in copies.values()):
         raise DataError(
             f"The imputations in {marker!r} have fewer rows than the original data, so they are not whole tables. "
             "That is Stata's mlong style: use `mi convert flong`, and save the table again."
