@@ -1,5 +1,7 @@
 import os
 import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import pytest
@@ -11,7 +13,7 @@ from torchnc.output.folder import publish, require_room
 OLD = {"curve.csv": b"old curve", "report.html": b"old page", "effect-1.csv": b"old only"}
 NEW = {"curve.csv": b"new curve", "report.html": b"new page", "effect-2.csv": b"new only"}
 THEIRS = {"notes.txt": b"mine"}
-STEPS = ("replace", "symlink", "link", "unlink", "rmdir", "mkdir", "fsync")
+STEPS = ("replace", "unlink", "rmdir", "mkdir", "fsync")
 
 
 @pytest.fixture
@@ -21,7 +23,7 @@ def folder(tmp_path):
     return tmp_path / "out"
 
 
-def moments(folder, monkeypatch, links):
+def moments(folder, monkeypatch):
     """Copies of the folder before each step of a write: all that a kill could leave."""
     copies, busy = [], []
 
@@ -33,8 +35,6 @@ def moments(folder, monkeypatch, links):
                 busy.append(True)
                 copies.append(shutil.copytree(folder, folder.parent / str(len(copies)), symlinks=True))
                 busy.clear()
-            if not links and name in ("symlink", "link"):
-                raise OSError("not supported")
             return real(*arguments, **keywords)
 
         return step
@@ -52,25 +52,58 @@ def test_a_run_replaces_only_the_last_runs_files(folder):
     assert not any(path.is_symlink() or path.is_dir() for path in folder.iterdir())
 
 
-def test_a_kill_at_any_step_leaves_one_whole_run(folder, monkeypatch):
-    copies = moments(folder, monkeypatch, links=True)
-    states = [[OLD | THEIRS, NEW | THEIRS].index(contents_of(copy)) for copy in copies]
-    assert states == sorted(states)
-    assert min(states.count(0), states.count(1)) > 10
+def test_a_kill_at_any_step_mixes_no_runs_and_loses_nothing(folder, monkeypatch):
+    copies = moments(folder, monkeypatch)
+    assert len(copies) > 10
     for copy in copies:
+        found = contents_of(copy)
+        aside = {path.name: path.read_bytes() for path in copy.glob(".torchnc-writing*/old/[!.]*")}
+        assert any(found.items() <= (run | THEIRS).items() for run in (OLD, NEW))
+        assert found == NEW | THEIRS or OLD.items() <= (found | aside).items()
+        require_room(copy, NEW)
         publish(copy, {"curve.csv": b"third"})
         assert contents_of(copy) == {"curve.csv": b"third"} | THEIRS
-        assert not any(path.is_symlink() or path.is_dir() for path in copy.iterdir())
+        assert not any(path.is_dir() for path in copy.iterdir())
 
 
-def test_without_links_a_kill_never_mixes_runs(folder, monkeypatch):
-    for copy in moments(folder, monkeypatch, links=False):
-        found = contents_of(copy)
-        assert any(found.items() <= (run | THEIRS).items() for run in (OLD, NEW))
-        assert found in (OLD | THEIRS, NEW | THEIRS) or contents_of(copy / ".torchnc-writing/old") == OLD
-        require_room(copy, NEW)
-        publish(copy, NEW)
-        assert contents_of(copy) == NEW | THEIRS
+@pytest.mark.parametrize("failing", range(8))
+def test_a_move_that_fails_puts_the_earlier_run_back(folder, monkeypatch, failing):
+    real, calls = os.replace, iter(range(100))
+
+    def replace(source, target):
+        if next(calls) == failing:
+            raise PermissionError(13, "The file is open")
+        real(source, target)
+
+    monkeypatch.setattr(os, "replace", replace)
+    with pytest.raises(DataError, match="The file is open"):
+        publish(folder, NEW)
+    assert contents_of(folder) == OLD | THEIRS
+    assert not any(path.is_dir() for path in folder.iterdir())
+    require_room(folder, OLD)
+
+
+@pytest.mark.parametrize("first_fails", [False, True])
+def test_a_second_writer_waits_and_removes_no_unfinished_file(tmp_path, first_fails):
+    folder, begun, go_on = tmp_path / "new" / "out", threading.Event(), threading.Event()
+
+    def slowly(path):
+        path.write_bytes(b"half")
+        begun.set()
+        go_on.wait(10)
+        assert path.read_bytes() == b"half"
+        if first_fails:
+            raise OSError("full")
+
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(publish, folder, OLD | {"study.torchnc": slowly})
+        begun.wait(10)
+        second = pool.submit(publish, folder, NEW)
+        with pytest.raises(TimeoutError):
+            second.result(0.1)
+        go_on.set()
+    assert isinstance(first.exception(), DataError) if first_fails else first.exception() is None
+    assert second.exception() is None and contents_of(folder) == NEW
 
 
 @pytest.mark.parametrize("name", ["effect-2.csv", "curve.csv"])

@@ -1,8 +1,7 @@
-"""Replacing a folder's results all at once, and touching nothing else in it.
+"""Replacing a folder's results, and touching nothing else in it.
 
-A rename replaces one file at a time. So each result is first made a link through one pointer to the earlier
-files; one rename turns the pointer to the new files; and then the links become plain files again. At every
-moment the names lead to one whole run.
+The new files are written whole in a hidden folder. Then the earlier ones move out, and the new ones move in. The
+list of files leaves last and comes first, so it covers whatever a kill leaves, and two runs are never mixed.
 """
 
 import hashlib
@@ -12,7 +11,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from filelock import FileLock
@@ -31,45 +30,68 @@ def require_room(folder: Path, names: Iterable[str]) -> None:
     with _explained(folder):
         nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
         tempfile.TemporaryFile(dir=nearest).close()
-        if (
-            folder / _WORK / "undo"
-        ).exists():  # The files are sorted out, and checked, before the next write.
-            return
-        ours = _ours(folder)
-        for name in names:
-            if (folder / name).exists() and name not in ours:
-                raise DataError(
-                    f"{str(folder / name)!r} was not written by torchnc, or has been changed since, so it is "
-                    "not replaced. Move it, or write to another folder."
-                )
+        used = (folder / MANIFEST).exists() or (folder / _LOCK).exists()
+        with FileLock(folder / _LOCK) if used else nullcontext():
+            _replaced(folder, names)
 
 
 def publish(folder: Path, files: Mapping[str, Content]) -> None:
-    """Put `files` in the place of those that the last run wrote."""
+    """Put `files` in the place of those that the last run wrote. Runs into one folder take turns."""
     assert all(map(_NAME.fullmatch, files))
-    made = [path for path in (folder, *folder.absolute().parents) if not os.path.lexists(path)]
-    try:
-        with _explained(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-            with FileLock(folder / _LOCK):
-                _settle(folder)
-                try:
-                    _stage(folder / _WORK / "new", files)
-                    require_room(folder, files)
-                    _switch(folder)
-                finally:
-                    _settle(folder)
-    except BaseException:
-        with suppress(OSError):
-            for path in made:
-                (path / _LOCK).unlink(missing_ok=True)
-                path.rmdir()
-        raise
+    with _explained(folder), _held(folder):
+        work = Path(tempfile.mkdtemp(prefix=_WORK, dir=folder))
+        try:
+            _stage(work / "new", files)
+            _switch(folder, work, list(files))
+        except BaseException:
+            shutil.rmtree(work / "new", ignore_errors=True)
+            with suppress(OSError):  # An earlier file that could not be put back stays there.
+                (work / "old").rmdir()
+            with suppress(OSError):
+                work.rmdir()
+            raise
+        # Only the holder of the lock has work in progress, so any other was killed.
+        for path in folder.glob(f"{_WORK}*"):
+            shutil.rmtree(path, ignore_errors=True)
 
 
 def digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@contextmanager
+def _held(folder: Path) -> Iterator[None]:
+    """Make the folder and lock it. If the block fails, what was made for it is removed unless it has been used."""
+    made = [path for path in (folder, *folder.absolute().parents) if not os.path.lexists(path)]
+    lock = FileLock(folder / _LOCK)
+    while not lock.is_locked:
+        folder.mkdir(parents=True, exist_ok=True)
+        with suppress(FileNotFoundError):  # The run before this one failed, and removed the folder.
+            lock.acquire()
+    try:
+        yield
+    except BaseException:
+        with suppress(OSError):
+            if made and os.listdir(folder) == [_LOCK]:
+                (folder / _LOCK).unlink()
+            for path in made:
+                path.rmdir()
+        raise
+    finally:
+        lock.release()
+
+
+def _replaced(folder: Path, names: Iterable[str]) -> list[str]:
+    """The last run's files, which must include each of `names` that is in the folder."""
+    ours = _ours(folder)
+    for name in names:
+        if (folder / name).exists() and name not in ours:
+            raise DataError(
+                f"{str(folder / name)!r} was not written by torchnc, or has been changed since, so it is "
+                "not replaced. Move it, or write to another folder."
+            )
+    return ours
 
 
 def _ours(folder: Path) -> list[str]:
@@ -95,68 +117,21 @@ def _stage(new: Path, files: Mapping[str, Content]) -> None:
             os.fsync(file.fileno())
 
 
-def _switch(folder: Path) -> None:
-    work = folder / _WORK
-    earlier = [*_ours(folder), *([MANIFEST] if (folder / MANIFEST).exists() else [])]
+def _switch(folder: Path, work: Path, names: list[str]) -> None:
+    earlier = _replaced(folder, names)
+    if (folder / MANIFEST).exists():
+        earlier.append(MANIFEST)
     (work / "old").mkdir()
-    for name in earlier:
-        _copy(folder / name, work / "old" / name)
+    moves = [(folder / name, work / "old" / name) for name in earlier]
+    moves += [(work / "new" / name, folder / name) for name in (MANIFEST, *names)]
     try:
-        os.symlink("old", work / "current", target_is_directory=True)
-    except OSError:
-        _switch_without_links(folder, earlier)
-        return
-    for name in dict.fromkeys([*earlier, *os.listdir(work / "new")]):
-        os.symlink(Path(_WORK, "current", name), work / "next")
-        os.replace(work / "next", folder / name)
-    os.symlink("new", work / "next", target_is_directory=True)
-    os.replace(work / "next", work / "current")
-
-
-def _switch_without_links(folder: Path, earlier: list[str]) -> None:
-    """Every earlier file leaves before a new one comes. Until the end, `undo` lets them be put back."""
-    work = folder / _WORK
-    (work / "undo").touch()
-    for name in earlier:
-        (folder / name).unlink()
-    for name in os.listdir(work / "new"):
-        _place(work / "new" / name, folder)
-    (work / "undo").unlink()
-
-
-def _settle(folder: Path) -> None:
-    """Leave plain files of one whole run, whether the last switch ended or was cut short."""
-    work = folder / _WORK
-    if not work.exists():
-        return
-    if (work / "undo").exists():
-        for path in (work / "new").iterdir():
-            if (folder / path.name).is_file() and digest(folder / path.name) == digest(path):
-                (folder / path.name).unlink()
-        for path in (work / "old").iterdir():
-            _place(path, folder)
-        (work / "undo").unlink()
-    for path in list(folder.iterdir()):
-        if path.is_symlink() and path.readlink() == Path(_WORK, "current", path.name):
-            if path.exists():
-                _place(path.resolve(), folder)
-            else:
-                path.unlink()
-    shutil.rmtree(work)
-
-
-def _place(source: Path, folder: Path) -> None:
-    spare = folder / _WORK / "next"
-    spare.unlink(missing_ok=True)
-    _copy(source, spare)
-    os.replace(spare, folder / source.name)
-
-
-def _copy(source: Path, target: Path) -> None:
-    try:
-        os.link(source.resolve(), target)
-    except OSError:
-        shutil.copy2(source, target)
+        for source, target in moves:
+            os.replace(source, target)
+    except BaseException:
+        for source, target in reversed(moves):
+            if not os.path.lexists(source):
+                os.replace(target, source)
+        raise
 
 
 @contextmanager
