@@ -7,6 +7,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import NoReturn
 
+from matplotlib import rc_context
 from torch.distributed import DistError
 
 from torchnc.core import startup
@@ -44,7 +45,8 @@ def _run(asked: argparse.Namespace, console: Console) -> None:
     device = config.keywords.get("device", "auto")
     with process_group(device, asked.timeout) if launched_with_others() else nullcontext(ALONE) as processes:
         console.quiet = processes.rank > 0
-        run(config, folder, console, processes)
+        with rc_context({"pdf.fonttype": 42}):  # Journals ask for TrueType fonts in a PDF.
+            run(config, folder, console, processes)
 
 
 def _init(asked: argparse.Namespace, console: Console) -> None:
