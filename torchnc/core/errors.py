@@ -4,10 +4,12 @@ import difflib
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from sys import _getframe
 
 _PACKAGE = str(Path(__file__).parent.parent)
+_COLLECTED: ContextVar[dict[str, type[Warning]] | None] = ContextVar("collected", default=None)
 
 
 class TorchncError(Exception):
@@ -60,10 +62,27 @@ class AccuracyWarning(TorchncWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in the package the cause was found."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.setdefault(message, category)
+        return
     frame, level = _getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collecting() -> Iterator[dict[str, type[Warning]]]:
+    """Keep this thread's calls of `warn`, each message with its kind, instead of showing them.
+
+    The warning filters belong to the whole process, so they are left alone.
+    """
+    collected: dict[str, type[Warning]] = {}
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

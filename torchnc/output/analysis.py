@@ -1,6 +1,5 @@
 """Everything that a report says about one study, without the study's rows."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, is_dataclass, replace
@@ -14,7 +13,7 @@ from torchnc.core.errors import (
     DataWarning,
     NoContrastError,
     TooFewRowsError,
-    TorchncWarning,
+    collecting,
     naming,
     warn,
 )
@@ -151,15 +150,11 @@ class Analysis:
     @contextmanager
     def _about(self, subject: str) -> Iterator[None]:
         """Name `subject` in the block's errors and warnings, and keep the warnings for the report."""
-        with warnings.catch_warnings(record=True) as caught, naming(subject):
-            warnings.simplefilter("always", TorchncWarning)
+        with collecting() as collected, naming(subject):
             yield
-        messages = ((found.message, found.category) for found in caught)
-        # A warning's first argument is the sentence as it was made, with its counts as data.
-        texts = ((x.args[0] if isinstance(x, TorchncWarning) else str(x), kind) for x, kind in messages)
-        for text, category in dict.fromkeys(texts):
+        for text, category in collected.items():
             if text not in self.warnings and text not in self.repeated:
-                self.side_warnings += [say(subject, ": ", text)] * issubclass(category, TorchncWarning)
+                self.side_warnings.append(say(subject, ": ", text))
                 warn(f"{subject}: {text}", category)
 
 

@@ -2,13 +2,16 @@
 
 import io
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 
-import matplotlib.style
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.text import Text
+from matplotlib.ticker import FixedLocator
 
 from torchnc.core.errors import TorchncWarning, warn
 from torchnc.core.values import spelt
@@ -23,26 +26,53 @@ _DOTS_PER_INCH, _ACROSS = 200, 3
 _MOST_LINES, _FOREST_DOSES, _MOST_ROWS = 4, 3, 120
 """More lines could not be told apart, so they become a forest plot at a few doses, unless it would have more rows."""
 _REFERENCES = ("reference", "reference_subgroup")
-# Journals ask for TrueType fonts in a PDF.
-_STYLE = {"pdf.fonttype": 42, "font.size": 9, "axes.linewidth": 0.7}
+_POINTS, _AXIS_WIDTH = 9, 0.7
 
 
 def figure_files(panels: Mapping[str, Exhibit], names: Names) -> dict[str, bytes]:
     """The figure's bytes by format. `panels` are by subgroup."""
+    drawn = figure(panels, names)
+    _mark_missing_characters(drawn)
     files = {}
-    with warnings.catch_warnings(record=True) as caught, matplotlib.style.context(["default", _STYLE]):
-        warnings.simplefilter("always")
-        drawn = figure(panels, names)
-        for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
-            buffer = io.BytesIO()
-            drawn.savefig(buffer, format=kind, dpi=_DOTS_PER_INCH, metadata=metadata)
-            drawn.set_layout_engine("none")
-            files[kind] = buffer.getvalue()
-    lacking = "The figures' font lacks some characters. Give other words in `names` or `labels`."
-    messages = (str(found.message) for found in caught if issubclass(found.category, UserWarning))
-    for message in dict.fromkeys(lacking if "Glyph" in text else text for text in messages):
-        warn(message, TorchncWarning)
+    for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
+        buffer = io.BytesIO()
+        drawn.savefig(buffer, format=kind, dpi=_DOTS_PER_INCH, metadata=metadata)
+        drawn.set_layout_engine("none")
+        files[kind] = buffer.getvalue()
     return files
+
+
+def _mark_missing_characters(drawn: Figure) -> None:
+    """Put a box for each character that the fonts lack, and warn once, where matplotlib would for each."""
+    families = FontProperties().get_family()
+    fonts = [get_font(findfont(FontProperties(family=[family]))) for family in families]
+    lacking = set()
+
+    def marked(text: str) -> str:
+        absent = {c for c in text if c != "\n" and not any(font.get_char_index(ord(c)) for font in fonts)}
+        lacking.update(absent)
+        return "".join("□" if c in absent else c for c in text)
+
+    for axis in drawn.findobj(Axis):
+        if isinstance(axis.get_major_locator(), FixedLocator):
+            axis.set_ticklabels([marked(label.get_text()) for label in axis.get_ticklabels()])
+    for text in drawn.findobj(Text):
+        text.set_text(marked(text.get_text()))
+    if lacking:
+        warn(
+            "The figures' font lacks some characters. Give other words in `names` or `labels`.",
+            TorchncWarning,
+        )
+
+
+def _sized(ax: Axes) -> None:
+    """For a printed page. Each artist is set, since matplotlib's defaults belong to the whole process."""
+    for part in (ax, *ax.child_axes):
+        part.tick_params(labelsize=_POINTS)
+        part.spines[:].set_linewidth(_AXIS_WIDTH)
+        for axis in (part.xaxis, part.yaxis):
+            axis.label.set_fontsize(_POINTS)
+            axis.get_offset_text().set_fontsize(_POINTS)
 
 
 def figure(panels: Mapping[str, Exhibit], names: Names) -> Figure:
@@ -63,6 +93,7 @@ def figure(panels: Mapping[str, Exhibit], names: Names) -> Figure:
     drawn = Figure(figsize=forest.size, layout="constrained")
     key = forest.draw(ax := drawn.add_subplot())
     ax.set_xlabel(quantity(first, names) if differ else forest.quantity, **PLAIN)
+    _sized(ax)
     _add_legend(drawn, key)
     return drawn
 
@@ -109,6 +140,7 @@ def _panels(curves: Mapping[str, Mapping[str, Curve]], names: Names, label: str)
         ax.set_title(short(subgroup, 36), fontsize=10, **PLAIN)
         ax.set_xlabel(short(captions.column_name(first, first.axis, names)), **PLAIN)
         ax.set_ylabel("" if place % across else label, **PLAIN)
+        _sized(ax)
     if len({ax.get_yscale() for ax in drawn.axes}) == 1:
         limits = [ax.get_ylim() for ax in drawn.axes]
         for place, ax in enumerate(drawn.axes):

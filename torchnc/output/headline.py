@@ -1,6 +1,5 @@
 """The main result, as one sentence and one table."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchnc.core.errors import AccuracyWarning, DataError
+from torchnc.core.errors import DataError, collecting
 from torchnc.core.values import spelt
 from torchnc.output.disclosure import SUPPRESSED, Count
 from torchnc.output.grids import Grid, footnotes, marks, thinned
@@ -44,8 +43,7 @@ class Headline:
         own = np.flatnonzero([dose == reference for dose in levels.doses])
         levels = levels.take(np.union1d(thinned(levels, _MOST_DOSES), own))
         curves, positive = {"level": levels}, guard.study.table.layout.outcome.low >= 0
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # A ratio without limits says so in its cell.
+        with collecting():  # A ratio without limits says so in its cell.
             for asked in dict.fromkeys(["difference", *["ratio"] * positive, scale]) if len(own) else ():
                 with suppress(DataError):
                     curves[asked] = levels.versus(reference, asked)

@@ -1,6 +1,7 @@
 """A study's report: one page, with its tables and figures beside it."""
 
 import os
+import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from itertools import compress
@@ -25,6 +26,9 @@ from torchnc.study.study import Study
 PAGE, RESULTS, WORD, LATEX = "report.html", "results.json", "manuscript.docx", "manuscript.tex"
 MAX_SUBGROUPS = 60
 """Each is a fit, and a panel of every figure. This allows one for each US state."""
+_TURN = threading.RLock()
+"""pandas and matplotlib swap the process's warning filters as they work. Two threads that did so at once could
+leave them changed, so reports take turns."""
 
 
 def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[str], **options: Any) -> Path:
@@ -65,24 +69,30 @@ def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[s
         raise DataError("The studies differ in their roles or method. Write a report for each.")
     horizons = [one.workspace.plan.spec.horizon for one in studies.values()]
     asked.check(first.table.roles, timed=all(horizon and horizon.chosen for horizon in horizons))
-    processes, analyses = first.machine.processes, {}
+    processes = first.machine.processes
     with processes.together():
         if not processes.rank:
             require_room(target, file_names(asked))
+    source = {"recipe": _pruned(asdict(first.table.recipe)), "options": _pruned(options)}
+    with _TURN:
+        contents = _contents(studies, asked, source)
+        with processes.together():
+            if not processes.rank:
+                publish(target, render(contents))
+    return target / PAGE
+
+
+def _contents(studies: Mapping[str, Study], options: Options, source: dict[str, Any]) -> Contents:
+    analyses = {}
     left_out: list[str] = []
-    for name, one in studies.items():
+    for name, study in studies.items():
         try:
             with naming(name):
-                require_enough(one, asked)
-                analyses[name] = Analysis.of(Answers.of(one, asked))
+                require_enough(study, options)
+                analyses[name] = Analysis.of(Answers.of(study, options))
         except TooFewRowsError as error:
             left_out.append(leave_out(error, last=len(left_out) + 1 == len(studies)))
-    recipe = _pruned(asdict(first.table.recipe))
-    contents = Contents(analyses, asked, {"recipe": recipe, "options": _pruned(options)}, left_out=left_out)
-    with processes.together():
-        if not processes.rank:
-            publish(target, render(contents))
-    return target / PAGE
+    return Contents(analyses, options, source, left_out=left_out)
 
 
 def require_enough(study: Study, options: Options) -> None:
