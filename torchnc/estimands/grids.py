@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchnc.core.columns import WEIGHT, Column, Label
+from torchnc.core.columns import SLACK, WEIGHT, Column, Label
 from torchnc.core.rows import Rows
 from torchnc.core.transfers import on_host
 from torchnc.models.features import jumps_at_zero
@@ -16,33 +16,64 @@ _TAIL = 0.01
 """The share of rows left off each end of a grid, where a curve would be an extrapolation."""
 _ALWAYS_LISTED = 20
 """So few values are categories to a reader, who expects to see each."""
+_MOST_POINTS = 50
 
 
-def default_grid(column: Column, rows: Rows, points: int = 50) -> list[Label]:
-    """Every level, or every value if there are few. Otherwise, the middle 98% of the rows, and 0 if many have it."""
-    if column.categorical or 0 < len(column.values) <= _ALWAYS_LISTED:
+def default_grid(column: Column, rows: Rows, points: int | None = None) -> list[Label]:
+    """Every level, or every value if there are few. Otherwise, `round_grid`.
+
+    A check that must reach both ends of that range with a few doses gives their number as `points`.
+    """
+    if is_listed(column):
         return every_value(column)
-    (sample,), zero = (
-        on_host(replace(rows, derived=()).sample(PILOT_ROWS, 0)),
-        [0] if jumps_at_zero(column) else [],
-    )
-    values, order = (sample[:, column.index] * column.scale + column.centre).sort()
-    exposed = values > 1e-9 * column.scale if zero else torch.ones_like(values, dtype=torch.bool)
-    shares = (sample[order, WEIGHT] * exposed).cumsum(0)
-    ends = torch.searchsorted(shares, shares.new_tensor([_TAIL, 1 - _TAIL]) * shares[-1] * (1 - 1e-12))
-    low, high = values[ends].tolist()
-    if high - low < 1e-9 * column.scale:
-        low, high = column.low, column.high
-    slack = 1e-9 * column.scale
+    if points is None:
+        return round_grid(column, rows)
+    low, high = _middle(column, rows)
+    zero = [0] if jumps_at_zero(column) else []
     if column.values:
+        slack = SLACK * column.scale
         return [*zero, *(_tidy(value) for value in column.values if low - slack <= value <= high + slack)]
-    digits = 3 - math.floor(math.log10(high - low))
-    grid = np.linspace(low, high, points - len(zero)).round(digits).clip(column.low, column.high)
-    return list(dict.fromkeys([*zero, *grid.tolist()]))
+    return [*zero, *np.linspace(low, high, points - len(zero)).tolist()]
+
+
+def round_grid(column: Column, rows: Rows) -> list[Label]:
+    """Round numbers over the middle 98% of the rows, and 0 if many have it."""
+    low, high = _middle(column, rows)
+    least = (high - low) / (_MOST_POINTS - 2)
+    power = math.floor(math.log10(least))
+    step = next(size * 10.0**power for size in (1, 2, 5, 10) if size * 10.0**power >= least)
+    if column.values and all(float(value).is_integer() for value in column.values):
+        step = max(step, 1)
+    places = range(math.ceil(low / step - SLACK), math.floor(high / step + SLACK) + 1)
+    grid = [round(place * step, -power) for place in places]
+    if SLACK * column.scale < low < step:  # Much of a skewed dose may lie below the first step.
+        digit = math.floor(math.log10(low))
+        grid.append(round(math.ceil(low / 10.0**digit - SLACK) * 10.0**digit, -digit))
+    if jumps_at_zero(column):
+        grid.append(0)
+    return [_tidy(value) for value in sorted(set(grid))]
+
+
+def is_listed(column: Column) -> bool:
+    """Whether the default grid is the column's own values."""
+    return column.categorical or 0 < len(column.values) <= _ALWAYS_LISTED
 
 
 def every_value(column: Column) -> list[Label]:
     return list(column.levels) or [_tidy(value) for value in column.values]
+
+
+def _middle(column: Column, rows: Rows) -> tuple[float, float]:
+    """The ends of the middle 98% of the rows, or of the exposed ones if many are not."""
+    (sample,) = on_host(replace(rows, derived=()).sample(PILOT_ROWS, 0))
+    values, order = (sample[:, column.index] * column.scale + column.centre).sort()
+    weights = sample[order, WEIGHT]
+    if jumps_at_zero(column):
+        weights = weights * (values > SLACK * column.scale)
+    shares = weights.cumsum(0)
+    ends = torch.searchsorted(shares, shares.new_tensor([_TAIL, 1 - _TAIL]) * shares[-1] * (1 - 1e-12))
+    low, high = values[ends].tolist()
+    return (column.low, column.high) if high - low < SLACK * column.scale else (low, high)
 
 
 def _tidy(value: float) -> Label:
