@@ -4,17 +4,23 @@ import pytest
 
 from tests.output.people import linear, people
 from torchnc import DataWarning
+from torchnc.output import baseline as table_1
 from torchnc.output.analysis import Analysis
 from torchnc.output.answers import Answers
-from torchnc.output.baseline import OTHER, Cell, baseline, kept_and_dropped
+from torchnc.output.baseline import OTHER, Cell, kept_and_dropped
 from torchnc.output.contents import Contents
 from torchnc.output.disclosure import SmallCells
 from torchnc.output.flow import shown_flows
+from torchnc.output.gate import Gate
 from torchnc.output.options import Options
 from torchnc.output.tidy import json_bytes
 from torchnc.tables import Step
 
 CELLS = SmallCells(10)
+
+
+def baseline(study, doses, cells):
+    return table_1.baseline(Gate(study, cells), doses)
 
 
 def flow(last, *steps):

@@ -123,7 +123,8 @@ def test_three_events_among_279_treated_are_not_published(model, tmp_path):
         assert all(round(279 * risk) != 3 for risk in risks)
         assert all(row["events"] is None for row in tables["main-result"])
         assert "would give away a count below 10" in page.read_text(encoding="utf-8")
-    assert [row["dose"] for row in tables["effect-1"]] == [0]
+        assert [row["dose"] for row in tables["curve"]] in ([], [0])
+    assert tables["effect-1"] == []
 
 
 def test_a_mean_count_does_not_give_away_a_groups_few_events():
@@ -228,10 +229,8 @@ def test_a_rare_outcome_is_protected_however_it_is_coded(rare):
     data = two_arms()
     data["y"] = np.where(data.index < np.where(data.d, 8, 80), rare, 1)
     tables = tables_of(data, {"effects": [{"treated_at": 1, "scale": "level"}]}).tables
-    assert "crude" not in set(tables["comparison"].method) and "negative_control" in set(
-        tables["comparison"].method
-    )
-    assert tables["effect-1"].dose.tolist() == [0]
+    assert tables["curve"].dose.tolist() == [0] and tables["comparison"].empty and tables["effect-1"].empty
+    assert tables["baseline"].query("column == 'y'")[["rows", "mean"]].isna().all().all()
 
 
 def test_another_causes_few_events_do_not_follow_by_subtraction():
@@ -240,9 +239,12 @@ def test_another_causes_few_events_do_not_follow_by_subtraction():
         [data.index < np.where(data.d, 8, 80), data.index < 500], ["death", "relapse"], "censored"
     )
     data.loc[data.end == "censored", "y"] = 365
-    tables = tables_of(data, {"at_time": 365, "cause": "relapse"}, event="end").tables
-    assert tables["main-result"].events.isna().all() and "crude" not in set(tables["comparison"].method)
-    assert tables["baseline"].query("level == 'censored'").rows.tolist() == [1900, 950, 950]
+    effects = [{"cause": "death"}]
+    tables = tables_of(data, {"at_time": 365, "cause": "relapse", "effects": effects}, event="end").tables
+    assert tables["main-result"].events.tolist() == [210, 246] and tables["effect-1"].empty
+    assert tables["baseline"].query("column == 'end'").rows.isna().all()
+    tables = tables_of(data, {"at_time": 365, "effects": [{"cause": "relapse"}]}, event="end").tables
+    assert tables["main-result"].events.tolist() == [250, 250] and tables["effect-1"].empty
 
 
 def test_a_mean_and_its_sd_do_not_give_a_rare_values_count():

@@ -9,7 +9,7 @@ from torchnc import simulate
 from torchnc.cli import main
 from torchnc.output.answers import Answers
 from torchnc.output.options import Effect, Options
-from torchnc.output.withholding import Withheld
+from torchnc.output.gate import Withheld
 
 ROLES = (
     'outcome = "y"\ntreatment = "d"\nnc_treatment = "z"\nnc_outcome = "w"\nmodel = "linear"\ndoses = [0, 1]\n'
@@ -88,7 +88,7 @@ def test_a_few_events_are_not_given_away():
     with pytest.raises(Withheld, match="would give away a count"):
         rates.curve()
     timed = Answers.of(torchnc.fit(data, outcome="y", event="ended", **adjusted).at(1), Options())
-    with pytest.warns(torchnc.DataWarning, match="Times are left out"):
+    with pytest.warns(torchnc.DataWarning, match="withheld"):
         shown = timed.effect(Effect(kind="survival", settings={"times": np.linspace(0.01, 2, 80)}))[""].first
     steps = np.diff(shown.event_counts.reshape(2, -1), prepend=0)
     assert steps.shape[1] > 5 and not ((steps > 0) & (steps < 10)).any()

@@ -24,13 +24,14 @@ from torchnc.output.baseline import Baseline, baseline, kept_and_dropped
 from torchnc.output.disclosure import Count
 from torchnc.output.exhibits import Exhibit
 from torchnc.output.flow import shown_missing
+from torchnc.output.gate import Gate, Withheld
 from torchnc.output.headline import Headline
 from torchnc.output.methods import paragraph
 from torchnc.output.options import Effect
-from torchnc.output.withholding import Withheld
 from torchnc.results.robust import RobustContrast
 from torchnc.study.diagnostics import Diagnostics
 from torchnc.study.findings import cautions
+from torchnc.study.study import Study
 from torchnc.tables import Roles, Step
 
 _Step = tuple[str, list[str], Callable[[], None]]
@@ -39,28 +40,26 @@ _Step = tuple[str, list[str], Callable[[], None]]
 
 @dataclass(eq=False)
 class Analysis:
-    """Its flow, notes and warnings still hold exact counts, which `Contents` makes safe to show."""
+    """All of it has passed the gate, but for the flow and the exhibits' rows, which `Contents` judges together."""
 
     roles: Roles
     method: str
     flow: tuple[Step, ...]
     missing: dict[str, Count]
-    baseline: Baseline
-    dropped: pd.DataFrame
-    settings: dict[str, Any]
     methods: str
     notes: list[str]
     warnings: list[str]
+    baseline: Baseline = field(init=False)
+    dropped: pd.DataFrame = field(init=False)
+    settings: dict[str, Any] = field(init=False)
     diagnostics: Diagnostics = field(init=False)
     exhibits: dict[str, Exhibit] = field(default_factory=dict)
     """By the stem of their files' names."""
     asked: list[str] = field(default_factory=list)
     """The stems of the exhibits that were asked for, whether or not they may be shown."""
     headline: Headline | None = None
-    side_warnings: list[str] = field(default_factory=list)
-    """Those raised by a question or by another fit."""
     repeated: set[str] = field(default_factory=set)
-    """The fit's own warnings, which its questions raise again and the diagnostics state once."""
+    """The fit's own warnings, which its questions raise again and the report states once."""
     checks: pd.DataFrame | None = None
     robust: list[RobustContrast] = field(default_factory=list)
     tipping_points: pd.DataFrame | None = None
@@ -77,29 +76,25 @@ class Analysis:
         `more` are further exhibits, by their files' stem: each a title and what makes it. `announce` is told as
         each step begins. Without it there is a progress bar.
         """
-        study, options = answers.study, answers.options
-        table, cells = study.table, options.cells
-        people = baseline(study, study.doses if options.doses is None else list(options.doses), cells)
+        study, options, gate = answers.study, answers.options, answers.gate
+        table = study.table
         analysis = cls(
             table.roles,
             study.workspace.plan.spec.method,
             table.flow,
-            shown_missing(table, cells),
-            people,
-            kept_and_dropped(table, people, cells),
-            _settings(answers),
+            shown_missing(table, options.cells),
             paragraph(study, options),
-            [*table.notes, *study.workspace.plan.remarks],
-            list(table.warnings),
+            [gate.sentence(note) for note in (*table.notes, *study.workspace.plan.remarks)],
+            [gate.sentence(warning) for warning in table.warnings],
+            repeated={*table.warnings, *cautions(study.workspace)},
         )
-        analysis.repeated = set(cautions(study.workspace))
         steps = analysis._steps(answers, more or {})
         for place, (subject, stems, step) in enumerate(
             progress(steps, "Report" * (not announce), unit="step"), 1
         ):
             if announce:
                 announce(f"[{place}/{len(steps)}] {subject}")
-            with analysis._about(subject):
+            with analysis._about(subject, gate):
                 try:
                     step()
                 except Withheld as error:
@@ -109,6 +104,9 @@ class Analysis:
                 except TooFewRowsError as error:
                     warn(say("This is left out", reason(error)), DataWarning)
             analysis.asked += stems
+        analysis.baseline = baseline(gate, answers.doses)
+        analysis.dropped = kept_and_dropped(table, analysis.baseline, options.cells)
+        analysis.settings = _settings(study, analysis.baseline)
         return analysis
 
     def _steps(self, answers: Answers, more: Mapping[str, tuple[str, Callable[[], Exhibit]]]) -> list[_Step]:
@@ -120,7 +118,9 @@ class Analysis:
                 self.exhibits["contrasts"] = answers.contrasts()
 
         def diagnose() -> None:
-            self.diagnostics, self.checks = study.diagnostics, study.check() if options.checks else None
+            self.diagnostics = answers.gate.diagnostics(study.diagnostics)
+            if options.checks:
+                self.checks = answers.gate.checks(study.check())
             if "contrasts" in self.exhibits:
                 self.robust, self.tipping_points = answers.robust_contrasts(), answers.tipping_points()
                 self.headline = self.headline and replace(self.headline, robust=self.robust)
@@ -148,18 +148,19 @@ class Analysis:
         return steps + [(title, [stem], partial(other, stem, make)) for stem, (title, make) in more.items()]
 
     @contextmanager
-    def _about(self, subject: str) -> Iterator[None]:
+    def _about(self, subject: str, gate: Gate) -> Iterator[None]:
         """Name `subject` in the block's errors and warnings, and keep the warnings for the report."""
         with collecting() as collected, naming(subject):
             yield
         for text, category in collected.items():
-            if text not in self.warnings and text not in self.repeated:
-                self.side_warnings.append(say(subject, ": ", text))
+            if text not in self.repeated:
+                self.warnings.append(gate.sentence(say(subject, ": ", text), exact=False))
                 warn(f"{subject}: {text}", category)
 
 
-def _settings(answers: Answers) -> dict[str, Any]:
-    study = answers.study
+def _settings(study: Study, people: Baseline) -> dict[str, Any]:
+    """A lengthscale is a spread, so it is withheld with its column's."""
+    withheld = {line.column for line in people.lines if line.cells[0].sd is None and line.level is None}
     spec, machine, solver = study.workspace.plan.spec, study.machine, study.solver
     options: dict[str, Any] = asdict(solver) if is_dataclass(solver) else {}
     settings = {
@@ -169,7 +170,7 @@ def _settings(answers: Answers) -> dict[str, Any]:
         "seed": spec.seed,
         "solver": "least squares" if spec.model.parametric else {"name": solver.name, **options},
         "penalties": {stage: values for stage, values in study.penalties.items() if values},
-        "lengthscales": study.lengthscales,
+        "lengthscales": {name: value for name, value in study.lengthscales.items() if name not in withheld},
         "kernels": sorted(spec.kernels),
         "device": str(machine.device),
         "precision": str(machine.precision).removeprefix("torch."),

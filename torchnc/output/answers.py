@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,11 +14,11 @@ from torchnc.core.sentences import renamed, say
 from torchnc.core.values import spelt
 from torchnc.estimands.policies import OBSERVED
 from torchnc.output.disclosure import SmallCells
-from torchnc.output.exhibits import Exhibit, shown_distribution, shown_grid
+from torchnc.output.exhibits import Exhibit
+from torchnc.output.gate import Gate, Ledger, Withheld
 from torchnc.output.headline import Headline
 from torchnc.output.methods import glossary
 from torchnc.output.options import Effect, Options, when
-from torchnc.output.withholding import Guard, Who, Withheld
 from torchnc.results import captions
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves
@@ -53,6 +53,7 @@ _KINDS = {
 class Answers:
     study: Study
     options: Options
+    ledger: Ledger = field(default_factory=Ledger)
 
     @classmethod
     def of(cls, study: Study, options: Options) -> "Answers":
@@ -63,12 +64,11 @@ class Answers:
 
     @cached_property
     def doses(self) -> list[Any]:
-        treatment = self.study.table.layout.treatment
-        return list(self.options.doses or shown_grid(self.study, treatment, self.options.cells))
+        return list(self.options.doses or self.gate.grid(self.gate.treatment))
 
     @cached_property
-    def guard(self) -> Guard:
-        return Guard(self.study, self.options.cells)
+    def gate(self) -> Gate:
+        return Gate(self.study, self.options.cells, self.ledger)
 
     @cached_property
     def whole(self) -> Curve:
@@ -78,24 +78,24 @@ class Answers:
     @cached_property
     def levels(self) -> Curve:
         """What may be shown of it."""
-        return self._shown(self.whole, {})
+        return self.gate.curve(self.whole, {})
 
     def headline(self, exact: bool = False) -> Headline:
         """For the report or, with `exact` counts and nothing withheld, for the analyst."""
-        guard, curve = (Guard(self.study, SmallCells(0)), self.whole) if exact else (self.guard, self.levels)
+        gate, curve = (Gate(self.study, SmallCells(0)), self.whole) if exact else (self.gate, self.levels)
         reference = None
         with suppress(Withheld):
             reference = self._reference(Effect(), curve) if len(curve) > 1 else None
-        return Headline.of(guard, curve, reference, self.options.scale, self.options.names)
+        return Headline.of(gate, curve, reference, self.options.scale, self.options.names)
 
     def curve(self) -> Exhibit:
         asked = set(map(self._code, self.doses))
         curve = self.levels.take(np.flatnonzero([self._code(dose) in asked for dose in self.levels.doses]))
         if not len(curve):
-            raise Withheld("Each of the doses has too few rows to be shown. Lower small_cells.")
+            raise Withheld("Only the estimate at the reference may be shown.")
         title, each = (
             ("Outcome by treatment", "level")
-            if self.guard.treatment.discrete
+            if self.gate.treatment.discrete
             else ("Dose-response curve", "dose")
         )
         return Exhibit(
@@ -112,7 +112,7 @@ class Answers:
         if spec.model == spec.comparator and spec.method != "adjusted":
             curves.pop("linear", None)
         shown = _each(
-            Curves(curves), lambda name, c: self._scaled(self._shown(c, {}, name == "crude"), Effect())
+            Curves(curves), lambda name, c: self._scaled(self.gate.curve(c, {}, name == "crude"), Effect())
         )
         exhibit = Exhibit("Beside other methods", shown, glossary=glossary(self.study, list(shown)))
         return replace(exhibit, caption=f"All use the same rows. {self._measured(exhibit.first)}")
@@ -132,13 +132,8 @@ class Answers:
         if not frames:
             return None
         table = pd.concat(frames, ignore_index=True)
-        # A rare level of Z is not named.
         columns = {column.name: column for column in self.study.table.layout.columns}
-        rare = [
-            level in (c := columns[name]).levels
-            and bool(self.options.cells.small(c.counts[c.levels.index(level)]))
-            for name, level in zip(table["cause"], table["level"], strict=True)
-        ]
+        rare = [self.gate.is_rare(columns[row.cause], row.level) for row in table.itertuples()]
         return table.loc[~np.array(rare), ["dose", "reference", *frames[0].columns[:-2]]]
 
     def _pairs(self, asked: Any, most: int) -> list[tuple[Any, Any]]:
@@ -147,7 +142,7 @@ class Answers:
             return []
         reference, curve = self._reference(Effect(), self.levels), self.levels
         if asked is not True:
-            curve = self._shown(self.study.dose_response(asked["doses"], intervals=False), {})
+            curve = self.gate.curve(self.study.dose_response(asked["doses"], intervals=False), {})
         others = np.array([self._code(dose) != self._code(reference) for dose in curve.doses])
         if asked is True and (others & curve.supported).any():
             others &= curve.supported
@@ -163,14 +158,11 @@ class Answers:
         if (asked := when(effect)) and effect.kind != "survival":
             other = replace(self, study=study.at(**asked))
             return other.effect(replace(effect, at_time=None, restricted_mean=None, cause=None))
-        self.guard.require_treated(who)
         if effect.kind == "over":
             curves = self._over(effect)
         elif effect.kind == "policies":
-            curves, scale = (
-                self.guard.policies(study.policies(settings, **who), who),
-                effect.scale or self.options.scale,
-            )
+            curves = self.gate.policies(study.policies(settings, **who), who, settings)
+            scale = effect.scale or self.options.scale
             curves = curves if scale == "level" else curves.versus(effect.reference or OBSERVED, scale)
         else:
             if effect.kind == "survival":
@@ -186,7 +178,9 @@ class Answers:
                 curves = study.direct_effect(settings["column"], settings["sizes"], doses, **who)
             else:
                 curves = study.dose_response(doses, **who)
-            curves = _each(curves, lambda _, curve: self._scaled(self._shown(curve, who), effect))
+            curves = _each(
+                curves, lambda _, x: self._scaled(self.gate.curve(x, who, cause=effect.cause), effect)
+            )
         (title, caption), names = _KINDS[effect.kind], self.options.names
         exhibit = Exhibit(effect.title or title, curves)
         first = exhibit.first
@@ -203,6 +197,9 @@ class Answers:
         if effect.kind != "curve" or not isinstance(curves, Curve) or len(curves.subgroups) < 2:
             return {"": exhibit}
         base = curves.subgroups[0]
+        curves = curves.take(np.flatnonzero(curves.points["dose"].isin(curves[base].doses)))
+        if len(curves.subgroups) < 2:
+            return {"": exhibit}
         how = "divided by" if curves.between_subgroups == "ratio" else "less"
         levels = zip(curves.modifiers, base if isinstance(base, tuple) else (base,), strict=True)
         against = ", ".join(captions.value_name(curves, *pair, names) for pair in levels)
@@ -225,7 +222,15 @@ class Answers:
             options = replace(
                 options, at_time=question.at_time, restricted_mean=question.restricted_mean, cause=cause
             )
-        curves: Curve | Curves = Answers.of(other, options).effect(question)[""].first
+        answers = Answers.of(other, options)
+        if ours.outcomes == theirs.outcomes:
+            answers = replace(answers, ledger=self.ledger)
+            gap = abs(answers.gate.people.count() - self.gate.people.count())
+            if options.cells.small(gap) and answers.gate.adjusts_for_nothing({}):
+                raise Withheld(
+                    "It adjusts for nothing, and differs from the main analysis by only a few people."
+                )
+        curves: Curve | Curves = answers.effect(question)[""].first
         if (ours.outcomes, ours.treatment) == (theirs.outcomes, theirs.treatment):
             main = replace(self, options=options).effect(question)[""].first
             assert isinstance(curves, Curve)
@@ -234,17 +239,18 @@ class Answers:
         return replace(exhibit, caption=self._measured(exhibit.first))
 
     def _over(self, effect: Effect) -> Curve:
-        study, cells, scale = self.study, self.options.cells, effect.scale or self.options.scale
+        study, scale = self.study, effect.scale or self.options.scale
         column = modifier(study.table, effect.settings["modifier"])
-        values = effect.settings.get("values") or shown_grid(study, column, cells)
+        values = effect.settings.get("values") or self.gate.grid(column)
         contrast = (
             {} if scale == "level" else {"reference": self._reference(effect, self.levels), "scale": scale}
         )
         curve = study.modifier_curve(
             column.name, values, dose=effect.settings["dose"], **contrast, **effect.who
         )
-        curve = replace(curve, distribution=shown_distribution(study, column, curve, cells))
-        return self.guard.shown(curve, effect.who | {"by": [*effect.who.get("by", ()), column.name]})
+        return self.gate.curve(
+            curve, effect.who | {"given": {**effect.who.get("given", {}), column.name: values}}
+        )
 
     def _code(self, dose: Any) -> float:
         return encode_value(self.study.table.layout.treatment, dose)
@@ -273,19 +279,29 @@ class Answers:
         if scale == "level":
             return curve
         reference = self._reference(effect, curve)
-        if curve.points["dose"].nunique() < min(2, len(self._grid(effect))):
+        paired = _paired(curve, reference, min(2, len(self._grid(effect))))
+        if not paired.any():
             raise Withheld("Only one dose's estimate may be shown, so there is no contrast.")
-        return curve.versus(reference, scale)
-
-    def _shown(self, curve: Curve, who: Who, crude: bool = False) -> Curve:
-        counts = shown_distribution(self.study, self.guard.treatment, curve, self.options.cells)
-        return self.guard.shown(replace(curve, distribution=counts), who, crude)
+        if not paired.all():
+            warn(
+                "A subgroup is left out, since the estimates that its contrast needs are withheld.",
+                DataWarning,
+            )
+        return curve.take(np.flatnonzero(paired)).versus(reference, scale)
 
     def _measured(self, curve: Curve) -> str:
         """A sentence on what the numbers are."""
         how = captions.contrast(curve, self.options.names)
         how = f", as {'an' if how.startswith('odds') else 'a'} {how}" * bool(how)
         return f"The estimates are of {'the ' * (not curve.trend)}{captions.measure(curve, self.options.names)}{how}."
+
+
+def _paired(curve: Curve, reference: Any, least: int) -> np.ndarray:
+    """Marks the points of the subgroups that have the reference, and `least` doses in all."""
+    keys = [curve.points[name] for name in curve.modifiers] or [np.zeros(len(curve))]
+    doses = curve.points["dose"]
+    referred = (doses == reference).groupby(keys).transform("any")
+    return (referred & (doses.groupby(keys).transform("nunique") >= least)).to_numpy()
 
 
 def _each(curves: Curve | Curves, change: Callable[[str, Curve], Curve]) -> Any:

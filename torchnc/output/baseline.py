@@ -1,21 +1,19 @@
 """Who was studied: each column overall and by treatment, and the rows kept beside those dropped."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
-from torchnc.core.columns import COPIES, DATE, SLACK, WEIGHT, Column
-from torchnc.core.rows import BlockFunction, Rows
+from torchnc.core.columns import DATE, SLACK, Column
 from torchnc.core.sentences import Name, say
 from torchnc.core.values import is_word, spelt
-from torchnc.output.disclosure import SmallCells
+from torchnc.output.disclosure import DOMINANT, SmallCells
 from torchnc.output.flow import incomplete_rows
-from torchnc.output.withholding import plain_rows
-from torchnc.study.study import Study
+from torchnc.output.gate import Gate
+from torchnc.output.people import People, between_values, unusual
 from torchnc.tables import Table, encode_value
 from torchnc.tables.names import flag_name
 
@@ -65,60 +63,73 @@ class Baseline:
     """Whether rows have frequency weights."""
 
 
-def baseline(study: Study, doses: list[Any], cells: SmallCells) -> Baseline:
-    """Every process must call it."""
-    rows, layout = plain_rows(study), study.table.layout
-    names, edges = _groups(rows, layout.treatment, doses, cells)
+@dataclass(frozen=True, eq=False)
+class _Groups:
+    """The table's columns. Each figure is an array whose last axis has everyone, and then each group."""
 
-    def members(block: Tensor) -> Tensor:
-        group = torch.searchsorted(edges, block[:, layout.treatment.index].contiguous())
-        inside = group[:, None] == torch.arange(len(names), device=block.device)
-        return torch.cat([block.new_ones(len(block), 1), inside], dim=1)
+    everyone: People
+    divided: People | None
 
-    sizes = rows.sum(lambda block: block[:, COPIES] @ members(block)).cpu().numpy()
+    def each(self, find: Callable[[People], np.ndarray]) -> np.ndarray:
+        parts = [find(self.everyone)[None]]
+        if self.divided is not None:
+            parts.append(find(self.divided))
+        return np.moveaxis(np.concatenate(parts), 0, -1)
+
+    def where(self, kept: np.ndarray) -> "_Groups":
+        return _Groups(self.everyone.where(kept), self.divided and self.divided.where(kept))
+
+
+def baseline(gate: Gate, doses: list[Any]) -> Baseline:
+    """Every process must call it, and only once the report's results have passed the `gate`."""
+    table, people, cells = gate.study.table, gate.people, gate.cells
+    layout = table.layout
+    names, edges = _groups(people, layout.treatment, doses, cells)
+    groups = _Groups(people, people.cut(layout.treatment, edges) if names else None)
+    outcome = np.array([gate.allows_total(), *[gate.allows_total(edges)] * len(names)])
     flags = {column.name: column for column in layout.covariates}
     lines: list[Line] = []
     for column in filter(None, (layout.outcome, layout.event, layout.person_time, *layout.columns[1:])):
-        absent = study.workspace.samples.two_tables and column in layout.nc_outcome
+        absent = gate.study.workspace.samples.two_tables and column in layout.nc_outcome
         if absent or (column is layout.treatment and column.discrete and names):
             continue
-        flag = flags.get(flag_name(column.name)) if column.name in study.table.fills else None
+        flag = flags.get(flag_name(column.name)) if column.name in table.fills else None
+        known = groups if flag is None else groups.where(people[flag] < 0)
+        allowed = outcome if column is (layout.event or layout.outcome) else np.ones_like(outcome)
+        if column.discrete:
+            lines += _levels(column, known, allowed, cells)
+        else:
+            lines.append(_number(column, known, allowed, cells))
+    sizes = tuple(zip(("All", *names), map(round, groups.each(People.count)), strict=True))
+    return Baseline(
+        sizes, tuple(lines), bool(table.roles.sampling_weights), bool(table.roles.frequency_weights)
+    )
 
-        def known(block: Tensor, flag: Column | None = flag) -> Tensor:
-            return members(block) * (1 if flag is None else block[:, flag.index, None] < 0)
 
-        lines += (
-            _levels(column, rows, known, cells) if column.discrete else [_number(column, rows, known, cells)]
-        )
-    groups = tuple(zip(("All", *names), map(round, sizes), strict=True))
-    roles = study.table.roles
-    return Baseline(groups, tuple(lines), bool(roles.sampling_weights), bool(roles.frequency_weights))
-
-
-def _groups(rows: Rows, dose: Column, doses: list[Any], cells: SmallCells) -> tuple[list[str], Tensor]:
-    """The treatment's levels, or else the two sides of the dose that divides the rows most evenly."""
-    labels = list(dose.levels or dose.values) if dose.discrete else doses
-    points = rows.machine.tensor([encode_value(dose, label) for label in labels]) + SLACK
-    below = rows.sum(lambda b: b[:, COPIES] @ (b[:, dose.index, None] <= points).double(), len(labels))
-    counts, total = below.cpu().numpy(), float(rows.sum(lambda block: block[:, COPIES].sum()))
+def _groups(
+    people: People, dose: Column, doses: list[Any], cells: SmallCells
+) -> tuple[list[str], list[float]]:
+    """The treatment's levels, or else the two sides of the dose that divides the rows most evenly; and the edges."""
     if dose.discrete:
+        labels = dose.levels or dose.values
         names = [str(x) if is_word(x) else say(Name(dose.name), f" = {spelt(x)}") for x in labels]
-        sizes, edges = np.diff(counts, prepend=0), points[:-1]
+        edges = list(between_values(dose))
     else:
-        cut = int(np.abs(counts - total / 2).argmin())
-        names = [say(Name(dose.name), f" {sign} {spelt(labels[cut])}") for sign in "≤>"]
-        sizes, edges = np.array([counts[cut], total - counts[cut]]), points[cut : cut + 1]
-    usable = len(names) <= MOST_GROUPS and sizes.min() >= max(cells.threshold, 1)
-    return (names, edges) if usable else ([], points[:0])
+        by_edge = {encode_value(dose, label) + SLACK: label for label in doses}
+        points = sorted(by_edge)
+        below = people.cut(dose, points).count().cumsum()
+        edges = [points[int(np.abs(below[:-1] - below[-1] / 2).argmin())]]
+        names = [say(Name(dose.name), f" {sign} {spelt(by_edge[edges[0]])}") for sign in "≤>"]
+    usable = len(names) <= MOST_GROUPS and people.cut(dose, edges).count().min() >= max(cells.threshold, 1)
+    return (names, edges) if usable else ([], [])
 
 
-def _levels(column: Column, rows: Rows, members: BlockFunction, cells: SmallCells) -> list[Line]:
-    def sums(block: Tensor) -> Tensor:
-        x, values = block[:, column.index], block[:, [COPIES, WEIGHT], None] * members(block)[:, None]
-        codes = x.long() if column.categorical else (x > 0).long()
-        return block.new_zeros(len(column.levels) or 2, *values.shape[1:]).index_add_(0, codes, values)
+def _levels(column: Column, groups: _Groups, allowed: np.ndarray, cells: SmallCells) -> list[Line]:
+    def sums(people: People) -> np.ndarray:
+        divided = people.cut(column, between_values(column))
+        return np.stack([divided.count(), divided.weigh()], axis=-1)
 
-    both = rows.sum(sums).cpu().numpy()
+    both = groups.each(sums)
     counts, totals = both[:, 0], both[:, 1].sum(0).clip(1e-300)
     rare = np.zeros(len(counts), bool)
     rare[np.argsort(-counts[:, 0], kind="stable")[MOST_LEVELS:]] = len(counts) > MOST_LEVELS + 1
@@ -128,11 +139,11 @@ def _levels(column: Column, rows: Rows, members: BlockFunction, cells: SmallCell
     def line(level: Any, found: np.ndarray, by_group: bool) -> Line:
         shares = found[1] / totals
         shown = [Cell(round(n), round(share, 4)) for n, share in zip(found[0], shares, strict=True)]
-        if not by_group:
+        if not (by_group and allowed.all()):
             return Line(column.name, level, (shown[0], *[Cell()] * len(shown[1:])))
         return Line(column.name, level, tuple(shown), difference=_difference(shares, shares * (1 - shares)))
 
-    if pooled.all():
+    if pooled.all() or not allowed[0]:
         return [Line(column.name, None, (Cell(),) * len(totals))]
     if not column.categorical:
         return [line(f"{column.high:g}", both[1], not hidden.any())]
@@ -140,65 +151,56 @@ def _levels(column: Column, rows: Rows, members: BlockFunction, cells: SmallCell
     return lines + ([line(OTHER, both[pooled].sum(0), (hidden == pooled).all())] if pooled.any() else [])
 
 
-def _number(column: Column, rows: Rows, members: BlockFunction, cells: SmallCells) -> Line:
-    # Where nearly every row has one value, such as a count of 0, the mean gives away the others'. Where nearly every
-    # row has one of two, the mean and the standard deviation do so together.
-    usual = [column.values[i] for i in np.argsort(column.counts)[::-1][:2]] or [0.0]
-
-    def sums(block: Tensor) -> Tensor:
-        x, copies, weights = block[:, column.index], block[:, COPIES], block[:, WEIGHT]
-        first, second = (
-            (x - (value - column.centre) / column.scale).abs() > SLACK for value in (usual * 2)[:2]
-        )
-        parts = [copies, copies * first, copies * first * second, *(weights * x**power for power in range(4))]
-        return torch.stack(parts) @ members(block)
-
-    counts, unusual, rare, *powers = rows.sum(sums).cpu().numpy()
-    telling, dates = bool(cells.small(rare).any()), column.unit == DATE
-    means, squares, cubes = powers[1:] / powers[0].clip(1e-300)
+def _number(column: Column, groups: _Groups, allowed: np.ndarray, cells: SmallCells) -> Line:
+    everyone = groups.everyone
+    x = everyone[column]
+    counts = groups.each(People.count)
+    totals, *sums = groups.each(lambda people: np.stack([people.weigh(x**k) for k in range(4)], axis=-1))
+    means, squares, cubes = sums / totals.clip(1e-300)
     variances = np.clip(squares - means**2, 0, None)
-    skewed = (
-        abs(cubes[0] - 3 * means[0] * variances[0] - means[0] ** 3) > _SKEWED * variances[0] ** 1.5 + SLACK
-    )
+    third = cubes[0] - 3 * means[0] * variances[0] - means[0] ** 3
+    skewed = abs(third) > _SKEWED * variances[0] ** 1.5 + SLACK
     variances *= counts / np.maximum(counts - 1, 1)
-    quartiles = _quartiles(column, rows, members) if skewed or telling or dates else [()] * len(counts)
-    shown = [
-        Cell(
-            None,
-            None,
-            _coarse(column.centre + column.scale * mean, column),
-            _coarse(column.scale * sd, column),
-            *ends,
-        )
-        for mean, sd, ends in zip(means, np.sqrt(variances), quartiles, strict=True)
-    ]
-    shown = [replace(cell, mean=None, sd=None) for cell in shown] if telling else shown
-    few = cells.small(unusual) | (counts < max(cells.threshold, 1))
-    kept = 0 if few[0] else 1 if few.any() else len(shown)
-    difference = None if few.any() else _difference(means, variances)
-    padded = (*shown[:kept], *[Cell()] * (len(shown) - kept))
-    return Line(column.name, None, padded, max(0, _decimals(column)), difference, dates)
+
+    # If nearly everyone has one value, the mean gives away the others'. If one of two, the mean and the SD do so.
+    few = cells.small(groups.each(lambda people: people.count(unusual(people, column))))
+    described = _despite(few | (counts < max(cells.threshold, 1)))
+    telling = ~allowed | cells.small(groups.each(lambda people: people.count(unusual(people, column, 2))))
+    if cells.active:
+        telling |= groups.each(lambda people: people.dominated(x))
+    averaged = described & _despite(telling)
+
+    dates = column.unit == DATE
+    shown = [Cell()] * len(counts)
+    if skewed or dates or (described & ~averaged).any():
+        quartiles = groups.each(lambda people: _quartiles(column, people)).T.tolist()
+        for place in np.flatnonzero(described):
+            shown[place] = Cell(None, None, None, None, *quartiles[place])
+    for place in np.flatnonzero(averaged):
+        mean = _coarse(column.centre + column.scale * means[place], column)
+        sd = _coarse(column.scale * variances[place] ** 0.5, column)
+        shown[place] = replace(shown[place], mean=mean, sd=sd)
+    difference = _difference(means, variances) if averaged.all() else None
+    return Line(column.name, None, tuple(shown), max(0, _decimals(column)), difference, dates)
 
 
-def _quartiles(column: Column, rows: Rows, members: BlockFunction) -> list[tuple[float, ...]]:
+def _despite(failing: np.ndarray) -> np.ndarray:
+    """What may be shown of a line. The groups add up to everyone, so none of them is shown unless all are."""
+    shown = np.full(len(failing), not failing.any())
+    shown[0] = not failing[0]
+    return shown
+
+
+def _quartiles(column: Column, people: People) -> np.ndarray:
     """Each group's median and quartiles, among values rounded to three digits or as finely as the means are."""
-
-    def tally(block: Tensor) -> pd.DataFrame:
-        x = block[:, column.index].cpu().numpy()
-        raw = np.where(np.abs(x + column.centre / column.scale) < SLACK, 0, x * column.scale + column.centre)
-        step = 10 ** np.minimum(np.floor(np.log10(np.abs(raw) + (raw == 0))) - 2, -_decimals(column))
-        weights = (block[:, WEIGHT, None] * members(block)).cpu().numpy()
-        return pd.DataFrame(weights).groupby(np.rint(raw / step) * step).sum()
-
-    own = pd.concat(rows.each(tally)).groupby(level=0).sum()
-    sums = pd.concat(rows.machine.processes.gather(own)).groupby(level=0).sum().cumsum()
-    return [
-        tuple(
-            float(f"{(below >= (share - SLACK) * below.iloc[-1]).idxmax():.12g}")
-            for share in (0.5, 0.25, 0.75)
-        )
-        for _, below in sums.items()
-    ]
+    x = people[column]
+    raw = np.where(np.abs(x + column.centre / column.scale) < SLACK, 0, x * column.scale + column.centre)
+    step = 10 ** np.minimum(np.floor(np.log10(np.abs(raw) + (raw == 0))) - 2, -_decimals(column))
+    rounded = np.rint(raw / step) * step
+    values = np.unique(np.concatenate(people.processes.gather(np.unique(rounded))))
+    below = people.split(np.searchsorted(values, rounded), len(values)).weigh().cumsum(-1)
+    places = [(below >= (share - SLACK) * below[..., -1:]).argmax(-1) for share in (0.5, 0.25, 0.75)]
+    return np.vectorize(lambda value: float(f"{value:.12g}"))(values[np.stack(places, axis=-1)])
 
 
 def _difference(means: np.ndarray, variances: np.ndarray) -> float | None:
@@ -223,7 +225,11 @@ def kept_and_dropped(table: Table, shown: Baseline, cells: SmallCells) -> pd.Dat
     """Means or shares among the rows kept and those dropped for missing values. Suppressed ones are NaN."""
     dropped, frame = incomplete_rows(table), table.comparison_frame()
     columns = {column.name: column for column in table.layout.columns}
-    public = {(line.column, line.level) for line in shown.lines if line.cells[0] != Cell()}
+    public = {
+        (line.column, line.level)
+        for line in shown.lines
+        if (line.cells[0].rows, line.cells[0].mean) != (None, None)
+    }
     if len(shown.groups) > 1:
         treatment = table.layout.treatment
         public |= {(treatment.name, level) for level in (*treatment.levels, f"{treatment.high:g}")}
@@ -242,6 +248,8 @@ def kept_and_dropped(table: Table, shown: Baseline, cells: SmallCells) -> pd.Dat
         if column.discrete:
             counts = lines["dropped_mean"].fillna(0).to_numpy() * total
             hidden |= cells.concealed(np.rint([*counts, total - counts.sum()])[:, None])[:-1]
+        elif cells.active:
+            hidden |= np.array([_few_stand_out(line, column, cells) for line in lines.itertuples()], bool)
         for line, hide in zip(lines.itertuples(), hidden, strict=True):
             kept, other = (
                 round(value, 3) if column.discrete else _coarse(value, column)
@@ -251,3 +259,14 @@ def kept_and_dropped(table: Table, shown: Baseline, cells: SmallCells) -> pd.Dat
             records.append((name, line.level, "share" if column.discrete else "mean", kept, other, gap, hide))
     names = ["column", "level", "statistic", "kept", "dropped", "standardised_difference", "suppressed"]
     return pd.DataFrame(records, columns=names, dtype=object)
+
+
+def _few_stand_out(line: Any, column: Column, cells: SmallCells) -> bool:
+    """Whether a few of the dropped rows may decide their mean. Only their mean and their SD are known."""
+    if line.dropped_sd**2 * (1 - DOMINANT) > line.kept_sd**2:
+        return True
+    if not column.values:
+        return False
+    usual = column.values[int(np.argmax(column.counts))]
+    steps = abs(line.dropped_mean - usual) * line.dropped_rows / np.diff(column.values).min()
+    return bool(usual in (column.low, column.high) and cells.small(steps))

@@ -1,7 +1,7 @@
 """A report's contents over all its subgroups, with every count safe to show."""
 
 import platform
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from importlib.metadata import version
@@ -13,7 +13,7 @@ from torchnc.core.sentences import renamed
 from torchnc.core.version import __version__
 from torchnc.output.analysis import Analysis
 from torchnc.output.baseline import Cell
-from torchnc.output.disclosure import Count
+from torchnc.output.disclosure import Count, rules
 from torchnc.output.exhibits import Exhibit
 from torchnc.output.flow import ShownStep, shown_flows
 from torchnc.output.grids import Grid, baseline_grid, exhibit_grid, flow_grid, robust_grid
@@ -73,7 +73,7 @@ class Contents:
     @property
     def summaries(self) -> dict[str, str]:
         """Each subgroup's main result, in a sentence."""
-        withheld = "The main result is withheld, to protect a small count. The warnings say why."
+        withheld = "The main result is withheld, to protect the people in it. The warnings say why."
         return {name: x.headline.sentence if x.headline else withheld for name, x in self.analyses.items()}
 
     @property
@@ -127,32 +127,27 @@ class Contents:
     def warnings(self) -> dict[str, list[str]]:
         """Each warning, with the subgroups that have it."""
         references = {x.first.reference for x in self.exhibits.get("contrasts", {}).values()}
-        general = self._safe(self.left_out, False) + [_OWN_REFERENCES] * (len(references) > 1)
-        return {text: [] for text in general} | self._sentences(
-            lambda a: [
-                *a.diagnostics.warnings,
-                *self._safe(a.warnings, self._exact),
-                *self._safe(a.side_warnings, False),
-            ]
-        )
+        general = [self.options.cells.sentence(text, exact=False) for text in self.left_out]
+        if len(references) > 1:
+            general.append(_OWN_REFERENCES)
+        own = self._sentences(lambda analysis: [*analysis.diagnostics.warnings, *analysis.warnings])
+        return {text: [] for text in general} | own
 
     @property
     def notes(self) -> dict[str, list[str]]:
-        return self._sentences(lambda analysis: self._safe(analysis.notes, self._exact))
+        return self._sentences(lambda analysis: analysis.notes)
+
+    @property
+    def rules(self) -> dict[str, str]:
+        """Those of disclosure, unless they are turned off."""
+        return rules(self.options.small_cells) if self.options.cells.active else {}
 
     def exhibit_notes(self, stem: str) -> dict[str, list[str]]:
         def notes(analysis: Analysis) -> list[str]:
             curves = analysis.exhibits[stem].members if stem in analysis.exhibits else []
             said = analysis.diagnostics.warnings
             found = (note for curve in curves for note in curve.notes)
-            return self._safe(
-                (
-                    note
-                    for note in found
-                    if not any(text.endswith(note) for text in said) and not note.endswith(tuple(said))
-                ),
-                False,
-            )
+            return [x for x in found if not any(text.endswith(x) or x.endswith(text) for text in said)]
 
         return self._sentences(notes)
 
@@ -216,13 +211,6 @@ class Contents:
                 if asked is not None:
                     parts.setdefault(stem, {})[subgroup] = asked
         return {stem: _stacked(frames) for stem, frames in parts.items()}
-
-    @cached_property
-    def _exact(self) -> bool:
-        return not any(step.left.qualifier for flow in self.flows.values() for step in flow)
-
-    def _safe(self, sentences: Iterable[str], exact: bool) -> list[str]:
-        return [self.options.cells.sentence(text, exact) for text in sentences]
 
     def _sentences(self, find: Callable[[Analysis], list[str]]) -> dict[str, list[str]]:
         found: dict[str, list[str]] = {}

@@ -1,10 +1,29 @@
-"""Keeping small counts of people out of a report, even by subtraction."""
+"""The rules of disclosure, and the arithmetic of small counts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from torchnc.core.sentences import Detail, Part, Tally, parts_of, rewritten
+
+DOMINANT = 0.9
+"""The usual limit on the share of two contributors. Below it, a standard deviation overstates the largest by 5%."""
+
+
+def rules(threshold: int) -> dict[str, str]:
+    """By heading, as a report prints them for its data custodian."""
+    return {
+        "Counts": f"No count from 1 to {threshold - 1} is shown. Such a count is called small.",
+        "Groups": "Every estimate for a group is withheld if its people, its events or its non-events are a small "
+        "count. A group is the people who had a treatment, or a dose near the one shown, within any subgroup.",
+        "Extreme values": "A mean or standard deviation is withheld, with the group's estimates, if two people make "
+        f"up over {DOMINANT:.0%} of its variance.",
+        "Subtraction": "A figure is also withheld if a withheld one would follow from it: a total, an unadjusted "
+        "estimate, the next smallest group, or a second time with few events since the first.",
+        "No one's own value": "Default doses and times are round numbers, or values that many people share. No row, "
+        "minimum, maximum or rare level is named.",
+    }
 
 
 @dataclass(frozen=True)
@@ -54,13 +73,15 @@ class SmallCells:
         step = max(self.threshold, 1)
         return np.where(self.small(counts), 0, step * np.floor(counts / step + 0.5))
 
-    def concealed(self, counts: np.ndarray, already: np.ndarray | None = None) -> np.ndarray:
+    def concealed(
+        self, counts: np.ndarray, already: np.ndarray | None = None, sizes: np.ndarray | None = None
+    ) -> np.ndarray:
         """Which rows of a (levels, groups) table to hide, when its column totals are known.
 
         Rows with a small cell are hidden. The least of the others join them, until subtraction from the
         totals gives only sums of several rows, none of them small.
         """
-        sizes = counts.sum(1)
+        sizes = counts.sum(1) if sizes is None else sizes
         hidden = np.asarray(self.small(counts).any(1) | (False if already is None else already))
         for row in np.argsort(sizes, kind="stable"):
             pooled = hidden & (sizes > 0)
@@ -69,12 +90,25 @@ class SmallCells:
             hidden[row] |= sizes[row] > 0
         return hidden
 
-    def sentence(self, text: str, exact: bool = True) -> str:
+    def covered(self, counts: np.ndarray, sizes: np.ndarray, already: np.ndarray, axes: int) -> np.ndarray:
+        """`concealed` for an array of groups, whose totals along each of the first `axes` are known."""
+        hidden = already.copy()
+        while True:
+            before = hidden.sum()
+            for axis in range(axes):
+                lines, marks, totals = (np.moveaxis(array, axis, 0) for array in (counts, hidden, sizes))
+                for place in np.ndindex(marks.shape[1:]):
+                    line = (slice(None), *place)
+                    marks[line] = self.concealed(lines[line], marks[line], totals[line])
+            if hidden.sum() == before:
+                return hidden
+
+    def sentence(self, text: str, exact: bool = True, known: Sequence[int] = ()) -> str:
         """A note or warning with the counts of rows that it quotes made safe.
 
-        They stay exact only if `exact`, and if none of them, and no difference of two, is small.
+        They stay exact only if `exact`, and if none is small, nor within a few of another or of a `known` one.
         """
-        counts = np.array([0, *(part.count for part in parts_of(text) if isinstance(part, Tally))])
+        counts = np.array([0, *known, *(part.count for part in parts_of(text) if isinstance(part, Tally))])
         rounded = self.active and not (exact and not self.small(counts[:, None] - counts).any())
 
         def safe(part: Part) -> Part:

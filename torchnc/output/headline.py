@@ -10,14 +10,13 @@ import pandas as pd
 
 from torchnc.core.errors import DataError, collecting
 from torchnc.core.values import spelt
-from torchnc.output.disclosure import SUPPRESSED, Count
+from torchnc.output.disclosure import Count
+from torchnc.output.gate import Gate
 from torchnc.output.grids import Grid, footnotes, marks, thinned
-from torchnc.output.withholding import Guard
 from torchnc.results import captions
 from torchnc.results.captions import Digits, Names
 from torchnc.results.curve import Curve
 from torchnc.results.robust import RobustContrast
-from torchnc.tables import encode_value
 
 _MOST_DOSES = 10
 _HEADINGS = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
@@ -38,16 +37,16 @@ class Headline:
     robust: Sequence[RobustContrast] = ()
 
     @classmethod
-    def of(cls, guard: Guard, levels: Curve, reference: Any, scale: str, names: Names) -> "Headline":
+    def of(cls, gate: Gate, levels: Curve, reference: Any, scale: str, names: Names) -> "Headline":
         """Without a `reference` there are no contrasts."""
         own = np.flatnonzero([dose == reference for dose in levels.doses])
         levels = levels.take(np.union1d(thinned(levels, _MOST_DOSES), own))
-        curves, positive = {"level": levels}, guard.study.table.layout.outcome.low >= 0
+        curves, positive = {"level": levels}, gate.study.table.layout.outcome.low >= 0
         with collecting():  # A ratio without limits says so in its cell.
             for asked in dict.fromkeys(["difference", *["ratio"] * positive, scale]) if len(own) else ():
                 with suppress(DataError):
                     curves[asked] = levels.versus(reference, asked)
-        return cls(curves, _counts(guard, levels), guard.treatment.discrete, names, scale)
+        return cls(curves, gate.counts(levels), gate.treatment.discrete, names, scale)
 
     @property
     def sentence(self) -> str:
@@ -128,28 +127,3 @@ class Headline:
             )
             frame[names] = curve.to_frame()[["estimate", "lower", "upper"]].to_numpy()
         return frame.assign(supported=self.curves["level"].supported)
-
-
-def _counts(guard: Guard, levels: Curve) -> dict[str, list[Count]]:
-    cells, column = guard.cells, guard.treatment
-    if not column.discrete:
-        near = {"rows": levels.nearby_rows, "events": levels.event_counts}
-        return {
-            name: [cells.count(x, exact=False) for x in found]
-            for name, found in near.items()
-            if found is not None
-        }
-    table, found = guard.counts({}), {}
-    codes = [encode_value(column, label) for label in column.levels or column.values]
-    places = [
-        next((i for i, code in enumerate(codes) if abs(code - encode_value(column, dose)) < 1e-9), None)
-        for dose in levels.doses.tolist()
-    ]
-    for name, part in (("rows", table[:, :1]), ("events", table[:, 1:])):
-        if name == "rows" or levels.event_counts is not None:
-            hidden = cells.concealed(part) & ~cells.small(part[:, 0])
-            found[name] = [
-                Count(0) if i is None else SUPPRESSED if hidden[i] else cells.count(part[i, 0])
-                for i in places
-            ]
-    return found

@@ -43,7 +43,12 @@ def paragraph(study: Study, options: Options) -> str:
     """It quotes no count and nothing that was tuned, so that it holds for every subgroup."""
     parts = (_design, _outcome, _model, _sampling, _intervals, _missing)
     software = f"We used torchnc {__version__}, with seed {study.workspace.plan.spec.seed}."
-    hidden = f"Counts from 1 to {options.small_cells - 1} are suppressed." * options.cells.active
+    hidden = ""
+    if options.cells.active:
+        hidden = (
+            f"Counts from 1 to {options.small_cells - 1} are suppressed, and so are figures that would reveal one, or "
+            "one person's value."
+        )
     return " ".join(filter(None, [*(part(study, options) for part in parts), hidden, software]))
 
 

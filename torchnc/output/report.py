@@ -19,8 +19,8 @@ from torchnc.output.folder import Content, publish, require_room
 from torchnc.output.manuscript import latex_bytes, word_bytes
 from torchnc.output.options import Options
 from torchnc.output.page import page_bytes
+from torchnc.output.people import People
 from torchnc.output.tidy import csv_bytes, json_bytes
-from torchnc.output.withholding import plain_rows
 from torchnc.study.study import Study
 
 PAGE, RESULTS, WORD, LATEX = "report.html", "results.json", "manuscript.docx", "manuscript.tex"
@@ -96,7 +96,7 @@ def _contents(studies: Mapping[str, Study], options: Options, source: dict[str, 
 
 
 def require_enough(study: Study, options: Options) -> None:
-    if options.cells.small(plain_rows(study).copies()):
+    if options.cells.small(People.of(study).count()):
         raise TooFewRowsError(
             f"Too few rows: there are fewer than small_cells, which is {options.small_cells}. Lower it."
         )

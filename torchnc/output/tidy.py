@@ -71,6 +71,7 @@ def json_bytes(contents: Contents) -> bytes:
         "warnings": sentences(contents.warnings),
         "notes": sentences({note: [] for note in contents.options.notes} | contents.notes),
         "small_cells": contents.options.small_cells,
+        "disclosure": contents.rules,
         "analyses": analyses,
         "results": results,
         "tables": contents.tables,

@@ -222,7 +222,9 @@ def _distribution(ax: Axes, counts: pd.Series, levels: list[Any]) -> Key:
         )
     else:
         (low, high), x = ax.dataLim.intervalx, counts.index.to_numpy(float)
-        inside = (x >= low - 0.03 * (high - low)) & (x <= high + 0.03 * (high - low))
+        inside = (
+            (x >= low - 0.03 * (high - low)) & (x <= high + 0.03 * (high - low)) & (counts.to_numpy() > 0)
+        )
         width = float(np.clip(0.85 * np.diff(x).min(initial=np.inf), (high - low) / 200, (high - low) / 25))
         x, heights = x[inside], counts.to_numpy()[inside]
     mark = drawing.draw_distribution(ax, x, heights, width)
