@@ -105,7 +105,9 @@ def subgroup_risks(count):
     """The treated of the second subgroup have the few events."""
     data, _ = arms()
     data["g"] = np.where(data["place"] < 200, "a", "b")
-    data["y"] = 1 * ((data["place"] < 20 + count**2) | data["place"].between(200, np.where(data["d"], 199 + count, 260)))
+    data["y"] = 1 * (
+        (data["place"] < 20 + count**2) | data["place"].between(200, np.where(data["d"], 199 + count, 260))
+    )
     effects = [{"by": "g", "treated_at": 1, "scale": "level"}]
     return torchnc.fit(data, **ROLES, modifiers="g"), {"effects": effects, "compare": False}
 

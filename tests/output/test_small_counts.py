@@ -240,10 +240,14 @@ def test_another_causes_few_events_do_not_follow_by_subtraction():
     )
     data.loc[data.end == "censored", "y"] = 365
     effects = [{"cause": "death"}]
-    tables = tables_of(data, {"at_time": 365, "cause": "relapse", "effects": effects}, event="end").tables
+    tables = tables_of(
+        data, {"at_time": 365, "cause": "relapse", "effects": effects}, event="end", censored="censored"
+    ).tables
     assert tables["main-result"].events.tolist() == [210, 246] and tables["effect-1"].empty
     assert tables["baseline"].query("column == 'end'").rows.isna().all()
-    tables = tables_of(data, {"at_time": 365, "effects": [{"cause": "relapse"}]}, event="end").tables
+    tables = tables_of(
+        data, {"at_time": 365, "effects": [{"cause": "relapse"}]}, event="end", censored="censored"
+    ).tables
     assert tables["main-result"].events.tolist() == [250, 250] and tables["effect-1"].empty
 
 
