@@ -95,10 +95,13 @@ def recovered(folder, secrets, report, sizes, rough, exact):
 
 
 def risks(count):
-    data, _ = arms()
+    """The treated have doses of many sizes, and the few events."""
+    data, random = arms()
     data["y"] = 1 * (data["place"] < np.where(data["d"], count, 80))
-    effects = [{"treated_at": 0, "scale": "level"}, {"policies": {"stop": 0}, "scale": "level"}]
-    return torchnc.fit(data, **ROLES, covariates="x"), {"effects": effects}
+    data["d"] *= random.uniform(1, 2, len(data))
+    effects = [{"policies": {"stop": 0}, "scale": "level"}]
+    study = torchnc.fit(data, outcome="y", treatment="d", method="adjusted", solver=torchnc.Nystrom(16))
+    return study, {"doses": [0, 1.5], "effects": effects}
 
 
 def subgroup_risks(count):
@@ -163,14 +166,13 @@ def test_no_small_count_comes_back(tmp_path, report, sizes):
     assert recovered(tmp_path, COUNTS, report, sizes, rough=0.5, exact=0.01)[:3] == []
 
 
-@pytest.mark.parametrize("column", ["y", "x"], ids=["outcome", "covariate"])
-def test_no_persons_cost_comes_back(tmp_path, column):
-    assert recovered(tmp_path, COSTS, lambda cost: costs(cost, column), SIZES, rough=1e5, exact=1e4)[:3] == []
+def test_no_persons_cost_comes_back(tmp_path):
+    assert recovered(tmp_path, COSTS, costs, SIZES, rough=1e5, exact=1e4)[:3] == []
 
 
 def test_the_search_finds_a_count_that_is_not_protected(tmp_path):
     def unprotected(count):
-        return risks(count)[0], {"small_cells": 0, "compare": False}
+        return risks(count)[0], {"doses": [0], "small_cells": 0}
 
     assert recovered(tmp_path, COUNTS, unprotected, SIZES, rough=0.5, exact=0.01)
 

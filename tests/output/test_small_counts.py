@@ -22,7 +22,10 @@ from torchnc.output.report import write_report
 from torchnc.storage.records import KINDS
 from torchnc.storage.version1 import _Reader
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchnc.TorchncWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torchnc.TorchncWarning"),
+    pytest.mark.usefixtures("no_figures"),
+]
 GROUPS = ("a", "b")
 FITS = [
     {"method": "adjusted"},

@@ -196,10 +196,12 @@ class Answers:
             exhibit = replace(exhibit, title=f"Effect {whom}", caption=caption)
         if effect.kind != "curve" or not isinstance(curves, Curve) or len(curves.subgroups) < 2:
             return {"": exhibit}
-        base = curves.subgroups[0]
-        curves = curves.take(np.flatnonzero(curves.points["dose"].isin(curves[base].doses)))
-        if len(curves.subgroups) < 2:
+        doses = curves.points["dose"]
+        shared = doses.map(doses.value_counts()) == len(curves.subgroups)
+        if not (shared & ~captions.references(curves)).any():
             return {"": exhibit}
+        curves = curves.take(np.flatnonzero(shared))
+        base = curves.subgroups[0]
         how = "divided by" if curves.between_subgroups == "ratio" else "less"
         levels = zip(curves.modifiers, base if isinstance(base, tuple) else (base,), strict=True)
         against = ", ".join(captions.value_name(curves, *pair, names) for pair in levels)

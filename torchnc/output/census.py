@@ -60,18 +60,21 @@ class Counter:
 
     def _dominated(self, groups: People) -> np.ndarray:
         layout = self.layout
+        values = groups[layout.outcome]
         if layout.event is not None:
-            amounts = [groups[layout.event] != censored_code(layout.event)]
-        else:
-            amounts = [groups[column] for column in (layout.outcome, layout.person_time) if column]
-        found = np.any([groups.dominated(values) for values in amounts], axis=0)
-        return found & ~self.cells.small(self._rows(groups))
+            values = groups[layout.event] != censored_code(layout.event)
+        elif layout.person_time is not None:
+            # A rate's variance comes from each count's gap to the one that its person-time predicts.
+            counts, times = groups.raw(layout.outcome), groups.raw(layout.person_time)
+            rates = groups.count(counts) / groups.count(times).clip(1e-300)
+            values = counts - rates.ravel()[groups.groups] * times
+        return groups.dominated(values) & ~self.cells.small(self._rows(groups))
 
     def _counts(self, groups: People) -> list[np.ndarray]:
         """The events, or else the people without the outcome's usual value; and for a flag, the others."""
         outcome = self.layout.outcome
         if self.layout.person_time is not None:
-            return [groups.count(groups[outcome] * outcome.scale + outcome.centre)]
+            return [groups.count(groups.raw(outcome))]
         if outcome.discrete:
             return [groups.count(groups[outcome] > 0), groups.count(groups[outcome] < 0)]
         return [groups.count(unusual(groups, outcome))] if outcome.values else []

@@ -124,15 +124,17 @@ class Gate:
         """
         if not self.cells.active:
             return True
-        edges = tuple(sorted({*self._cuts, *cuts, *(self.ledger.cuts if cuts else ())}))
-        census = self._census((), edges, [Moment()])
-        withheld = self.cells.small(census.outcomes).any(-1) | census.dominated
-        totals = np.searchsorted(sorted(cuts), [*edges, math.inf])
-        for total in range(len(cuts) + 1):
-            inside = withheld & (totals == total)
-            if inside.sum() == 1 or self.cells.small(census.outcomes[inside].sum(0)).any():
-                return False
-        return not self._fails(self._census((), tuple(sorted(cuts)), [Moment()])).any()
+        totals = tuple(sorted(cuts))
+        shown = tuple(sorted({*self._cuts, *(self.ledger.cuts if cuts else ())}))
+        both = tuple(sorted({*shown, *totals}))
+        if self._leaves_one(self._census((), shown, [Moment()]), shown, totals):
+            return False
+        if self._leaves_one(self._counter.census((), both, [Moment()]), both, totals):
+            return False
+        whole = self._census((), (), [Moment()])
+        return not (
+            self._fails(whole).any() or self._fails(self._counter.census((), totals, [Moment()])).any()
+        )
 
     def diagnostics(self, found: Diagnostics) -> Diagnostics:
         """Without the size of the adjusted contrast, if one of its groups is withheld."""
@@ -228,6 +230,13 @@ class Gate:
         few = self.cells.small(census.outcomes).any(-1)
         return few | census.dominated | (self.cells.small(census.rows) & rows)
 
+    def _leaves_one(self, census: Census, cuts: tuple[float, ...], totals: tuple[float, ...]) -> bool:
+        """Whether one of the `totals`, less its groups that pass, leaves a single group or a small count."""
+        withheld = self._fails(census, rows=False)
+        owners = np.searchsorted(totals, [*cuts, math.inf])
+        remainders = [withheld & (owners == owner) for owner in set(owners)]
+        return any(x.sum() == 1 or self.cells.small(census.outcomes[x].sum(0)).any() for x in remainders)
+
     def _withheld(
         self, modifiers: tuple[Column, ...], cuts: tuple[float, ...], moments: list[Moment], exact: bool
     ) -> np.ndarray:
@@ -291,7 +300,7 @@ class Gate:
             groups = groups.cut(column, between_values(column))
         if ranges := self._taken(who):
             groups = groups.where(_within(groups[dose], ranges))
-        taken = torch.from_numpy(groups[dose][:, None] * dose.scale + dose.centre)
+        taken = torch.from_numpy(groups.raw(dose)[:, None])
         doses = Policies.of(rules).assign(taken, dose).numpy().T
         changed = [groups.count(np.abs(a - b) > SLACK * dose.scale) for a, b in combinations(doses, 2)]
         return _any(self.cells.small(np.array(changed)), 0)
@@ -330,14 +339,10 @@ class Gate:
         kept = curve.take(np.flatnonzero(passing))
         if not passing.all():
             message = f"Some estimates are withheld, since they {why}"
-            # The thin ends of a smooth curve are no cause for alarm.
-            if (
-                curve.trend
-                or along.discrete
-                or (along is self.treatment and kept.subgroups != curve.subgroups)
-            ):
+            lost_subgroup = along is self.treatment and kept.subgroups != curve.subgroups
+            if along.discrete or lost_subgroup:
                 warn(message, DataWarning)
-            else:
+            else:  # The thin ends of a smooth curve are no cause for alarm.
                 kept = replace(kept, notes=(*kept.notes, message))
         by = frozenset(column.name for column in self._modifiers(who))
         self.ledger.moments.update((moment, by) for moment in moments)

@@ -37,6 +37,9 @@ class People:
         """Their encoded values."""
         return self.values[:, column.index]
 
+    def raw(self, column: Column) -> np.ndarray:
+        return self[column] * column.scale + column.centre
+
     def cut(self, column: Column, edges: Sequence[float]) -> "People":
         """With each group divided at these encoded values, along a new last axis."""
         return self.split(np.searchsorted(edges, self[column]), len(edges) + 1)

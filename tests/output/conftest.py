@@ -1,0 +1,1 @@
+from tests.run.conftest import no_figures  # noqa: F401
