@@ -8,8 +8,8 @@ import torchnc
 from torchnc import simulate
 from torchnc.cli import main
 from torchnc.output.answers import Answers
-from torchnc.output.options import Effect, Options
 from torchnc.output.gate import Withheld
+from torchnc.output.options import Effect, Options
 
 ROLES = (
     'outcome = "y"\ntreatment = "d"\nnc_treatment = "z"\nnc_outcome = "w"\nmodel = "linear"\ndoses = [0, 1]\n'

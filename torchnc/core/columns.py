@@ -92,6 +92,16 @@ class Groups:
 
 
 @dataclass(frozen=True)
+class Rates:
+    """How counts and person-time become rows of rates."""
+
+    piece: float = 0.0
+    """If the rows are tabulated cells, the person-time that counts as one person's. Otherwise 0."""
+    dispersion: float = 1.0
+    """The variance of a cell's count over its mean."""
+
+
+@dataclass(frozen=True)
 class Layout:
     """The columns of an encoded table, by role. Instruments are held in `nc_treatment`."""
 
@@ -110,10 +120,17 @@ class Layout:
     """If the outcome is a time: what ended it."""
     person_time: Column | None = None
     groups: Groups | None = None
+    rates: Rates | None = None
+    """With `person_time`. A study saved in format 2 has none, and its rate is a ratio of two means."""
 
     @property
     def columns(self) -> tuple[Column, ...]:
         return (self.outcome, self.treatment, *self.nc_treatment, *self.nc_outcome, *self.covariates)
+
+    @property
+    def ratio_of_means(self) -> bool:
+        """Whether the outcome is a rate as format 2 held it."""
+        return self.person_time is not None and self.rates is None
 
     def as_stored(self) -> "Layout":
         """With each role's columns in the matrix's order, which is that of their names, and not as they were listed.

@@ -5,13 +5,15 @@ from dataclasses import replace
 import torch
 
 from torchnc.core.columns import CLUSTER, COPIES, FIRST, SAMPLE, SECOND, WEIGHT, Layout
-from torchnc.core.errors import DataWarning, TooFewRowsError, warn
+from torchnc.core.errors import DataError, DataWarning, TooFewRowsError, warn
 from torchnc.core.machine import Machine
 from torchnc.core.ordering import in_own_order
 from torchnc.core.random import keyed_uniform
 from torchnc.core.rows import Rows
 from torchnc.core.samples import Samples
 from torchnc.core.validation import Share, checked
+from torchnc.fitting.rates import as_rates
+from torchnc.fitting.tabulation import rates_of
 from torchnc.kernels.basis import Linear
 from torchnc.models.features import few_levels
 from torchnc.tables import Table
@@ -26,13 +28,12 @@ def samples_of(
 ) -> tuple[Table, Samples]:
     """The table in its own order with each row's stage marked, and the rows of each stage."""
     table = replace(table, values=in_own_order(table.values, table.layout, machine.processes))
+    if table.layout.person_time is not None:
+        table = _of_rates(table, machine, bool(split))
     if split:
         table = _split(table, 0.5 if split is True else checked(Share, split, "split"), seed)
-    samples = Samples.of(
-        replace(Rows.of(table.values, machine), groups=table.layout.groups),
-        bool(split) or two_tables,
-        two_tables,
-    )
+    whole = fitted_rows(table.values, table.layout, machine)
+    samples = Samples.of(whole, bool(split) or two_tables, two_tables)
     fewest = min(samples.first.weight, samples.second.weight)
     if split and fewest < MIN_ROWS:
         raise TooFewRowsError(
@@ -46,6 +47,24 @@ def samples_of(
         warn(message, DataWarning)
         table = replace(table, warnings=(*table.warnings, message))
     return table, samples
+
+
+def fitted_rows(values: torch.Tensor, layout: Layout, machine: Machine) -> Rows:
+    return replace(Rows.of(as_rates(values, layout, machine.processes), machine), groups=layout.groups)
+
+
+def _of_rates(table: Table, machine: Machine, split: bool) -> Table:
+    rates = rates_of(table.values, table.layout, machine)
+    table = replace(table, layout=replace(table.layout, rates=rates))
+    if not rates.piece:
+        return table
+    if split:
+        raise DataError("The rows are tabulated cells, whose people cannot be divided. Leave out split.")
+    note = (
+        "No two rows have the same treatment, controls and covariates, so they were read as tabulated cells. A "
+        f"count's variance was estimated at {rates.dispersion:.1f} times its mean."
+    )
+    return replace(table, notes=(*table.notes, note))
 
 
 def _split(table: Table, share: float, seed: int) -> Table:

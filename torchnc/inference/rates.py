@@ -1,4 +1,4 @@
-"""A rate: the mean count over the mean person-time, each under the dose."""
+"""The rate of a study saved in format 2: the mean count over the mean person-time, each under the dose."""
 
 from dataclasses import replace
 

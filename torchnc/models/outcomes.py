@@ -109,8 +109,8 @@ class Risk(Mean):
         return (caution,) if count else ()
 
 
-class Rate(Mean):
-    """A count, whose mean is divided by that of the person-time."""
+class CountOverTime(Mean):
+    """The rate of a study saved in format 2: a count, whose mean is divided by that of the person-time."""
 
     link = "log"
 
@@ -135,6 +135,27 @@ class Rate(Mean):
         count = int((~(estimates >= 0)).sum())
         caution = f"{count} of {len(estimates)} estimated rates are negative. Do not report them."
         return (caution,) if count else ()
+
+
+class Rate(CountOverTime):
+    """Events per unit of person-time. The rows hold the count that the mean person-time would give."""
+
+    def applies(self) -> bool:
+        return self.layout.rates is not None
+
+    @property
+    def quantity(self) -> Part:
+        return say("the ", self.words)
+
+    def target(self, centred: bool, machine: Machine) -> tuple[Expansion, float, float]:
+        assert self.layout.person_time is not None
+        function, origin, scale = super().target(centred, machine)
+        return function, origin / self.layout.person_time.centre, scale / self.layout.person_time.centre
+
+    def tallies(self, block: Tensor) -> Tensor:
+        time = self.layout.person_time
+        assert time is not None
+        return super().tallies(block) * (1 + block[:, time.index, None] * time.scale / time.centre)
 
 
 class RiskByTime(Risk):
@@ -238,7 +259,7 @@ class RestrictedMean(RiskByTime):
         return (caution,) if count else ()
 
 
-OUTCOMES: list[type[Mean]] = [RiskByTime, RestrictedMean, Rate, Risk, Mean]
+OUTCOMES: list[type[Mean]] = [RiskByTime, RestrictedMean, Rate, CountOverTime, Risk, Mean]
 """The first that applies is the outcome's kind."""
 
 

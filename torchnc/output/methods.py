@@ -89,12 +89,15 @@ def _outcome(study: Study, options: Options) -> str:
     if plan.layout.event:
         return (
             f"The outcome was the {renamed(plan.kind.words, names)} "
-            f"({_listed([plan.layout.outcome.name], names)}). Censored rows were allowed for by inverse-probability "
-            "weights, from a proportional hazards model of censoring given the measured columns."
+            f"({_listed([plan.layout.outcome.name], names)}). Censored rows were allowed for by augmented "
+            "inverse-probability weights, from proportional hazards models of censoring and of the events given "
+            "the measured columns."
         )
     if plan.layout.person_time:
         time = _listed([plan.layout.person_time.name], names)
-        return f"A rate is the estimated mean count divided by the estimated mean person-time ({time})."
+        if plan.layout.ratio_of_means:
+            return f"A rate is the estimated mean count divided by the estimated mean person-time ({time})."
+        return f"Rates were modelled with person-time ({time}) as the weight, and standardised to that person-time."
     return ""
 
 

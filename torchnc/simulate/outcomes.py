@@ -37,14 +37,14 @@ def rare(n: int = 20_000, seed: int = 0, flag: bool = False) -> Simulation:
 
 
 def rates(n: int = 4000, seed: int = 0) -> Simulation:
-    """Counts over a person-time that the dose and the confounder shorten. The truth is the rate."""
+    """Counts over a person-time that the dose and the confounder shorten. The truth is the rate in that time."""
     random = np.random.default_rng(seed)
     u, columns = _people(n, random)
     years = random.gamma(4, np.exp(-0.1 * columns["d"] - 0.2 * u) / 2)
     y = random.poisson(years * np.exp(-1 + 0.25 * columns["d"] + 0.4 * u + 0.2 * columns["x"]))
     data = pd.DataFrame({"y": y, "years": years, **columns})
     return Simulation(
-        data, _ROLES | {"person_time": "years"}, _DOSES, lambda doses: np.exp(-0.98 + 0.25 * doses)
+        data, _ROLES | {"person_time": "years"}, _DOSES, lambda doses: np.exp(-1.006 + 0.25 * doses)
     )
 
 

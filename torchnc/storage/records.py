@@ -38,7 +38,8 @@ KINDS: dict[str, Any] = {
     "function.sum": basis.Expansion, "summand": basis.Weighted, "function.fourier": fourier.Fourier,
     "function.products": basis.Products, "function.predicted": basis.Predicted,
     "function.spline": splines.Spline, "function.events": events.Events, "censoring": censoring.Censoring,
-    "horizon": outcomes.Horizon, "groups": columns.Groups, "sentence": sentences.Sentence,
+    "horizon": outcomes.Horizon, "groups": columns.Groups, "rates": columns.Rates,
+    "sentence": sentences.Sentence,
     "part.tally": sentences.Tally, "part.detail": sentences.Detail, "part.name": sentences.Name,
 }  # fmt: skip
 _ATTRIBUTES = {("table", "kept_rows"): "n_rows", ("plan", "specification"): "spec"}

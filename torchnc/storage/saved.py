@@ -1,14 +1,14 @@
 """What a saved study holds, and the check that its parts belong together."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torchnc.core.columns import COPIES, RESERVED, WEIGHT
 from torchnc.core.errors import require_choice
 from torchnc.core.machine import Machine
-from torchnc.core.rows import Rows
 from torchnc.core.samples import Samples
 from torchnc.fitting.fitted import FittedBridge
 from torchnc.fitting.rank import Choice
+from torchnc.fitting.sampling import fitted_rows
 from torchnc.fitting.workspace import Workspace
 from torchnc.kernels.basis import Linear
 from torchnc.kernels.kernel import Affine, Gaussian
@@ -46,7 +46,7 @@ class SavedStudy:
         if event is not None and event.censored not in (None, *range(len(event.levels))):
             raise ValueError("its event column lacks the level that means censored")
         require_choice("method", plan.spec.method, METHODS)
-        whole = replace(Rows.of(values, machine), groups=plan.layout.groups)
+        whole = fitted_rows(values, plan.layout, machine)
         workspace = Workspace(bridge, Samples.of(whole, self.divided, self.two_tables))
         rows = workspace.predicted(workspace.samples.second.sample(3, 0), not self.divided)
         bridge.second.function(plan.observed(workspace.samples.first).sample(3, 0))

@@ -192,8 +192,8 @@ def _power(workspace: Workspace, test: ChiSquare) -> str:
 
 def centring_findings(workspace: Workspace) -> list[Finding]:
     plan = workspace.plan
-    # A rate's count and person-time shrink together, so their ratio is not pulled towards zero.
-    if plan.spec.model.centred or plan.layout.person_time is not None:
+    # Where a count and its person-time shrink together, their ratio is not pulled towards zero.
+    if plan.spec.model.centred or plan.layout.ratio_of_means:
         return []
     _, mean, spread = plan.kind.target(True, workspace.samples.whole.machine)
     if abs(mean) <= _FAR_FROM_ZERO * spread:

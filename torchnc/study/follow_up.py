@@ -17,7 +17,7 @@ from torchnc.models.outcomes import Horizon
 from torchnc.models.pilot import PILOT_ROWS
 from torchnc.results.curve import Curve
 from torchnc.results.estimates import TIME, monotone
-from torchnc.tables import raw_value
+from torchnc.tables import encode_value, raw_value
 from torchnc.tables.labels import Places, plain
 
 KEYS = ("at_time", "restricted_mean", "cause")

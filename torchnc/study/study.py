@@ -238,7 +238,7 @@ class Study:
 
     def _curve(self, estimand: Estimand, intervals: bool = True, **who: Any) -> Curve:
         query = encode_query(self.workspace, self.table, estimand, **who)
-        method = estimate if self.table.layout.person_time is None else rate
+        method = rate if self.table.layout.ratio_of_means else estimate
         return curve_of(self.workspace, query, method(self.workspace, query.estimand, intervals))
 
     def _noted(self, curve: Curve, name: str = "") -> Curve:
@@ -335,8 +335,8 @@ class Study:
         >>> torchnc.fit(sample.data, **sample.roles, model="linear").robust_obstacle()
         ''
         """
-        if self.table.layout.person_time is not None:
-            return "the test is for a difference of means, and a rate is a ratio of two. Fit the count alone"
+        if self.table.layout.ratio_of_means:
+            return "it was saved with a rate that is a ratio of two means. Fit it again from the data"
         if self.table.layout.groups is not None:
             return "the test is not written for fixed effects. Fit without within, or use stronger proxies"
         return ""
@@ -419,11 +419,12 @@ class Study:
             require_choice("keyword of debiased", keyword, ("folds", "doses", "repeats", *follow_up.KEYS))
         if study is not self:
             return study.debiased(folds, doses, repeats=repeats)
-        if self.table.layout.groups is not None or self.table.layout.person_time is not None:
+        if self.table.layout.groups is not None:
             raise DataError(
-                "debiased scores each row's own outcome by a fit to other rows, which neither a rate nor a fit within "
-                "groups allows. Use dose_response."
+                "debiased scores each row by a fit to other rows, which a fit within groups does not allow. Use "
+                "dose_response."
             )
+        variants.require_one_outcome(self.workspace, "debiased")
         if not 0 < len(treatment.levels or treatment.values) <= MAX_DEBIASED_LEVELS:
             raise DataError(
                 f"debiased needs a treatment with at most {MAX_DEBIASED_LEVELS} values, and {treatment.name!r} "
@@ -598,7 +599,7 @@ class Study:
         every = [
             c.name
             for c in (*layout.nc_treatment, *layout.nc_outcome)
-            if (layout.person_time is None if c in layout.nc_treatment else not c.levels)
+            if (not layout.ratio_of_means if c in layout.nc_treatment else not c.levels)
         ]
         controls = [
             variants.negative_control(workspace, name)

@@ -131,16 +131,20 @@ def direct_effects(workspace: Workspace, name: str, sizes: Any) -> Variants:
         if cause is not column:
             changed[say(Name(name), " ", label)] = Variant(shift=(column, changes))
             continue
-        if workspace.plan.layout.person_time is not None:
-            raise DataError(
-                "A direct effect is a change in the outcome, and a rate has two: the count and the person-time. Fit "
-                "the count without person_time to suppose one."
-            )
+        require_one_outcome(workspace, "A direct effect of Z")
         # Take the stated effect out of the outcome, and solve again with the same penalties.
         basis = Linear.of([column], workspace.samples.whole.machine.device)
         effects = basis.centres.new_tensor(changes) * column.scale / workspace.plan.scale
         changed[label] = Variant(_fixed(workspace, 1.0), offset=Expansion.of((basis, effects[:, None])))
     return changed
+
+
+def require_one_outcome(workspace: Workspace, asker: str) -> None:
+    if workspace.plan.layout.ratio_of_means:
+        raise DataError(
+            f"{asker} needs one outcome, and this study was saved with a rate that is a ratio of two. Fit it again "
+            "from the data."
+        )
 
 
 def negative_control(workspace: Workspace, name: str) -> Column:

@@ -10,7 +10,7 @@ from torchnc.tables.labels import shown
 
 def check_times(selection: Selection, event: Column, codes: np.ndarray) -> None:
     time = selection.roles.outcome
-    _require_amounts(selection, time, "a time to an event")
+    require_amounts(selection, time, "a time to an event")
     if event.censored is None and selection.missing[event.name]:
         raise DataError(
             f"The event column {event.name!r} has blanks, and no other row is censored. If a blank means censored, "
@@ -27,8 +27,8 @@ def check_times(selection: Selection, event: Column, codes: np.ndarray) -> None:
 def check_counts(selection: Selection, person_time: str) -> None:
     """Rows with neither person-time nor an event are dropped before this."""
     count = selection.roles.outcome
-    _require_amounts(selection, count, "a count")
-    _require_amounts(selection, person_time, "person-time")
+    require_amounts(selection, count, "a count")
+    require_amounts(selection, person_time, "person-time")
     with selection.processes.together():
         timeless = selection.kept(person_time).data == 0
         if timeless.any():
@@ -44,7 +44,7 @@ def check_counts(selection: Selection, person_time: str) -> None:
         )
 
 
-def _require_amounts(selection: Selection, name: str, what: str) -> None:
+def require_amounts(selection: Selection, name: str, what: str) -> None:
     with selection.processes.together():
         numbers = selection.kept(name).data
         negative = numbers < 0

@@ -130,7 +130,7 @@ def _two_samples(
     parts = []
     _recipe_for(second, recipe)
     for title, data, sample, lacks in (
-        ("data", first, FIRST, roles.outcomes),
+        ("data", first, FIRST, tuple(name for name in roles.outcomes if name != roles.person_time)),
         ("outcome_data", second, SECOND, roles.nc_outcome),
     ):
         names = [name for name in roles.columns if name not in lacks + roles.weights]

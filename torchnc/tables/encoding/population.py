@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchnc.core.columns import Column
+from torchnc.core.columns import WEIGHT, Column
 from torchnc.core.errors import DataError, DataWarning, suggestion, warn
 from torchnc.core.processes import ALONE, Processes
 from torchnc.core.sentences import Tally, rows, say
@@ -15,6 +15,7 @@ from torchnc.tables.cleaning.matches import findings
 from torchnc.tables.cleaning.prepared import Source, open_source
 from torchnc.tables.encoding.codes import refuse_undeclared_codes
 from torchnc.tables.encoding.columns import encode_cells, in_fitted_unit
+from torchnc.tables.encoding.follow_up import require_amounts
 from torchnc.tables.encoding.precision import decimals
 from torchnc.tables.encoding.selection import Selection, SourceRows
 from torchnc.tables.encoding.table import Table
@@ -26,7 +27,7 @@ from torchnc.tables.roles import names_of
 def load_population(data: Source, table: Table, names: Sequence[str], processes: Processes = ALONE) -> Table:
     """Encode the columns `names` of `data` as `table` does, into a matrix as wide whose other cells are 0.
 
-    The recipe applies without its filters. The roles' weights and cluster apply if `data` has them.
+    The recipe applies without its filters. The roles' weights, cluster and person-time apply if `data` has them.
     A covariate that was filled in brings its flag along, and the flag's name stands for the covariate.
     """
     roles, recipe = table.roles, replace(table.recipe, filters={})
@@ -36,7 +37,8 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
         raise unknown_column(name, roles.variables, "the fitted table")
     columns = [column for column in table.layout.columns if origins.get(column.name, column.name) in wanted]
     needed = list(dict.fromkeys(origins.get(column.name, column.name) for column in columns))
-    design = [name for name in (*roles.weights, roles.cluster) if name is not None and name not in needed]
+    times = [roles.person_time] if table.layout.rates and roles.person_time else []
+    design = [name for name in (*roles.weights, roles.cluster, *times) if name and name not in needed]
     read = recipe.sources(needed + design)
     allowed = {name: rule for name, rule in recipe.allowed.items() if name in read}
     source = open_source(
@@ -51,13 +53,17 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
         roles,
         processes,
         levels=levels,
-        numbers=set(needed).difference(levels),
+        numbers={*needed, *times}.difference(levels),
         optional=optional,
     )
     if not selection.n_rows:
         raise DataError(f"The population has no row that can be used. {selection.losses()}Give at least one.")
     clusters, n_clusters = selection.clusters(roles.cluster)
     values = selection.matrix(table.layout.width, clusters)
+    for name in filter(source.sheet.has, times):
+        require_amounts(selection, name, "person-time")
+        person_time = selection.kept(name).data
+        values[:, WEIGHT] *= person_time / selection.weights.mean(person_time)
     warnings = [*source.warnings, *findings(source.matches, source.recipe, whole=False)]
     for column in columns:
         cells = selection.kept(origins.get(column.name, column.name))

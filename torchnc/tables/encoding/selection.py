@@ -82,8 +82,9 @@ class Selection:
             self._inspect(name, name in numbers or name in roles.weights)
         if roles.person_time is not None:
             for part in self.holders(roles.person_time):
-                count, time = (self.offered(part, name).data for name in (roles.outcome, roles.person_time))
-                part.timeless = (count == 0) & (time == 0)
+                part.timeless = self.offered(part, roles.person_time).data == 0
+                if roles.outcome in part.names:
+                    part.timeless &= self.offered(part, roles.outcome).data == 0
         self.flow = self._drop()
         self.n_rows = self.flow[-1].left
         self.size = parts[-1].span.stop
