@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT, Column
-from torchnc.kernels.basis import Interaction
+from torchnc.kernels.basis import Basis, Interaction, Linear
 from torchnc.kernels.kernel import Kernel
 from torchnc.models.base import INTERCEPT, Model, ProxyFeatures, Smoothing
 from torchnc.models.families import NOTHING, Family
 from torchnc.models.features import few_levels, jumps_at_zero, many_levels, unexposed
+from torchnc.models.levels import level_means
 from torchnc.models.pilot import Pilot, Proxy
 from torchnc.models.regressors import Regressors
 from torchnc.models.shapes import Learner, Projected, Shapes
@@ -36,7 +38,7 @@ _BY_COLUMN, _ROWS_A_COLUMN = ("proxy", "linear"), 50
 # priors may not grow either, which leaves a strong interaction to the term that fades.
 _FIXED_PRIORS = ("proxy", "slope_by_proxy")
 # Stage 2 has these terms too, so their noise in stage 1 does not pass for information about the bridge.
-_ABSORBED = ("intercept", "treatment", "linear", "levels")
+_ABSORBED = ("intercept", "treatment", "linear", "level_means", "levels")
 # The main effects that stage 1 may predict: W's, or an instrumented dose's.
 _PREDICTED = ("proxy", "proxy_curves", "dose", "exposed")
 # The most products in a term. Z gets more than W, since stage 1 is an ordinary regression and is not inverted.
@@ -45,8 +47,8 @@ _W_PAIRS, _Z_PAIRS, _W_PRODUCTS, _Z_PRODUCTS, _COVARIATE_PRODUCTS, _FEW_PRODUCTS
 _MOST_LINES = 512
 # Products of three columns, and of two covariates, get this share of their term's variance.
 _HIGHER_ORDER = 0.3
-# A level of fewer rows has much of its effect shrunk away, which matters once there are many of them.
-_SMALL_LEVEL, _MANY_LEVELS = 10, 30
+# A level's mean dose or proxy is all but unpenalised. Where it nearly fixes the dose, this prior shows as width.
+_MEANS_PENALTY = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +90,16 @@ class FlexibleModel(Model):
         if not regressors.exposures and proxy.smooth:
             # An instrumented dose is in W's place, and a weak instrument must show as width.
             families["proxy"], families["treatment"] = families["treatment"], ()
-        _note_small_levels(pilot)
         terms = [INTERCEPT, Term("kernel", pilot.product_kernel(proxy))]
         for name, parts in families.items():
             bases = (*(part.basis for part in parts), *many_levels(proxy.columns if name == "proxy" else ()))
             limits = _limits(name, parts, pilot) if proxy.smooth or not regressors.projected else None
             terms.append(Term(name, bases, 0.0 if name == "treatment" else None, limits=limits))
-        return *terms, Term("levels", many_levels(regressors.layout.covariates))
+        return (
+            *terms,
+            _level_means(pilot, roles.dose, proxy),
+            Term("levels", many_levels(regressors.layout.covariates)),
+        )
 
     def tune(self, system: System, regressors: Regressors) -> Tuning:
         return self.tune_first(system, regressors, 1)
@@ -142,13 +147,18 @@ class FlexibleModel(Model):
         return pilot.memo.once(_Roles, learn)
 
 
-def _note_small_levels(pilot: Pilot) -> None:
-    for column in pilot.regressors.layout.covariates:
-        if len(column.levels) >= _MANY_LEVELS and np.median(column.counts) < _SMALL_LEVEL:
-            pilot.notes[f"levels of {column.name}"] = (
-                f"The levels of {column.name!r} are many and small, so their effects are shrunk, and most confounding "
-                f"by them stays in the curve. To compare within them, give within={column.name!r} instead."
-            )
+def _level_means(pilot: Pilot, dose: Shapes, proxy: Proxy) -> Term:
+    """Stage 1 leaves out those of the columns that it predicts, which hold each row's own noise."""
+    regressors, device = pilot.regressors, pilot.machine.device
+    doses = [family.basis for family in (dose.line, dose.curve, dose.jump)]
+    shared: list[Basis] = [Linear.of(few_levels(regressors.instruments), device)]
+    if regressors.exposures:
+        shared += doses
+    means = pilot.memo.once(level_means, partial(level_means, regressors.layout, shared, pilot.rows))
+    if proxy.smooth:
+        predicted = [Linear.of(regressors.projected, device)] if regressors.exposures else doses
+        means += level_means(regressors.layout, predicted, pilot.rows)
+    return Term("level_means", means, limits=(_MEANS_PENALTY, _MEANS_PENALTY))
 
 
 def _limits(name: str, parts: Sequence[Family], pilot: Pilot) -> tuple[float, float] | None:

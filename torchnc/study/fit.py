@@ -15,6 +15,7 @@ from torchnc.core.validation import Whole, checked
 from torchnc.fitting.rank import solve
 from torchnc.fitting.sampling import samples_of
 from torchnc.models.base import Model
+from torchnc.models.levels import refuse_small_levels
 from torchnc.models.linear import LinearModel
 from torchnc.models.plan import Plan, Specification
 from torchnc.models.registry import model_of
@@ -183,6 +184,7 @@ def fit(
         )
         table, samples = samples_of(table, machine, split, outcome_data is not None, seed)
         layout = table.layout
+        refuse_small_levels(layout, samples.first)
         scales = settings.lengthscales_of(
             lengthscales, [*roles.variables[1:], *(c.name for c in layout.columns[1:])]
         )
