@@ -5,7 +5,8 @@ those columns. The probes used are those unrelated to the bridge's linear terms,
 on the test. That makes it Hansen's J for the linear model, and conservative for a model with more terms.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import torch
@@ -17,16 +18,22 @@ from torchnc.core.sandwich import sandwich_covariance
 from torchnc.core.transfers import on_host
 from torchnc.estimands import SetDoses
 from torchnc.estimands.grids import default_grid
+from torchnc.fitting.rank import solve
 from torchnc.fitting.workspace import Workspace
 from torchnc.inference.influence import Influence
 from torchnc.inference.probes import exogenous, linear_proxies, probes
+from torchnc.models.features import degrees
+from torchnc.models.linear import LinearModel
 from torchnc.models.partialling import Partialled
 from torchnc.models.pilot import PILOT_ROWS
+from torchnc.models.plan import Plan
 
 SIGNIFICANT = 0.005
 """For each of two tests, so that a model that holds is rejected at most once in a hundred fits."""
 MATTERS = 1.0
 """A bias of this many standard errors takes a 95% interval's coverage down to 83%."""
+_SWOLLEN = 1.3
+"""A bridge whose residuals have this many times the variance of the linear one's is not the better of the two."""
 _DOSES = 7
 """The misfit's reach is the largest over this many."""
 
@@ -53,12 +60,33 @@ class Misfit:
     moments: Tensor
     """Σ w r × each value."""
     covariance: Tensor
+    variance: float
+    """Of r."""
 
     @classmethod
     def of(cls, workspace: Workspace, equal_variances: bool = False) -> "Misfit":
         return workspace.memo.once(
-            ("misfit", equal_variances), partial(cls._measured, workspace, equal_variances)
+            ("misfit", equal_variances), partial(cls._clearest, workspace, equal_variances)
         )
+
+    @classmethod
+    def _clearest(cls, workspace: Workspace, equal_variances: bool) -> "Misfit":
+        """The study's own, or the linear model's where the study's bridge hides that the columns of Z disagree.
+
+        A flexible bridge can reconcile them by huge slopes in the curves of W that Z hardly predicts. Its residuals
+        then swell, and the worse the violation, the less its own test finds.
+        """
+        own, plan = cls._measured(workspace, equal_variances), workspace.plan
+        noise = min(workspace.bridge.second.tuning.noise.values(), default=math.inf)
+        needed = 1 if plan.spec.exposures else degrees(plan.spec.projected)
+        strong = plan.strength is not None and plan.strength.strong >= needed
+        if own.variance < _SWOLLEN * noise or not own.overidentification.freedom or not strong:
+            return own
+        spec = replace(plan.spec, model=LinearModel(), penalties={}, kernels={})
+        linear, _ = solve(Plan.of(spec, workspace.samples.first), workspace.samples, None)
+        other = cls._measured(linear, equal_variances)
+        hidden = own.variance > _SWOLLEN * other.variance and other.overidentification.p_value < SIGNIFICANT
+        return other if hidden else own
 
     @classmethod
     def _measured(cls, workspace: Workspace, equal_variances: bool) -> "Misfit":
@@ -84,6 +112,7 @@ class Misfit:
             found,
             totals[:-1],
             totals[-1] * found.covariance if equal_variances else covariance[:-1, :-1],
+            float(totals[-1]) / samples.second.weight,
         )
 
     @cached_property
@@ -109,18 +138,16 @@ class Misfit:
         """The most that the misfit beyond chance could move a contrast between doses, in its standard errors.
 
         One part is the residuals' own dose-response curve. The other supposes that Z's misfit is as large in the
-        direction that the estimate uses, where no test can see it, as in those that were tested.
+        direction that the estimate uses, where no test can see it, as in those that were tested. The errors leave
+        out the allowance for bias, which a misfit itself swells.
         """
         workspace, found, plan = self.workspace, self.found, self.workspace.plan
         doses = SetDoses(default_grid(plan.layout.treatment, workspace.samples.second, _DOSES))
         influence = Influence(workspace, doses.target, workspace.functional(doses))
         identity = torch.ones_like(influence.centre).diag()
         contrasts = identity - identity[len(identity) // 2, :, None]
-        total, sampling, _ = influence.sampling()
-        scatter, errors = (
-            (contrasts.T @ covariance @ contrasts).diagonal().clamp_min(1e-300).sqrt()
-            for covariance in (sampling, sampling + influence.squared_bias(total))
-        )
+        sampling = influence.sampling()[1]
+        scatter = (contrasts.T @ sampling @ contrasts).diagonal().clamp_min(1e-300).sqrt()
         sample = influence.rows.extend(influence.weights).sample(PILOT_ROWS, plan.spec.seed)
         weights, shares = sample[:, -len(identity) :] @ contrasts, sample[:, WEIGHT] / sample[:, WEIGHT].sum()
 
@@ -137,9 +164,7 @@ class Misfit:
             / (shares @ weights.square()).clamp_min(1e-300).sqrt()
         )
         supported = doses.support(plan, workspace.samples).supported
-        contrasts, means, ties, scatter, errors, supported = on_host(
-            contrasts, means, ties, scatter, errors, supported
-        )
+        contrasts, means, ties, scatter, supported = on_host(contrasts, means, ties, scatter, supported)
         slopes = contrasts.T @ means @ spare @ spare.T / workspace.samples.second.weight
         chance = 2 * (slopes @ self.covariance * slopes).sum(1).clamp_min(0).sqrt()
         shifts = ((slopes @ self.moments).abs() - chance).clamp_min(0)
@@ -148,7 +173,7 @@ class Misfit:
             test.excess * (found.whitened(block).T @ ties).square().sum(0).clamp_max(1)
             for block, test in ((proxies, self._test(proxies)), (found.at("z"), self.overidentification))
         ]
-        sizes = (shifts.square() + torch.maximum(*hidden) * scatter.square()).sqrt() / errors
+        sizes = ((shifts / scatter).square() + torch.maximum(*hidden)).sqrt()
         return float((sizes * (supported | (supported.sum() < 2))).max())
 
     def _spare(self, combination: Tensor) -> Tensor:

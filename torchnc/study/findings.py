@@ -142,6 +142,13 @@ def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Findi
             "Misfit",
             f"The residuals show some misfit ({_figures(test)}), but too little to move the curve by a standard error.",
         )
+    if misfit.workspace.plan is not plan:
+        return Finding(
+            "Misfit",
+            f"The columns of Z disagree about the effect ({_figures(test)}), and the {plan.spec.model.name} model can "
+            "reconcile them only by an erratic curve. One of them may affect the outcome. Leave out each in turn.",
+            warning=True,
+        )
     stiff = (
         "Try model='flexible'"
         if plan.spec.model.parametric or plan.spec.model.published
