@@ -13,6 +13,7 @@ from sklearn.linear_model import Ridge
 from sklearn.metrics.pairwise import rbf_kernel
 
 import torchnc
+from torchnc.core.columns import COPIES
 from torchnc.estimands import SetDoses
 from torchnc.kernels.basis import Basis
 from torchnc.models.plan import Plan
@@ -32,6 +33,11 @@ def scaled_points(sample: Simulation, names: list[str], lengthscales: dict[str, 
     return np.hstack(parts)
 
 
+def in_fitted_order(plan: Plan, rows: torch.Tensor) -> pd.DataFrame:
+    """A fit sorts its rows. Levels come back as their codes."""
+    return pd.DataFrame({c.name: rows[:, c.index].numpy() * c.scale + c.centre for c in plan.layout.columns})
+
+
 def scikit_learn_curve(
     sample: Simulation, rank: int, seed: int, penalties: dict[str, Any], lengthscales: dict[str, float]
 ) -> np.ndarray:
@@ -40,6 +46,9 @@ def scikit_learn_curve(
     workspace = torchnc.fit(data, **roles, model="linear", device="cpu").workspace
     spec = replace(workspace.plan.spec, model=model_of("flexible"), lengthscales=lengthscales)
     plan, rows = Plan.of(spec, workspace.samples.whole), workspace.samples.whole.values
+    rows = rows.repeat_interleave(rows[:, COPIES].long(), dim=0)
+    data = in_fitted_order(plan, rows)
+    sample = replace(sample, data=data)
     names = [name for name in roles["covariates"] if name in lengthscales]  # A rare flag may be constant.
     d, x, z = (
         scaled_points(sample, columns, lengthscales)
@@ -87,6 +96,7 @@ def single_system(library: str, n: int, penalty: float = 1e-4) -> dict[str, floa
     study = torchnc.fit(sample.data, **sample.roles, solver=torchnc.Nystrom(8))
     plan, rows = study.workspace.plan, study.workspace.samples.whole
     columns = (plan.layout.treatment, *plan.layout.covariates)
+    sample = replace(sample, data=in_fitted_order(plan, rows.values))
     kernel, targets, start = (
         plan.kernels.on(columns, rows.machine.device),
         plan.outcome(rows.values),

@@ -26,7 +26,7 @@ def failure(capsys, *arguments, status=1):
 
 def test_a_run_into_the_working_folder(tmp_path, monkeypatch, capsys):
     data = people().assign(constant=1, age=np.arange(400) % 20 + 20)
-    data.loc[:2, "x"], data.loc[10, "age"] = np.nan, 999
+    data.loc[:2, "x"], data.loc[10, "age"] = np.nan, 1234
     config(tmp_path, data, "doses = [5, 3]\ncompare = false", covariates=["x", "constant", "age"])
     monkeypatch.chdir(tmp_path)
     before = contents_of(tmp_path)
@@ -34,9 +34,9 @@ def test_a_run_into_the_working_folder(tmp_path, monkeypatch, capsys):
     out, err = capsys.readouterr()
     assert "397 used, 3 dropped" in out
     assert "'constant' is constant" in out
-    assert err.startswith("warning: Column 'age' has 999 in 1 row")
+    assert err.startswith("warning: Column 'age' has a value so far")
     assert len(err.splitlines()) == 1
-    with pytest.warns(match="999"):
+    with pytest.warns(match="1234"):
         expected = linear(data, covariates=["x", "age"]).dose_response([5, 3]).to_frame()
     pd.testing.assert_frame_equal(pd.read_csv("curve.csv"), expected)
     after = contents_of(tmp_path)

@@ -109,7 +109,7 @@ def test_subsets_and_derived_columns_are_lazy_and_right(device):
     assert odd.values is rows.values
     assert (odd.count, odd.weight) == (500, 1000)
     assert float(odd.sum(lambda block: block[:, -1].sum())) == (numbers[1::2] ** 2).sum()
-    assert odd.take(np.array([0, 499]))[:, -1].tolist() == [1, 999**2]
+    assert odd.sample(500, 0)[[0, -1], -1].tolist() == [1, 999**2]
 
 
 def test_keyed_numbers_are_uniform_and_depend_on_key_and_seed_alone():

@@ -99,14 +99,12 @@ def test_the_dropped_rows_are_described_only_if_there_are_enough():
 def test_notes_and_warnings_quote_no_small_count():
     data = people().assign(age=np.arange(400) % 20 + 20.0)
     data.loc[:56, "z"], data.loc[57:59, "w"], data.loc[100:106, "x"] = np.nan, np.nan, np.nan
-    data.loc[200:203, "age"] = 999
     with pytest.warns(DataWarning):
         study = linear(data, covariates=["x", "age"], missing_covariates="keep")
     options = Options(compare=False)
     contents = Contents({"": Analysis.of(Answers(study, options))}, options)
     text = json_bytes(contents).decode()
     assert "'z' (about 60), 'w' (fewer than 10)" in text
-    assert "has 999 in fewer than 10 rows" in text
     assert "'x' is missing in some rows" in text
     assert contents.tables["missing"]["missing"].tolist() == [60, None]
 

@@ -7,6 +7,7 @@ import pytest
 import torchnc
 from tests.output.people import linear, people
 from torchnc.core.validation import checked
+from torchnc.estimands.grids import round_grid
 from torchnc.output.analysis import Analysis
 from torchnc.output.answers import Answers
 from torchnc.output.contents import Contents
@@ -117,9 +118,9 @@ def test_a_dropped_rows_cost_does_not_show_in_their_mean():
 
 
 def test_a_message_names_no_rare_level_and_no_count_near_the_total():
-    data = flagged().assign(site=["Ardley"] * 3 + ["ardley"] * 597 + ["Brill"] * 600)
+    data = flagged().assign(site=["Ardley"] * 3 + ["Aston"] * 597 + ["Brill"] * 600)
     gate = Answers(linear(data, covariates=["x", "site"]), Options()).gate
-    assert gate.sentence("It has 'Ardley' and 'ardley'.") == "It has (a rare level) and 'ardley'."
+    assert gate.sentence("It has 'Ardley' and 'Aston'.") == "It has (a rare level) and 'Aston'."
     say, rows = torchnc.core.sentences.say, torchnc.core.sentences.rows
     assert [gate.sentence(say(rows(count))) for count in (1196, 1104)] == ["about 1,200 rows", "1,104 rows"]
 
@@ -151,5 +152,6 @@ def test_an_unadjusted_alternative_on_a_few_more_rows_is_withheld():
     ],
 )
 def test_the_default_doses_are_round(dose, first):
-    doses = linear(people(2000).assign(d=dose(np.random.default_rng(5).normal(size=2000)))).doses
+    study = linear(people(2000).assign(d=dose(np.random.default_rng(5).normal(size=2000))))
+    doses = round_grid(study.table.layout.treatment, study.workspace.samples.second)
     assert doses[:3] == first and 19 <= len(doses) <= 50

@@ -219,6 +219,8 @@ def test_no_default_time_is_a_persons_own(tmp_path):
 
 @pytest.mark.parametrize("rows", [45, 1200])
 def test_no_default_dose_is_a_persons_own(tmp_path, rows):
-    data = arms()[0][:rows].assign(d=lambda rows: 70 + 9 * rows["x"], y=lambda rows: rows["x"] + rows["z"])
+    data = arms()[0][:rows].assign(
+        d=lambda rows: 70 + 9 * rows["x"], y=lambda rows: rows["x"] + rows["z"] ** 3
+    )
     doses = tables_of(tmp_path, torchnc.fit(data, **ROLES), compare=False)["curve"]["dose"]
     assert len(doses) > 5 and not (doses % 0.5).any()

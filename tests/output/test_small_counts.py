@@ -255,7 +255,9 @@ def test_another_causes_few_events_do_not_follow_by_subtraction():
 
 
 def test_a_mean_and_its_sd_do_not_give_a_rare_values_count():
-    data = two_arms()[:400].assign(y=lambda x: x.z + x.d, parity=np.r_[[2] * 4, np.arange(396) % 3 == 0])
+    data = two_arms()[:400].assign(
+        y=lambda x: x.z + x.d + np.sin(x.index), parity=np.r_[[2] * 4, np.arange(396) % 3 == 0]
+    )
     data["born"] = pd.Timestamp("2001-03-01") + pd.to_timedelta(np.arange(400) % 90, "D")
     contents = tables_of(data, {"compare": False}, covariates=["parity", "born"])
     found = contents.tables["baseline"].query("column == 'parity'")

@@ -55,15 +55,11 @@ def test_each_time_of_a_survival_curve_is_centred_on_its_own_risk():
     np.testing.assert_allclose(1 - study.survival([0], times).estimate, risks, atol=1e-9)
 
 
-def test_a_rate_centres_the_count_and_the_person_time_each_on_its_own_mean():
+def test_a_rate_is_centred_on_the_crude_rate():
     sample = simulate.rates(150)
-    plain = {key: value for key, value in sample.roles.items() if key != "person_time"}
-    count, time = (
-        torchnc.fit(sample.data.assign(y=outcome), **plain, **FIXED).dose_response(DOSES).estimate
-        for outcome in (sample.data.y, sample.data.years)
-    )
-    rates = torchnc.fit(sample.data, **sample.roles, **FIXED).dose_response(DOSES)
-    np.testing.assert_allclose(rates.estimate, count / time)
+    crude = sample.data.y.sum() / sample.data.years.sum()
+    far = torchnc.fit(sample.data, **sample.roles, **FIXED).dose_response([100], intervals=False)
+    assert far.estimate == pytest.approx(crude)
 
 
 @pytest.mark.parametrize("side", [-1, 1])

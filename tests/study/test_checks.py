@@ -134,3 +134,23 @@ def test_the_report_holds_the_checks_and_what_else_is_asked_for(tmp_path):
         points["size"].tolist()
     )
     assert points.sentence[0] in page
+
+
+def test_a_worse_violation_never_gives_a_weaker_warning():
+    u, x, *noise = np.random.default_rng(3).standard_normal((7, 12_000))
+    rows = {"x": x, "z": u + noise[0], "z2": u + noise[1], "w": u + noise[2]}
+    rows["d"] = u + noise[3] + 0.3 * rows["z"]
+    roles = {
+        "outcome": "y",
+        "treatment": "d",
+        "nc_treatment": ["z", "z2"],
+        "nc_outcome": "w",
+        "covariates": "x",
+    }
+    statistics = []
+    for size in (0.1, 0.4, 1.6):
+        rows["y"] = 0.5 * rows["d"] + u + x + noise[4] + size * rows["z"]
+        with pytest.warns(torchnc.MisfitWarning):
+            study = torchnc.fit(rows, **roles, solver=torchnc.Nystrom(16))
+        statistics.append(study.check().set_index("test").statistic["overidentification"])
+    assert statistics == sorted(statistics)

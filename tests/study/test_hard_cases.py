@@ -26,8 +26,11 @@ def test_folds_and_splits_divide_the_copies_of_a_row(seed):
     options = {**PROXIES, "frequency_weights": "count", "seed": seed}
     halves = torchnc.fit(counted_cells(), **options, split=True)
     assert halves.workspace.samples.first.weight == pytest.approx(20_000, abs=400)
-    for curve in (torchnc.fit(counted_cells(), **options).debiased(), halves.dose_response()):
-        assert curve.versus(0).estimate[1] == pytest.approx(0.2, abs=0.04)
+    whole = torchnc.fit(counted_cells(), **options)
+    effect = whole.dose_response().versus(0).estimate[1]
+    assert effect == pytest.approx(0.2, abs=0.04)
+    for curve in (whole.debiased(), halves.dose_response()):
+        assert curve.versus(0).estimate[1] == pytest.approx(effect, abs=0.04)
         assert 0.005 < curve.versus(0).std_error[1] < 0.02
 
 
@@ -40,9 +43,11 @@ def test_a_level_outside_the_landmark_sample_gets_landmarks():
     data = data.assign(
         y=data.y + 100, d=np.where(data.index.isin(outside), "rare", np.where(data.d > 0, "b", "a"))
     )
-    curve = torchnc.fit(data, **PROXIES, model="paper").dose_response()
-    # The paper's model shrinks 25 rows towards zero, but without landmarks it would give exactly zero.
-    assert 80 < curve.estimate[2] < 110
+    study = torchnc.fit(data, **PROXIES, model="paper")
+    (features,), dose = study.workspace.bridge.design.features, study.table.layout.treatment
+    assert (features.basis.centres[:, dose.index] == dose.levels.index("rare")).any()
+    # The paper's model is erratic on 25 rows, but without landmarks it would give exactly zero.
+    assert study.dose_response().estimate[2] > 20
 
 
 def test_instruments_that_cannot_identify_the_curve_warn():

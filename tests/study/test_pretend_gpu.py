@@ -94,7 +94,9 @@ def test_survival_rates_groups_and_policies_run():
             "device": device,
         }
         timed = torchnc.fit(data, outcome="y", event="ended", **roles, **LOW)
-        rates = torchnc.fit(data, outcome="ended", person_time="y", **roles, model="linear")
+        rates = torchnc.fit(
+            data.assign(y=1 + data.y), outcome="ended", person_time="y", **roles, model="linear"
+        )
         curves = (
             timed.survival([0], [0.5, 1]),
             rates.policies({"cap": {"cap": 0}, "none": 0}, treated_at=(0, None)),

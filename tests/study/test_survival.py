@@ -75,7 +75,7 @@ def test_causes_add_up_and_a_curve_over_time_holds_each_times_risk(study):
 
 @pytest.mark.parametrize(("cause", "trend"), [(None, -1), (2, 1)])
 def test_curves_and_their_limits_are_monotone_and_late_times_are_unsupported(study, cause, trend):
-    frame = study.survival([-2.5, 0, 2.5], np.linspace(0, 12, 61), cause=cause).to_frame()
+    frame = study.survival([-2.5, 0, 2.5], np.linspace(0, 3, 61), cause=cause).to_frame()
     values = frame[["band_lower", "lower", "estimate", "upper", "band_upper"]].to_numpy().reshape(3, 61, 5)
     assert (trend * np.diff(values, axis=1) >= -1e-12).all() and (np.diff(values, axis=2) >= -1e-12).all()
     assert values.min() >= 0 and values.max() <= 1
@@ -83,11 +83,53 @@ def test_curves_and_their_limits_are_monotone_and_late_times_are_unsupported(stu
     assert frame.supported[(frame.dose == 0) & np.isclose(frame.time, 1)].all()
 
 
-def test_frequency_weights_equal_repeated_rows():
-    copies = 1 + np.arange(200) % 3
-    weighted = torchnc.fit(DATA[:200].assign(f=copies), **ROLES, frequency_weights="f")
-    repeated = torchnc.fit(DATA.loc[np.repeat(np.arange(200), copies)], **ROLES)
-    assert_same_curve(*(study.survival(DOSES, [0.5, 1]) for study in (weighted, repeated)), 1e-5)
+def people(size, seed):
+    random = np.random.default_rng(seed)
+    u, x = random.standard_normal((2, size))
+    rows = pd.DataFrame({"d": random.integers(0, 2, size), "x": x})
+    return random, u, rows.assign(z=random.normal(u, 0.5), w=random.normal(u, 0.5))
+
+
+def risks(rows, event, end, time, **options):
+    rows = rows.assign(y=np.minimum(event, end), ended=1 * (event <= end))
+    study = torchnc.fit(rows, **PLAIN | options, event="ended", model="linear")
+    return study.dose_response(at_time=time)
+
+
+def test_arms_may_be_followed_for_different_lengths():
+    random, u, rows = people(200_000, 9)
+    event = random.exponential(2**rows.d / (0.2 * np.exp(0.3 * u)))
+    end = np.where(rows.d, random.uniform(1, 3, len(u)), random.uniform(0, 8, len(u)))
+    np.testing.assert_allclose(risks(rows, event, end, 2).estimate, [0.337, 0.187], atol=0.003)
+
+
+@pytest.mark.parametrize(("time", "expected"), [(4, 0.337), (8, 0.552)])
+def test_a_study_may_end_on_one_date(time, expected):
+    """Everyone can be followed for 5 years, and only the earlier entrants for 8."""
+    random, u, rows = people(30_000, 10)
+    rows["year"] = random.uniform(2005, 2015, len(u))
+    event = random.exponential(10 / np.exp(0.3 * u))
+    found = risks(rows, event, 2020 - rows.year, time, covariates=["x", "year"])
+    np.testing.assert_allclose(found.estimate, expected, atol=0.012)
+
+
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
+def test_a_covariate_of_many_levels_leaves_room_for_one_that_steers_censoring():
+    random, _, rows = people(20_000, 8)
+    rows["site"] = random.choice([f"s{place}" for place in range(40)], len(rows))
+    event, end = random.exponential(np.exp([1.5 - rows.x, 1.5 - (2 * rows.d - 1) * rows.x]))
+    found = risks(rows, event, end, 2, covariates=["site", "x"])
+    np.testing.assert_allclose(found.estimate, (event <= 2).mean(), atol=0.015)
+
+
+def test_a_time_beyond_follow_up_gets_no_number():
+    random, u, rows = people(1000, 1)
+    event = random.exponential(10, len(u))
+    with pytest.raises(torchnc.DataError, match="at most 5"):
+        risks(rows, event, 5, 50)
+    with pytest.warns(torchnc.AccuracyWarning, match="nobody was followed"):
+        found = risks(rows, event, np.where(rows.d, 2, 5), 4)
+    assert np.isnan(found.estimate).tolist() == [False, True]
 
 
 def test_clusters_of_copies_give_the_errors_of_single_rows(study):

@@ -62,11 +62,29 @@ def test_solvers_agree_with_weights_clusters_and_subgroups_and_after_loading(sol
     assert_same_curve(*curves, 5e-3)
 
 
-def test_many_small_levels_get_a_note_that_points_to_within():
-    options = SIMPLE | {"within": None, "covariates": "family", "categorical": "family"}
-    assert "within='family'" in " ".join(
-        torchnc.fit(DATA, **options, solver=torchnc.Nystrom(16)).summary().split()
-    )
+def hospitals(size, doses):
+    """A hospital's level raises both the dose and the outcome, and the proxies do not see it."""
+    random, hospital = np.random.default_rng(0), np.arange(2400) // size
+    shared, u = random.standard_normal(2400)[hospital], random.standard_normal(2400)
+    d = doses(random.normal(shared + u))
+    rows = {"d": d, "y": random.normal(d + 0.5 * shared + u), "hospital": hospital}
+    rows |= {name: random.normal(u, 0.5) for name in "zw"}
+    roles = {"outcome": "y", "treatment": "d", "nc_treatment": "z", "nc_outcome": "w"}
+    return {"data": rows, "covariates": "hospital", "categorical": "hospital"} | roles
+
+
+@pytest.mark.parametrize("model", ["flexible", "linear"])
+def test_siblings_as_levels_are_refused_in_favour_of_within(model):
+    with pytest.raises(torchnc.DataError, match="within='hospital'"):
+        torchnc.fit(**hospitals(2, np.sign), model=model)
+
+
+@pytest.mark.parametrize(
+    "doses", [lambda x: 0.5 + (x > 0), lambda x: np.exp(0.4 * x)], ids=["flag", "skewed"]
+)
+def test_many_levels_leave_no_confounding(doses):
+    contrast = torchnc.fit(**hospitals(6, doses)).dose_response([0.5, 1.5]).versus(0.5)
+    assert abs(contrast.estimate[1] - 1) < 2 * contrast.std_error[1] < 0.25
 
 
 @pytest.mark.parametrize(

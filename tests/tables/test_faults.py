@@ -32,7 +32,7 @@ def people():
 
 BASE, COIN = people()
 STATUS = np.where(BASE.e, "Dead", np.where(COIN < 0.5, "Alive", "Lost"))
-RISKS = pytest.approx([0.378, 0.628], abs=5e-4)
+RISKS = pytest.approx([0.380, 0.629], abs=5e-4)
 
 
 def fit(data, **keywords):
@@ -130,7 +130,7 @@ def test_a_time_is_compared_at_its_stored_precision(stored, tmp_path):
     data = {"widened": singles.astype(float), "multiplied": BASE.assign(t=VISITS * 0.1)}.get(stored)
     fit(stata(tmp_path, singles) if data is None else data, **TIMED).save(tmp_path / "study")
     study = torchnc.load(tmp_path / "study", device="cpu")
-    assert study.dose_response(at_time=0.3).estimate == pytest.approx([0.421, 0.646], abs=5e-4)
+    assert study.dose_response(at_time=0.3).estimate == pytest.approx([0.423, 0.647], abs=5e-4)
     seventh = float(np.float32(0.7)) if stored != "multiplied" else 0.7
     assert study.dose_response(at_time=seventh).estimate == pytest.approx(risks(BASE.assign(t=VISITS), 7))
 

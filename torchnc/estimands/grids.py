@@ -19,25 +19,22 @@ _ALWAYS_LISTED = 20
 _MOST_POINTS = 50
 
 
-def default_grid(column: Column, rows: Rows, points: int | None = None) -> list[Label]:
-    """Every level, or every value if there are few. Otherwise, `round_grid`.
-
-    A check that must reach both ends of that range with a few doses gives their number as `points`.
-    """
+def default_grid(column: Column, rows: Rows, points: int = _MOST_POINTS) -> list[Label]:
+    """Every level, or every value if there are few. Otherwise, the middle 98% of the rows, and 0 if many have it."""
     if is_listed(column):
         return every_value(column)
-    if points is None:
-        return round_grid(column, rows)
     low, high = _middle(column, rows)
     zero = [0] if jumps_at_zero(column) else []
     if column.values:
         slack = SLACK * column.scale
         return [*zero, *(_tidy(value) for value in column.values if low - slack <= value <= high + slack)]
-    return [*zero, *np.linspace(low, high, points - len(zero)).tolist()]
+    digits = 3 - math.floor(math.log10(high - low))
+    grid = np.linspace(low, high, points - len(zero)).round(digits).clip(column.low, column.high)
+    return list(dict.fromkeys([*zero, *grid.tolist()]))
 
 
 def round_grid(column: Column, rows: Rows) -> list[Label]:
-    """Round numbers over the middle 98% of the rows, and 0 if many have it."""
+    """Round numbers over the same range, for a report. The ends of `default_grid` are two people's own values."""
     low, high = _middle(column, rows)
     least = (high - low) / (_MOST_POINTS - 2)
     power = math.floor(math.log10(least))

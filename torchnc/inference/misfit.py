@@ -32,7 +32,9 @@ SIGNIFICANT = 0.005
 """For each of two tests, so that a model that holds is rejected at most once in a hundred fits."""
 MATTERS = 1.0
 """A bias of this many standard errors takes a 95% interval's coverage down to 83%."""
-_SWOLLEN = 1.3
+_MOST_ALLOWED = 3.0
+"""A misfit itself swells the allowance for bias, so a standard error counts as at most this many of sampling."""
+_SWOLLEN = 3.0
 """A bridge whose residuals have this many times the variance of the linear one's is not the better of the two."""
 _DOSES = 7
 """The misfit's reach is the largest over this many."""
@@ -138,16 +140,19 @@ class Misfit:
         """The most that the misfit beyond chance could move a contrast between doses, in its standard errors.
 
         One part is the residuals' own dose-response curve. The other supposes that Z's misfit is as large in the
-        direction that the estimate uses, where no test can see it, as in those that were tested. The errors leave
-        out the allowance for bias, which a misfit itself swells.
+        direction that the estimate uses, where no test can see it, as in those that were tested.
         """
         workspace, found, plan = self.workspace, self.found, self.workspace.plan
         doses = SetDoses(default_grid(plan.layout.treatment, workspace.samples.second, _DOSES))
         influence = Influence(workspace, doses.target, workspace.functional(doses))
         identity = torch.ones_like(influence.centre).diag()
         contrasts = identity - identity[len(identity) // 2, :, None]
-        sampling = influence.sampling()[1]
-        scatter = (contrasts.T @ sampling @ contrasts).diagonal().clamp_min(1e-300).sqrt()
+        total, sampling, _ = influence.sampling()
+        scatter, errors = (
+            (contrasts.T @ covariance @ contrasts).diagonal().clamp_min(1e-300).sqrt()
+            for covariance in (sampling, sampling + influence.squared_bias(total))
+        )
+        errors = errors.minimum(_MOST_ALLOWED * scatter)
         sample = influence.rows.extend(influence.weights).sample(PILOT_ROWS, plan.spec.seed)
         weights, shares = sample[:, -len(identity) :] @ contrasts, sample[:, WEIGHT] / sample[:, WEIGHT].sum()
 
@@ -164,7 +169,9 @@ class Misfit:
             / (shares @ weights.square()).clamp_min(1e-300).sqrt()
         )
         supported = doses.support(plan, workspace.samples).supported
-        contrasts, means, ties, scatter, supported = on_host(contrasts, means, ties, scatter, supported)
+        contrasts, means, ties, scatter, errors, supported = on_host(
+            contrasts, means, ties, scatter, errors, supported
+        )
         slopes = contrasts.T @ means @ spare @ spare.T / workspace.samples.second.weight
         chance = 2 * (slopes @ self.covariance * slopes).sum(1).clamp_min(0).sqrt()
         shifts = ((slopes @ self.moments).abs() - chance).clamp_min(0)
@@ -173,7 +180,7 @@ class Misfit:
             test.excess * (found.whitened(block).T @ ties).square().sum(0).clamp_max(1)
             for block, test in ((proxies, self._test(proxies)), (found.at("z"), self.overidentification))
         ]
-        sizes = ((shifts / scatter).square() + torch.maximum(*hidden)).sqrt()
+        sizes = (shifts.square() + torch.maximum(*hidden) * scatter.square()).sqrt() / errors
         return float((sizes * (supported | (supported.sum() < 2))).max())
 
     def _spare(self, combination: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torchnc.kernels.basis import Basis, Expansion, Stack
 from torchnc.kernels.fused import side_by_side
 from torchnc.models.features import degrees, many_levels
 
-_MANY, _ROWS_A_LEVEL = 30, 5
+_MANY, _ROWS_A_LEVEL = 50, 5
 """A level's effect takes up a row's worth of the residuals. With smaller levels, intervals are too narrow."""
 
 

@@ -7,7 +7,7 @@ from torchnc.simulate.field import TREATED_AT, att, cate, cosine, demand
 from torchnc.simulate.generator import random_design
 from torchnc.simulate.health import clinic, drinking
 from torchnc.simulate.nonlinear import bend, bowl, costs, skewed, threshold, visits
-from torchnc.simulate.outcomes import follow_up, pci2s, rare, rates, siblings
+from torchnc.simulate.outcomes import follow_up, pci2s, rare, rates, siblings, tabulated
 from torchnc.simulate.singh import high_dimensional, paper
 
 __all__ = [
@@ -36,6 +36,7 @@ __all__ = [
     "registry",
     "siblings",
     "skewed",
+    "tabulated",
     "threshold",
     "visits",
     "weak",

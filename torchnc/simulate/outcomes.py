@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
+from torchnc.core.errors import require_choice
 from torchnc.simulate.design import Simulation, logistic, midpoints, normal_nodes
 
 _ROLES = {"outcome": "y", "treatment": "d", "nc_treatment": ["z"], "nc_outcome": ["w"], "covariates": ["x"]}
@@ -48,12 +50,33 @@ def rates(n: int = 4000, seed: int = 0) -> Simulation:
     )
 
 
-def follow_up(n: int = 4000, seed: int = 0, competing: bool = False, flag: bool = False) -> Simulation:
-    """Times to an event, of which 40% are censored, and more at high doses. With `competing`, there are two causes.
+def tabulated(n: int = 50_000, seed: int = 0, cells: bool = True) -> Simulation:
+    """Events and person-years of `n` people, summed over cells of the other columns. The rate ratio is 1.5."""
+    random = np.random.default_rng(seed)
+    u, columns = _people(n, random, flag=True)
+    untreated = 0.03 * np.exp(0.4 * u + 0.3 * columns["x"].round())
+    years = random.uniform(1, 9, n)
+    y = random.poisson(years * untreated * 1.5 ** columns["d"])
+    data = pd.DataFrame({"y": y, "years": years} | {name: values.round() for name, values in columns.items()})
+    if cells:
+        data = data.groupby(list(columns), as_index=False).sum()
+    steps = np.arange(-8, 9)
+    mean = 0.03 * np.exp(0.08) * np.exp(0.3 * steps) @ (ndtr(steps + 0.5) - ndtr(steps - 0.5))
+    return Simulation(data, _ROLES | {"person_time": "years"}, (0, 1), lambda doses: mean * 1.5**doses)
+
+
+def follow_up(
+    n: int = 4000, seed: int = 0, competing: bool = False, flag: bool = False, ending: str = "dropout"
+) -> Simulation:
+    """Times to an event, of which about 40% are censored. With `competing`, there are two causes.
+
+    With the `ending` "dropout", more leave at high doses. With "arms", positive doses are followed for 0.5 to 2,
+    and the others for 0 to 4. With "date", the study ends on one date, and x ranks the entries over three years.
 
     `truth` takes `at_time=` with any `cause=`, or `restricted_mean=`. By default it is the risk by time 1.
     `flag` is as in `rare`.
     """
+    require_choice("ending", ending, ("dropout", "arms", "date"))
     random, (points, weights) = np.random.default_rng(seed), normal_nodes()
     u, columns = _people(n, random, flag)
 
@@ -63,9 +86,13 @@ def follow_up(n: int = 4000, seed: int = 0, competing: bool = False, flag: bool 
 
     own = hazards(columns["d"], 0.4 * u + 0.3 * columns["x"])
     event, cause = random.exponential(1 / own.sum(0)), 1 + (random.random(n) < own[1] / own.sum(0))
-    leaves = random.exponential(
-        np.exp(-0.4 * columns["d"] - 0.2 * columns["x"]) / (0.48 if competing else 0.31)
-    )
+    if ending == "arms":
+        leaves = np.where(columns["d"] > 0, random.uniform(0.5, 2, n), random.uniform(0, 4, n))
+    elif ending == "date":
+        leaves = 3.5 - 3 * ndtr(columns["x"])
+    else:
+        staying = np.exp(-0.4 * columns["d"] - 0.2 * columns["x"])
+        leaves = random.exponential(staying / (0.48 if competing else 0.31))
     data = pd.DataFrame({"y": np.minimum(event, leaves), "ended": cause * (event <= leaves), **columns})
 
     def curve(

@@ -52,7 +52,7 @@ def follow_up_words(plan: Plan) -> str:
 
 def summarise(table: Table, workspace: Workspace, choice: Choice, robust: RobustContrast | None) -> Summary:
     plan, samples, roles = workspace.plan, workspace.samples, table.roles
-    layout, machine = plan.layout, samples.whole.machine
+    layout, machine = table.layout, samples.whole.machine
     instrumental = plan.spec.method == "instrumental"
     findings = [*([proxy_finding(plan)] if plan.strength else []), misfit_finding(workspace)]
     findings += [
