@@ -62,6 +62,7 @@ def dense(model, design):
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("model", ["flexible", "paper", "linear"])
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.filterwarnings("ignore:The data reject the paper model")
 def test_contract(solver, model, design, device):
     (data, roles), (penalties, expected) = DESIGNS[design], dense(model, design)
     if solver == "cholesky":

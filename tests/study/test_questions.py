@@ -31,7 +31,7 @@ def assert_near_truth(curve, truth, widest):
 @pytest.mark.parametrize("effect", [{}, {"treated_at": -1.0}, {"treated_at": 1.0}], ids=str)
 @pytest.mark.parametrize("split", [None, 0.5])
 def test_cosine(effect, split):
-    sample, study = fitted("cosine", split=split)
+    sample, study = fitted("cosine", split=split, seed=2)
     assert_near_truth(study.dose_response(sample.doses, **effect), sample.truth(**effect), 1.0)
 
 

@@ -7,6 +7,7 @@ how processes shared it, or on whether equal rows were repeated or counted, the 
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -15,8 +16,8 @@ from torchnc.core.processes import Processes
 
 _SPLITTING_ROWS = 4096
 """From each process, to find where the shares should meet."""
-_MOVED_COLUMNS = 8
-"""Moved at a time, so that the table is never held twice."""
+_MOVED_CELLS = 2**24
+"""Moved at a time, so that a large table is never held twice."""
 
 
 def in_own_order(table: Tensor, layout: Layout, processes: Processes) -> Tensor:
@@ -59,11 +60,14 @@ def _ranks(values: np.ndarray, keys: Sequence[int]) -> np.ndarray:
     """How many rows come before each. A key is read only where the earlier ones tie."""
     ranks = np.zeros(len(values), np.int64)
     tied = np.arange(len(values))
-    for column in keys:
-        if not len(tied):
-            break
-        levels, codes = np.unique(_key(values, tied, column), return_inverse=True)
-        codes += ranks[tied] * len(levels)
+    waiting = list(keys)
+    while waiting and len(tied):
+        # Several keys of few values fit in one whole number, and then need only one sort.
+        codes, room = ranks[tied], 2**62 // len(values)
+        while waiting and room >= len(tied):
+            own, levels = pd.factorize(_key(values, tied, waiting.pop(0)), sort=True)
+            codes = codes * len(levels) + own
+            room = room // len(levels) if 2 * len(levels) < len(tied) else 0
         order = codes.argsort()
         tied = tied[order]
         starts = _run_starts(codes[order])
@@ -86,8 +90,9 @@ def _merged(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
     chosen[ranks] = np.arange(len(ranks))
     chosen = chosen[used]
     merged = values[: len(chosen)]
-    for start in range(0, values.shape[1], _MOVED_COLUMNS):
-        part = slice(start, start + _MOVED_COLUMNS)
+    step = max(8, _MOVED_CELLS // max(len(chosen), 1))
+    for start in range(0, values.shape[1], step):
+        part = slice(start, start + step)
         merged[:, part] = values[chosen, part]
     merged[:, WEIGHT] = weights
     merged[:, COPIES] = copies

@@ -398,7 +398,7 @@ class Expansion(Basis):
         merged: dict[Basis, Tensor] = {}
         for basis, coefficients in parts:
             merged[basis] = merged[basis] + coefficients if basis in merged else coefficients
-        return cls([Weighted(basis, coefficients.contiguous()) for basis, coefficients in merged.items()])
+        return cls([Weighted(b, c if c.is_contiguous() else c.contiguous()) for b, c in merged.items()])
 
     @property
     def pairs(self) -> list[tuple[Basis, Tensor]]:

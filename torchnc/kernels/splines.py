@@ -82,7 +82,7 @@ class Splines(Basis):
         highest, *others = self.coefficients.unbind()
         result = highest.gather(1, piece)
         for coefficients in others:
-            result = torch.addcmul(coefficients.gather(1, piece), result, distance)
+            result = coefficients.gather(1, piece).addcmul_(result, distance)
         return result.T
 
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT, Column
-from torchnc.kernels.basis import Basis, Interaction, Linear
+from torchnc.kernels.basis import Interaction, Linear
 from torchnc.kernels.kernel import Kernel
 from torchnc.models.base import INTERCEPT, Model, ProxyFeatures, Smoothing
 from torchnc.models.families import NOTHING, Family
 from torchnc.models.features import few_levels, jumps_at_zero, many_levels, unexposed
-from torchnc.models.levels import level_means
+from torchnc.models.levels import LevelMeans
 from torchnc.models.pilot import Pilot, Proxy
 from torchnc.models.regressors import Regressors
 from torchnc.models.shapes import Learner, Projected, Shapes
@@ -151,14 +151,13 @@ def _level_means(pilot: Pilot, dose: Shapes, proxy: Proxy) -> Term:
     """Stage 1 leaves out those of the columns that it predicts, which hold each row's own noise."""
     regressors, device = pilot.regressors, pilot.machine.device
     doses = [family.basis for family in (dose.line, dose.curve, dose.jump)]
-    shared: list[Basis] = [Linear.of(few_levels(regressors.instruments), device)]
-    if regressors.exposures:
-        shared += doses
-    means = pilot.memo.once(level_means, partial(level_means, regressors.layout, shared, pilot.rows))
-    if proxy.smooth:
-        predicted = [Linear.of(regressors.projected, device)] if regressors.exposures else doses
-        means += level_means(regressors.layout, predicted, pilot.rows)
-    return Term("level_means", means, limits=(_MEANS_PENALTY, _MEANS_PENALTY))
+    known = [Linear.of(few_levels(regressors.instruments), device), *(doses if regressors.exposures else ())]
+    predicted = [Linear.of(regressors.projected, device)] if regressors.exposures else doses
+    means = pilot.memo.once(
+        LevelMeans, partial(LevelMeans.of, regressors.layout, known + predicted, pilot.rows)
+    )
+    count = None if proxy.smooth else sum(basis.width for basis in known)
+    return Term("level_means", means.first(count), limits=(_MEANS_PENALTY, _MEANS_PENALTY))
 
 
 def _limits(name: str, parts: Sequence[Family], pilot: Pilot) -> tuple[float, float] | None:

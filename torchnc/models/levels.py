@@ -1,6 +1,7 @@
 """Covariates with many levels, such as hospitals: how they are kept from confounding, and when they cannot be."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchnc.core.columns import WEIGHT, Layout
 from torchnc.core.errors import DataError
 from torchnc.core.rows import Rows
-from torchnc.kernels.basis import Basis, Expansion, Stack
+from torchnc.kernels.basis import Basis, Expansion, Ones, Stack
 from torchnc.kernels.fused import side_by_side
 from torchnc.models.features import degrees, many_levels
 
@@ -28,24 +29,35 @@ def refuse_small_levels(layout: Layout, rows: Rows) -> None:
     )
 
 
-def level_means(layout: Layout, bases: Sequence[Basis], rows: Rows) -> tuple[Basis, ...]:
-    """For each covariate with many levels, the mean of each feature of `bases` in a row's level.
+@dataclass(frozen=True, eq=False)
+class LevelMeans:
+    """For each covariate with many levels, the mean of some features in a row's level.
 
     The levels' own effects are shrunk, which alone would leave their confounding in the estimate. With these
-    features beside them, slopes are learnt within the levels (Mundlak, 1978).
+    means beside them, slopes are learnt within the levels (Mundlak, 1978).
     """
-    wide = many_levels(layout.covariates)
-    if not wide or not any(basis.width for basis in bases):
-        return ()
-    features = side_by_side(bases, rows.machine.device)
 
-    def sums(block: Tensor) -> Tensor:
-        weights = block[:, WEIGHT, None]
-        weighted = torch.hstack([weights, weights * features(block)]).contiguous()
-        return torch.cat([levels.rmatmul(block, weighted) for levels in wide])
+    tables: dict[Basis, Tensor]
+    """By covariate, (levels, features)."""
 
-    means = []
-    for levels, part in zip(wide, rows.sum(sums, features.width).split([b.width for b in wide]), strict=True):
-        overall = part[:, 1:].sum(0) / rows.weight
-        means.append(Expansion.of((levels, (part[:, 1:] / part[:, :1] - overall).nan_to_num(0.0))))
-    return (Stack(means),)
+    @classmethod
+    def of(cls, layout: Layout, bases: Sequence[Basis], rows: Rows) -> "LevelMeans":
+        wide = many_levels(layout.covariates)
+        if not wide:
+            return cls({})
+        features = side_by_side([Ones(), *bases], rows.machine.device)
+
+        def sums(block: Tensor) -> Tensor:
+            weighted = (features(block) * block[:, WEIGHT, None]).contiguous()
+            return torch.cat([levels.rmatmul(block, weighted) for levels in wide])
+
+        tables = {}
+        totals = rows.sum(sums, features.footprint).split([levels.width for levels in wide])
+        for levels, part in zip(wide, totals, strict=True):
+            means = part / part[:, :1] - part.sum(0) / rows.weight
+            tables[levels] = means[:, 1:].nan_to_num(0.0)
+        return cls(tables)
+
+    def first(self, count: int | None) -> tuple[Basis, ...]:
+        """Those of the first `count` features, or of all."""
+        return (Stack([Expansion.of((levels, table[:, :count])) for levels, table in self.tables.items()]),)
