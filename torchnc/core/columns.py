@@ -25,6 +25,8 @@ BOTH, FIRST, SECOND = 0, 1, 2
 
 MAX_LISTED_VALUES = 50
 """A numeric column with at most this many distinct values has them listed in `Column.values`."""
+DENSE_LEVELS = 16
+"""Beyond this many levels, indexed sums are faster than a column of flags for each."""
 HANDFUL = 10
 """A dose with at most this many values may be a coded band, so a note and a report count its rows at each."""
 SLACK = 1e-9

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import CLUSTER, COPIES, POSITION, SAMPLE, WEIGHT, Column, Layout
+from torchnc.core.columns import CLUSTER, COPIES, DENSE_LEVELS, POSITION, SAMPLE, WEIGHT, Column, Layout
 from torchnc.core.processes import Processes
 
 _SPLITTING_ROWS = 4096
@@ -35,11 +35,18 @@ def in_own_order(table: Tensor, layout: Layout, processes: Processes) -> Tensor:
 
 
 def _keys(layout: Layout) -> list[int]:
-    """The columns to sort by. Those with most values come first, since they leave the fewest ties."""
+    """The columns to sort by. Those with most values come first, since they leave the fewest ties.
 
-    def variety(column: Column) -> tuple[float, float]:
+    One with many levels comes before all, so that a block of rows has few of them.
+    """
+
+    def variety(column: Column) -> tuple[bool, float, float]:
         count = len(column.levels or column.values) or np.inf
-        return -count, float(np.float32((column.high - column.low) / column.scale))
+        return (
+            len(column.levels) <= DENSE_LEVELS,
+            -count,
+            float(np.float32((column.high - column.low) / column.scale)),
+        )
 
     columns = [*sorted(layout.columns[1:], key=variety), layout.outcome, layout.event, layout.person_time]
     keys = [column.index for column in columns if column is not None]

@@ -65,6 +65,17 @@ class Monomials(Basis):
         return features.T
 
 
+class _Lines(Linear):
+    """With the features as rows in memory."""
+
+    def forward(self, rows: Tensor) -> Tensor:
+        values = rows.T.index_select(0, self.index)
+        if count := self.codes.shape[0]:
+            flags = values[-count:]
+            flags.copy_(flags == self.codes[:, None])
+        return values.sub_(self.centres[:, None]).T
+
+
 class Fused(Basis):
     """Each feature is one of the monomials, times a scale."""
 
@@ -232,7 +243,7 @@ class _Program:
             (b.column, self.host[id(b.knots)], self.host[id(b.coefficients)][..., k]) for b, k in curves
         ]
         parts: list[Basis] = [
-            *([Linear(tuple(key[0] for key in lines), *flags_last(lines, device))] if lines else []),
+            *([_Lines(tuple(key[0] for key in lines), *flags_last(lines, device))] if lines else []),
             *([Splines.of(tables, device)] if tables else []),
             *(
                 fused(basis, device, movable=True) if isinstance(basis, Expansion) else basis

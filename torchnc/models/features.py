@@ -4,23 +4,21 @@ from collections.abc import Sequence
 
 import torch
 
-from torchnc.core.columns import Column
+from torchnc.core.columns import DENSE_LEVELS, Column
 from torchnc.core.transfers import on_device
 from torchnc.kernels.basis import Basis, Equals, Levels, Linear
 
-_DENSE_LEVELS = 16
-"""Beyond this many levels, indexed sums are faster than a column of flags for each."""
 _MANY_ZEROS = 0.05
 """A smaller share of exact zeros is taken for rounding of low doses, not for a group of its own."""
 
 
 def few_levels(columns: Sequence[Column]) -> list[Column]:
     """The numbers, and the categorical columns that are cheap to write out as flags."""
-    return [column for column in columns if len(column.levels) <= _DENSE_LEVELS]
+    return [column for column in columns if len(column.levels) <= DENSE_LEVELS]
 
 
 def many_levels(columns: Sequence[Column]) -> tuple[Basis, ...]:
-    return tuple(Levels(c.index, len(c.levels)) for c in columns if len(c.levels) > _DENSE_LEVELS)
+    return tuple(Levels(c.index, len(c.levels)) for c in columns if len(c.levels) > DENSE_LEVELS)
 
 
 def linear(columns: Sequence[Column], device: torch.device) -> tuple[Basis, ...]:

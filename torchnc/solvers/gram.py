@@ -14,7 +14,7 @@ from torchnc.core.machine import Machine
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.threads import all_threads
 from torchnc.core.transfers import HOST
-from torchnc.kernels.basis import Basis, Levels
+from torchnc.kernels.basis import Basis, Levels, product
 from torchnc.kernels.fused import Fused, fused, prepared, side_by_side
 from torchnc.solvers.design import Design, Features
 
@@ -22,6 +22,8 @@ from torchnc.solvers.design import Design, Features
 _PANEL = {"cpu": 96, "cuda": 1024}
 # Sums of float32 products are right to about this share of the diagonal.
 _FLOAT32_JITTER = 1e-6
+# A product with the flags of this many levels is faster than an indexed sum.
+_FEW_PRESENT = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +149,14 @@ def _whitened(f: Features, dtype: torch.dtype, machine: Machine) -> BlockFunctio
     return triangular if f.form == "triangular" else lambda block: evaluate(block) @ whitening
 
 
+def _few_present(codes: Tensor) -> Tensor | None:
+    """The range of a block's codes, if it is short. Rows are sorted by the column with the most levels."""
+    if codes.device != HOST or not len(codes):
+        return None
+    low, high = map(int, codes.aminmax())
+    return torch.arange(low, high + 1, device=HOST) if high - low < _FEW_PRESENT else None
+
+
 class _LevelSums:
     """The sums that involve one-hot features of many levels, which are never formed."""
 
@@ -158,11 +168,13 @@ class _LevelSums:
     def add(self, block: Tensor, weighted: list[Tensor]) -> None:
         codes = {basis: basis.codes(block) for basis in self.crosses}
         for basis, cross in self.crosses.items():
+            present = _few_present(codes[basis])
+            flags = None if present is None else (codes[basis][:, None] == present).double()
             for part, values in zip(cross.split([v.shape[1] for v in weighted]), weighted, strict=True):
-                if (
-                    values.is_contiguous() and basis.count < len(block) // 8
-                ):  # Whole rows add three times faster.
-                    part += basis.rmatmul(block, values.double()).T
+                if present is not None and flags is not None:
+                    part.index_add_(1, present, product(values.T.double(), flags))
+                elif values.is_contiguous() and basis.count < len(block) // 8:
+                    part += basis.rmatmul(block, values.double()).T  # Whole rows add three times faster.
                 else:
                     part.scatter_add_(1, codes[basis].expand(len(part), -1), values.T.double())
         for (a, b), count in self.counts.items():
