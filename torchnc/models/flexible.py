@@ -2,19 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT, Column
-from torchnc.kernels.basis import Interaction, Linear
+from torchnc.kernels.basis import Interaction
 from torchnc.kernels.kernel import Kernel
 from torchnc.models.base import INTERCEPT, Model, ProxyFeatures, Smoothing
 from torchnc.models.families import NOTHING, Family
 from torchnc.models.features import few_levels, jumps_at_zero, many_levels, unexposed
-from torchnc.models.levels import LevelMeans
 from torchnc.models.pilot import Pilot, Proxy
 from torchnc.models.regressors import Regressors
 from torchnc.models.shapes import Learner, Projected, Shapes
@@ -38,7 +36,7 @@ _BY_COLUMN, _ROWS_A_COLUMN = ("proxy", "linear"), 50
 # priors may not grow either, which leaves a strong interaction to the term that fades.
 _FIXED_PRIORS = ("proxy", "slope_by_proxy")
 # Stage 2 has these terms too, so their noise in stage 1 does not pass for information about the bridge.
-_ABSORBED = ("intercept", "treatment", "linear", "level_means", "levels")
+_ABSORBED = ("intercept", "treatment", "linear", "levels")
 # The main effects that stage 1 may predict: W's, or an instrumented dose's.
 _PREDICTED = ("proxy", "proxy_curves", "dose", "exposed")
 # The most products in a term. Z gets more than W, since stage 1 is an ordinary regression and is not inverted.
@@ -47,8 +45,8 @@ _W_PAIRS, _Z_PAIRS, _W_PRODUCTS, _Z_PRODUCTS, _COVARIATE_PRODUCTS, _FEW_PRODUCTS
 _MOST_LINES = 512
 # Products of three columns, and of two covariates, get this share of their term's variance.
 _HIGHER_ORDER = 0.3
-# A level's mean dose or proxy is all but unpenalised. Where it nearly fixes the dose, this prior shows as width.
-_MEANS_PENALTY = 0.1
+# A covariate's levels are all but unshrunk, since whatever is shrunk from a hospital's effect stays as confounding.
+_LEVELS_PENALTY = (0.02, 0.02)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +93,7 @@ class FlexibleModel(Model):
             bases = (*(part.basis for part in parts), *many_levels(proxy.columns if name == "proxy" else ()))
             limits = _limits(name, parts, pilot) if proxy.smooth or not regressors.projected else None
             terms.append(Term(name, bases, 0.0 if name == "treatment" else None, limits=limits))
-        return (
-            *terms,
-            _level_means(pilot, roles.dose, proxy),
-            Term("levels", many_levels(regressors.layout.covariates)),
-        )
+        return *terms, Term("levels", many_levels(regressors.layout.covariates), limits=_LEVELS_PENALTY)
 
     def tune(self, system: System, regressors: Regressors) -> Tuning:
         return self.tune_first(system, regressors, 1)
@@ -145,19 +139,6 @@ class FlexibleModel(Model):
             )
 
         return pilot.memo.once(_Roles, learn)
-
-
-def _level_means(pilot: Pilot, dose: Shapes, proxy: Proxy) -> Term:
-    """Stage 1 leaves out those of the columns that it predicts, which hold each row's own noise."""
-    regressors, device = pilot.regressors, pilot.machine.device
-    doses = [family.basis for family in (dose.line, dose.curve, dose.jump)]
-    known = [Linear.of(few_levels(regressors.instruments), device), *(doses if regressors.exposures else ())]
-    predicted = [Linear.of(regressors.projected, device)] if regressors.exposures else doses
-    means = pilot.memo.once(
-        LevelMeans, partial(LevelMeans.of, regressors.layout, known + predicted, pilot.rows)
-    )
-    count = None if proxy.smooth else sum(basis.width for basis in known)
-    return Term("level_means", means.first(count), limits=(_MEANS_PENALTY, _MEANS_PENALTY))
 
 
 def _limits(name: str, parts: Sequence[Family], pilot: Pilot) -> tuple[float, float] | None:

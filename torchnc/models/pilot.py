@@ -9,7 +9,6 @@ from torch import Tensor
 from torchnc.core.columns import Column
 from torchnc.core.machine import Machine
 from torchnc.core.memo import Memo
-from torchnc.core.rows import Rows
 from torchnc.core.transfers import on_host
 from torchnc.kernels.basis import Basis, Expansion, Linear
 from torchnc.kernels.kernel import Dot, Kernel, Product
@@ -40,12 +39,12 @@ class Proxy:
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """The columns by role, their kernels, stage 1's rows and a sample of them, and the proxies' strength."""
+    """The columns by role, their kernels, a sample of stage 1's rows, and the proxies' strength."""
 
     regressors: Regressors
     kernels: RoleKernels
     sample: Tensor
-    rows: Rows
+    machine: Machine
     strength: Strength | None
     loadings: Tensor
     """W's canonical directions, strongest first, as (W's linear features, k)."""
@@ -53,10 +52,6 @@ class Pilot:
     """What the user should know about each term. A model adds to them."""
     memo: Memo = field(default_factory=Memo)
     """What is learnt once, so that both stages get the same object."""
-
-    @property
-    def machine(self) -> Machine:
-        return self.rows.machine
 
     @cached_property
     def host_sample(self) -> Tensor:

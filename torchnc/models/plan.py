@@ -120,7 +120,7 @@ class Plan:
                 )
         sample = rows.sample(PILOT_ROWS, spec.seed)
         kernels = _role_kernels(spec, sample)
-        pilot = Pilot(spec, kernels, sample, rows, *proxy_strength(spec, rows, model.parametric))
+        pilot = Pilot(spec, kernels, sample, rows.machine, *proxy_strength(spec, rows, model.parametric))
         features = model.proxy_features(pilot) if projected else ProxyFeatures()
         stack, count = Stack([*features.smooth, *features.numbers]), sum(b.width for b in features.smooth)
         derived = range(layout.width, layout.width + stack.width)
