@@ -296,3 +296,10 @@ def test_the_encoding_does_not_depend_on_the_order_of_rows_or_columns(seed):
     assert table.layout == other.layout
     kept = np.arange(table.layout.width) != POSITION
     np.testing.assert_array_equal(table.values[order][:, kept], other.values[:, kept])
+
+
+def test_a_control_of_many_whole_numbers_as_text_may_be_amounts_or_codes():
+    rows = BASE.assign(w=(5 * BASE.w + 100).round().astype(int).astype(str))
+    with pytest.raises(torchnc.DataError, match="categorical=..w.."):
+        read(rows)
+    assert read(rows, categorical="w").layout.nc_outcome[0].categorical

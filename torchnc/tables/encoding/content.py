@@ -36,6 +36,8 @@ _MOST_LEVELS = 100
 class Content:
     numeric: bool
     note: str = ""
+    doubtful: bool = False
+    """Whether the levels are many whole numbers, and so may be amounts."""
 
 
 def decide(name: str, columns: Sequence[Cells], processes: Processes) -> Content:
@@ -77,6 +79,7 @@ def _judge(name: str, found: Counter[Label], typed: bool) -> Content:
                 False,
                 f"Column {name!r} is stored as text, so its {len(found):,} values were read as levels. "
                 "If they are quantities, store them as numbers.",
+                len(labels) > _MANY_AMOUNTS and not any(_CODE.fullmatch(str(label)) for label in labels),
             )
         return Content(True, f"Column {name!r} is stored as text, and was read as numbers." if typed else "")
     if _are_amounts(labels):

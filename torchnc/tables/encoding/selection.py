@@ -179,6 +179,12 @@ class Selection:
             self._parsed[holders[0], name] = columns[0]
         if not numeric and name not in self.levels and name in self.roles.variables:
             content = decide(name, columns, self.processes)
+            # A covariate's levels adjust for it whatever they mean.
+            if content.doubtful and name not in self.roles.covariates:
+                raise DataError(
+                    f"Column {name!r} holds many whole numbers, stored as text. If they are amounts, store them as "
+                    f"numbers. If they are codes, give categorical=[{name!r}]."
+                )
             numeric = content.numeric
             self.notes += [content.note] if content.note else []
             self.levels |= set() if numeric else {name}
