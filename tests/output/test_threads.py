@@ -1,6 +1,5 @@
 """A report leaves the caller's process as it found it."""
 
-import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -46,12 +45,6 @@ def test_two_threads_lose_no_warning_and_change_no_setting(tmp_path):
     for title, page in pages.items():
         text = page.result().read_text(encoding="utf-8")
         assert [name for name in studies if f"{name}: " in text] == [title]
-
-
-def test_a_plot_opens_no_pyplot_figure_and_shows_in_a_notebook(monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    ax = linear(people()).dose_response([3, 5]).plot()
-    assert ax.figure.canvas.manager is None and ax._repr_png_().startswith(b"\x89PNG")
 
 
 def test_characters_that_the_font_lacks_give_one_warning_for_a_figure(tmp_path):

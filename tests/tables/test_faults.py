@@ -300,6 +300,6 @@ def test_the_encoding_does_not_depend_on_the_order_of_rows_or_columns(seed):
 
 def test_a_control_of_many_whole_numbers_as_text_may_be_amounts_or_codes():
     rows = BASE.assign(w=(5 * BASE.w + 100).round().astype(int).astype(str))
-    with pytest.raises(torchnc.DataError, match="categorical=..w.."):
+    with pytest.raises(torchnc.DataError, match=r"categorical=\[.w.\]"):
         read(rows)
     assert read(rows, categorical="w").layout.nc_outcome[0].categorical

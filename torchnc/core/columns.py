@@ -76,11 +76,6 @@ class Column:
         return self.categorical or len(self.values) == 2
 
 
-def censored_code(event: Column) -> int | None:
-    """The place among an event column's levels of the one that means censored, if it has one."""
-    return event.censored
-
-
 @dataclass(frozen=True)
 class Groups:
     """Those within which a fit compares rows."""

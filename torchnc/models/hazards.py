@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import HANDFUL, WEIGHT, Column, Layout, censored_code
+from torchnc.core.columns import HANDFUL, WEIGHT, Column, Layout
 from torchnc.core.rows import Rows
 from torchnc.core.transfers import on_host
 from torchnc.kernels.basis import Basis, Expansion, Interaction, Levels, Linear, Ones
@@ -40,7 +40,7 @@ def fit_censoring(layout: Layout, rows: Rows, has_proxies: bool, seed: int) -> C
     machine, (sample,) = rows.machine, on_host(rows.sample(PILOT_ROWS, seed))
     cuts = _cuts(layout.treatment, sample)
     bounds = _quantiles(sample, layout.outcome.index, min(_CELLS, _PLACES // (len(cuts) + 1)))
-    code = censored_code(layout.event)
+    code = layout.event.censored
     model = Censoring(
         time=layout.outcome.index,
         event=layout.event.index,
@@ -250,7 +250,7 @@ def _calibrated(model: Censoring, rows: Rows, sample: Tensor) -> np.ndarray:
     counts = on_host(rows.sum(sums, score.footprint))[0].numpy().reshape(shape)
     staying, leaving = later(counts.sum(2)), counts[:, :, 1]
     ratios, most = np.exp(low + step * np.arange(_NODES)), np.log(MOST_WEIGHT)
-    active = leaving.any(2) & staying.any(2)
+    active = (leaving.sum(2) > 0) & (staying.sum(2) > 0)
     increments, cumulative = np.zeros(active.shape), np.zeros((len(active), 1))
     for cell in np.flatnonzero(active.any(0)):
         some = active[:, cell]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import SLACK, Label, Layout, censored_code
+from torchnc.core.columns import SLACK, Label, Layout
 from torchnc.core.machine import Machine
 from torchnc.core.sentences import Name, Part, say
 from torchnc.core.values import is_word
@@ -192,9 +192,7 @@ class RiskByTime(Risk):
     def _events(self) -> tuple[Events, np.ndarray]:
         asked, time, event = self._asked, self.layout.outcome, self.layout.event
         assert event is not None
-        causes = [
-            i for i, x in enumerate(event.levels) if i != censored_code(event) and asked.cause in (None, x)
-        ]
+        causes = [i for i, x in enumerate(event.levels) if i != event.censored and asked.cause in (None, x)]
         return Events.of(
             asked.censoring, [(t - time.centre) / time.scale for t in asked.times], causes, asked.restricted
         )

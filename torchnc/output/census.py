@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchnc.core.columns import SLACK, Column, Layout, censored_code
+from torchnc.core.columns import SLACK, Column, Layout
 from torchnc.core.memo import Memo
 from torchnc.output.disclosure import SmallCells
 from torchnc.output.people import People, between_values, unusual
@@ -62,7 +62,7 @@ class Counter:
         layout = self.layout
         values = groups[layout.outcome]
         if layout.event is not None:
-            values = groups[layout.event] != censored_code(layout.event)
+            values = groups[layout.event] != layout.event.censored
         elif layout.person_time is not None:
             # A rate's variance comes from each count's gap to the one that its person-time predicts.
             counts, times = groups.raw(layout.outcome), groups.raw(layout.person_time)
@@ -86,7 +86,7 @@ class Counter:
         named = {x.cause for x in moments if x.cause is not None}
         kinds: list[tuple[int, ...]] = [(code,) for code in sorted(named)]
         if any(x.cause is None for x in moments):
-            others = set(range(len(event.levels))) - named - {censored_code(event)}
+            others = set(range(len(event.levels))) - named - {event.censored}
             kinds.append(tuple(sorted(others)))
         steps: list[np.ndarray] = []
         for codes in kinds:

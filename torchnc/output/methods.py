@@ -86,12 +86,14 @@ def _design(study: Study, options: Options) -> str:
 
 def _outcome(study: Study, options: Options) -> str:
     plan, names = study.workspace.plan, options.names
-    if plan.layout.event:
+    if event := plan.layout.event:
+        column = _listed([event.name], names)
+        values = "" if event.censored is None else f" ({event.levels[event.censored]} in {column})"
         return (
             f"The outcome was the {renamed(plan.kind.words, names)} "
-            f"({_listed([plan.layout.outcome.name], names)}). Censored rows were allowed for by augmented "
-            "inverse-probability weights, from proportional hazards models of censoring and of the events given "
-            "the measured columns."
+            f"({_listed([plan.layout.outcome.name], names)}). Censored rows{values} were allowed for by "
+            "augmented inverse-probability weights, from proportional hazards models of censoring and of the "
+            "events given the measured columns."
         )
     if plan.layout.person_time:
         time = _listed([plan.layout.person_time.name], names)

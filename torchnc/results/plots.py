@@ -1,6 +1,5 @@
 """Curves on matplotlib axes."""
 
-import io
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
@@ -9,7 +8,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
@@ -154,17 +152,10 @@ def draw_lines(
     return named | marks
 
 
-class _ShownAxes(Axes):
-    """Axes that a notebook shows as their figure, though pyplot does not know of it."""
-
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.figure.figure.savefig(buffer, format="png")
-        return buffer.getvalue()
-
-
 def _new_axes(size: tuple[float, float]) -> Axes:
-    return Figure(figsize=size, layout="constrained").add_subplot(axes_class=_ShownAxes)
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
 
 
 def _series(name: str, curve: Estimates, frame: pd.DataFrame, names: Names) -> Series:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchnc.core.columns import SLACK, WEIGHT, Label, Layout, censored_code
+from torchnc.core.columns import SLACK, WEIGHT, Label, Layout
 from torchnc.core.errors import DataError, suggestion
 from torchnc.core.samples import Samples
 from torchnc.core.transfers import on_host
@@ -136,7 +136,7 @@ def _times(layout: Layout, given: list[Any], name: str) -> tuple[float, ...]:
         )
     # Once everyone has had an event, later risks are known.
     beyond = encode_value(column, max(times)) > (column.high - column.centre) / column.scale + SLACK
-    if beyond and layout.event is not None and censored_code(layout.event) is not None:
+    if beyond and layout.event is not None and layout.event.censored is not None:
         raise DataError(
             f"{name} is {max(times):g}, and no row of {column.name!r} was followed for so long. Give a time of at "
             f"most {_roundest(column.high / _LEEWAY, column.high, column.high):g}, in that column's unit."
@@ -151,8 +151,8 @@ def _cause(layout: Layout, cause: Any, known: Horizon) -> Label | None:
     if cause is None:
         return known.cause
     place = Places(event.levels).find(plain(cause))
-    if place is None or place == censored_code(event):
-        causes = [level for code, level in enumerate(event.levels) if code != censored_code(event)]
+    if place is None or place == event.censored:
+        causes = [level for code, level in enumerate(event.levels) if code != event.censored]
         raise DataError(
             f"The event column {event.name!r} has no cause {cause!r}. {suggestion(cause, causes)}"
         )

@@ -2,7 +2,7 @@
 
 import textwrap
 
-from torchnc.core.columns import Column, censored_code
+from torchnc.core.columns import Column
 from torchnc.fitting.rank import Choice
 from torchnc.fitting.workspace import Workspace
 from torchnc.models.plan import Plan
@@ -37,7 +37,7 @@ def follow_up_words(plan: Plan) -> str:
     event, horizon = plan.layout.event, plan.spec.horizon
     if event is None or horizon is None:
         return ""
-    code = censored_code(event)
+    code = event.censored
     causes = ", ".join(str(level) for place, level in enumerate(event.levels) if place != code)
     censored = "No row is censored"
     if code is not None:
