@@ -32,6 +32,6 @@ nav:
   - Start: [tutorial.md, negative-controls.md, glossary.md]
   - Analyse: [effects.md, outcomes.md, checks.md, results.md]
   - Run a study: [data.md, config.md, report.md, r.md]
-  - Program: [interface.md, api.md, saved-format.md, contributing.md]
+  - Program: [interface.md, api.md, saved-format.md, CHANGELOG.md, contributing.md]
   - Scale: [performance.md, solvers.md, servers.md]
   - The paper: [method.md, paper.md, pennsylvania.md]
