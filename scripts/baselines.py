@@ -16,8 +16,9 @@ import torchnc
 from torchnc.core.columns import COPIES
 from torchnc.estimands import SetDoses
 from torchnc.kernels.basis import Basis
-from torchnc.models.plan import Plan
+from torchnc.models.planning import plan_of
 from torchnc.models.registry import model_of
+from torchnc.plans.plan import Plan
 from torchnc.simulate import Simulation
 
 
@@ -44,8 +45,8 @@ def scikit_learn_curve(
     """The default model's two stages by Nystroem and Ridge, on its explicit features held as whole matrices."""
     data, roles, n = sample.data, sample.roles, len(sample.data)
     workspace = torchnc.fit(data, **roles, model="linear", device="cpu").workspace
-    spec = replace(workspace.plan.spec, model=model_of("flexible"), lengthscales=lengthscales)
-    plan, rows = Plan.of(spec, workspace.samples.whole), workspace.samples.whole.values
+    spec = replace(workspace.plan.spec, lengthscales=lengthscales)
+    plan, rows = plan_of(model_of("flexible"), spec, workspace.samples.whole), workspace.samples.whole.values
     rows = rows.repeat_interleave(rows[:, COPIES].long(), dim=0)
     data = in_fitted_order(plan, rows)
     sample = replace(sample, data=data)

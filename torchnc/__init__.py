@@ -1,8 +1,5 @@
 """Dose-response curves under unmeasured confounding, by kernel negative-control estimators."""
 
-from torchnc.core import startup as _startup  # noqa: F401  It has to come before the slow imports.
-
-# isort: split
 from torchnc.core import hosting as _hosting  # noqa: F401  It has to come before PyTorch.
 
 # isort: split

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import signal
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -10,7 +11,6 @@ from typing import NoReturn
 from matplotlib import rc_context
 from torch.distributed import DistError
 
-from torchnc.core import startup
 from torchnc.core.errors import TorchncError
 from torchnc.core.launch import launched_with_others, process_group
 from torchnc.core.processes import ALONE
@@ -26,12 +26,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     asked, console = _parser().parse_args(arguments), Console()
     try:
-        startup.finish()
         with console.showing_warnings():
             asked.command(asked, console)
     except KeyboardInterrupt:
         console.complain("error", "Interrupted. No result was left half-written.")
-        return startup.INTERRUPTED
+        return 128 + signal.SIGINT
     except (TorchncError, OSError, DistError, MemoryError) as error:
         # Each process reports its own error, since it may be the only one that knows the cause.
         Console().complain("error", str(error) or "The machine ran out of memory. Set a memory_budget.")

@@ -6,6 +6,7 @@ import pytest
 
 import torchnc
 from tests.output.people import linear, people
+from torchnc.core.people import People
 from torchnc.core.validation import checked
 from torchnc.estimands.grids import round_grid
 from torchnc.output.analysis import Analysis
@@ -14,7 +15,6 @@ from torchnc.output.contents import Contents
 from torchnc.output.disclosure import SmallCells
 from torchnc.output.figures import figure
 from torchnc.output.options import Effect, Options
-from torchnc.output.people import People
 from torchnc.output.tidy import json_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchnc.TorchncWarning")

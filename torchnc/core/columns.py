@@ -124,11 +124,6 @@ class Layout:
     def columns(self) -> tuple[Column, ...]:
         return (self.outcome, self.treatment, *self.nc_treatment, *self.nc_outcome, *self.covariates)
 
-    @property
-    def ratio_of_means(self) -> bool:
-        """Whether the outcome is a rate as format 2 held it."""
-        return self.person_time is not None and self.rates is None
-
     def as_stored(self) -> "Layout":
         """With each role's columns in the matrix's order, which is that of their names, and not as they were listed.
 

@@ -21,6 +21,8 @@ BlockFunction = Callable[[Tensor], Tensor]
 """Maps a block of rows (b, columns) to values (b, k)."""
 Result = TypeVar("Result")
 
+PILOT_ROWS = 8192
+"""Lengthscales and features come from a seeded sample of this many rows, which fixes a median to about 1%."""
 _WORTH_HALVING = 2048
 """From this many rows there are at least two blocks, so that a second thread has work."""
 _SQUARES = 16

@@ -13,7 +13,7 @@ from torchnc.core.errors import DataError
 from torchnc.core.samples import Samples
 from torchnc.estimands.support import MOST_OUTSIDE, Support, occurs, support
 from torchnc.estimands.target import Target
-from torchnc.models.plan import Plan
+from torchnc.plans.plan import Plan
 from torchnc.solvers.functional import Functional, RowwiseFunctional
 
 

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 
 from torchnc.core.columns import SLACK, WEIGHT, Column, Label
-from torchnc.core.rows import Rows
+from torchnc.core.rows import PILOT_ROWS, Rows
 from torchnc.core.transfers import on_host
-from torchnc.models.features import jumps_at_zero
-from torchnc.models.pilot import PILOT_ROWS
+from torchnc.features.linear import jumps_at_zero
 
 _TAIL = 0.01
 """The share of rows left off each end of a grid, where a curve would be an extrapolation."""

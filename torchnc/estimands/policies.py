@@ -20,8 +20,8 @@ from torchnc.core.validation import Number, Value, by_shape, checked, table
 from torchnc.estimands.base import Estimand
 from torchnc.estimands.set_doses import SetDoses
 from torchnc.estimands.support import FEWEST_ROWS, MOST_OUTSIDE, Support, occurs, reach, support, target_sums
-from torchnc.models.features import jumps_at_zero
-from torchnc.models.plan import Plan
+from torchnc.features.linear import jumps_at_zero
+from torchnc.plans.plan import Plan
 from torchnc.solvers import Functional
 from torchnc.tables import encode_value
 

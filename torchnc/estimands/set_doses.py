@@ -9,7 +9,7 @@ from torchnc.core.columns import Column, Label
 from torchnc.core.samples import Samples
 from torchnc.estimands.base import Estimand
 from torchnc.estimands.support import Support, inside, support
-from torchnc.models.plan import Plan
+from torchnc.plans.plan import Plan
 from torchnc.solvers import Functional
 from torchnc.tables import encode_value
 

@@ -8,7 +8,7 @@ from torchnc.core.columns import Column
 from torchnc.core.samples import Samples
 from torchnc.estimands.base import Estimand
 from torchnc.estimands.set_doses import SetDoses
-from torchnc.models.plan import Plan
+from torchnc.plans.plan import Plan
 from torchnc.solvers import Functional
 
 

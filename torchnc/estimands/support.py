@@ -10,9 +10,9 @@ from torchnc.core.groups import demeaned, group_means
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.samples import Samples
 from torchnc.estimands.target import Target
+from torchnc.features.linear import jumps_at_zero
 from torchnc.kernels.basis import Linear
-from torchnc.models.features import jumps_at_zero
-from torchnc.models.plan import Plan
+from torchnc.plans.plan import Plan
 
 FEWEST_ROWS, FEWEST_CLUSTERS = 20, 5
 """With fewer near a dose, a sandwich standard error there is too noisy to trust."""

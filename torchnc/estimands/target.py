@@ -1,6 +1,6 @@
 """The target population of an effect: its rows, and the weights that select subgroups of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchnc.core.columns import SAMPLE, SECOND, WEIGHT, Column
 from torchnc.core.errors import DataError
-from torchnc.core.rows import BlockFunction, Rows
+from torchnc.core.rows import PILOT_ROWS, BlockFunction, Rows
 from torchnc.core.samples import Samples
-from torchnc.kernels.basis import Equals
+from torchnc.features.linear import INTERCEPT, jumps_at_zero, unexposed
+from torchnc.kernels.basis import Equals, Linear
 from torchnc.kernels.landmarks import principal_features
-from torchnc.models.pilot import PILOT_ROWS
-from torchnc.models.plan import Plan, with_penalties
-from torchnc.solvers import Functional, Nystrom
+from torchnc.plans.plan import Plan, with_penalties
+from torchnc.solvers import Functional, Nystrom, Term
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Target:
             replace(rows, groups=None),
         )
         smooth, device = [column for column in self.conditions if not column.discrete], machine.device
-        terms = spec.model.weighting_terms(smooth, plan.kernels.on(smooth, device), treatment, device)
+        terms = _weighting_terms(plan, smooth, device)
         given = spec.penalties.get("embedding")
         if isinstance(given, Mapping):
             given = given.get("treated" if treatment in smooth else "modifiers")
@@ -108,3 +108,15 @@ class Target:
         return system.representer(
             Functional.at(points, rows), system.tune(spec.model.rule).penalties
         ).predictor()
+
+
+def _weighting_terms(plan: Plan, columns: Sequence[Column], device: torch.device) -> tuple[Term, ...]:
+    """The regression on numeric `columns` whose weights select the rows with given values of them."""
+    weighting = plan.spec.model.weighting
+    if weighting == "line":
+        return INTERCEPT, Term("linear", (Linear.of(columns, device),), 0.0)
+    kernel = Term("kernel", plan.kernels.on(columns, device))
+    if weighting == "kernel":
+        return (kernel,)
+    jumps = tuple(unexposed(c, device) for c in columns if c == plan.layout.treatment and jumps_at_zero(c))
+    return INTERCEPT, kernel, Term("exposed", jumps)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import CLUSTER, COPIES, Column
 from torchnc.core.errors import DataError
 from torchnc.core.random import keyed_uniform
@@ -15,19 +16,19 @@ from torchnc.core.sandwich import (
     sandwich_covariance,
 )
 from torchnc.estimands import SetDoses
-from torchnc.fitting.workspace import Workspace
 from torchnc.inference.influence import Estimate
+from torchnc.plans.plan import Plan
 
 FEWEST_EVENTS = 20
 """For each level. Each fold's events are scored by weights from the others, which leaves fewer effective ones."""
 
 
-def debiased(workspace: Workspace, estimand: SetDoses, folds: int, repeats: int) -> Estimate:
+def debiased(workspace: Workspace, plan: Plan, estimand: SetDoses, folds: int, repeats: int) -> Estimate:
     """The median over `repeats` random splits, with their scatter in its covariance, as in Chernozhukov et al. (2018).
 
     The medians are of the first level and of each contrast with it, since contrasts are what is reported.
     """
-    splits = [_split(workspace, estimand, folds, f"folds{repeat or ''}") for repeat in range(repeats)]
+    splits = [_split(workspace, plan, estimand, folds, f"folds{repeat or ''}") for repeat in range(repeats)]
     values, freedom = torch.stack([split[0] for split in splits]), _freedom(workspace, estimand)
     if repeats == 1:
         return Estimate(*splits[0], freedom)
@@ -47,7 +48,7 @@ def debiased(workspace: Workspace, estimand: SetDoses, folds: int, repeats: int)
 def _freedom(workspace: Workspace, estimand: SetDoses) -> Tensor | None:
     """From the clusters that hold each level. Residuals are out of sample already, so they need no jackknife."""
     plan, rows = workspace.plan, workspace.samples.whole
-    if not (plan.layout.clusters and plan.spec.jackknife):
+    if not plan.layout.clusters:
         return None
     taken = _taken(rows, plan.layout.treatment, estimand)
     sums = cluster_sums(
@@ -61,13 +62,15 @@ def _taken(rows: Rows, treatment: Column, estimand: SetDoses) -> BlockFunction:
     return lambda block: ((block[:, treatment.index, None] - values).abs() < 1e-9).double()
 
 
-def _split(workspace: Workspace, estimand: SetDoses, folds: int, purpose: str) -> tuple[Tensor, Tensor]:
+def _split(
+    workspace: Workspace, plan: Plan, estimand: SetDoses, folds: int, purpose: str
+) -> tuple[Tensor, Tensor]:
     """Average h(d, X, W) + q(D, X, Z)(Y − h(D, X, W)) over each fold, with both bridges fitted outside it.
 
     The second bridge q is stage 2's representer times the number of rows: the ridge solution of
     E[q h(D, X, W)] = E[h(d, X, W)] for all h. Each fold tunes its own penalties. A cluster stays in one fold.
     """
-    rows, plan, size = workspace.samples.whole, workspace.plan, len(estimand.doses)
+    rows, size = workspace.samples.whole, len(estimand.doses)
     divisible = not plan.layout.clusters and rows.copies() > rows.count
 
     def held_out(fold: int) -> tuple[Tensor, Tensor]:

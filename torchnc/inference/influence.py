@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchnc.bridges.workspace import Workspace
 from torchnc.core.groups import group_means
 from torchnc.core.rows import Rows
 from torchnc.core.sandwich import (
@@ -18,11 +19,10 @@ from torchnc.core.sandwich import (
 )
 from torchnc.estimands import Estimand
 from torchnc.estimands.target import Target
-from torchnc.fitting.workspace import Workspace
+from torchnc.inference.bias import squared_bias
 from torchnc.inference.jackknife import Jackknife
 from torchnc.kernels.basis import Basis
 from torchnc.kernels.single import in_single_precision
-from torchnc.models.base import Smoothing
 from torchnc.solvers import Fit, Functional
 
 _MOST_GROUP_MEANS = 2**22
@@ -111,7 +111,7 @@ class Influence:
     def sampling(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """The sum of the influences, the covariance between samples, and the freedom."""
         plan, own = self.workspace.plan, self.target.population is None
-        if plan.layout.clusters and plan.spec.jackknife:
+        if plan.layout.clusters:
             total, covariance, freedom = self._jackknifed(own)
         else:
             # The part through the average adds up to nothing, so the total is that of the other.
@@ -133,20 +133,7 @@ class Influence:
         )[1]
 
     def squared_bias(self, correction: Tensor) -> Tensor | float:
-        workspace, first = self.workspace, self.workspace.bridge.first
-        smoothing = Smoothing(
-            system=workspace.system,
-            tuning=workspace.bridge.second.tuning,
-            effect=self.effect,
-            representer=self._representer,
-            rows=workspace.rows,
-            residuals=workspace.residuals,
-            correction=correction,
-            first=None if first is None else first.tuning,
-            unpredicted=workspace.unpredicted,
-            noise_shares=workspace.noise_shares,
-        )
-        return workspace.plan.spec.model.squared_bias(smoothing)
+        return squared_bias(self.workspace, self.effect, self._representer, correction)
 
     def _jackknifed(self, own: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The total, the covariance and the freedom, from how far leaving out each cluster moves the estimates."""

@@ -11,10 +11,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import CLUSTER, WEIGHT, Layout
 from torchnc.core.rows import Rows
 from torchnc.core.sandwich import MOST_LEVERAGE, cluster_sums
-from torchnc.fitting.workspace import Workspace
 from torchnc.kernels.basis import Basis, Computed, Expansion, Linear
 from torchnc.kernels.fused import side_by_side
 from torchnc.kernels.kernel import Kernel

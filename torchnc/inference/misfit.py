@@ -13,20 +13,19 @@ import torch
 from scipy.special import chdtrc, chdtri
 from torch import Tensor
 
+from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import WEIGHT
+from torchnc.core.rows import PILOT_ROWS
 from torchnc.core.sandwich import sandwich_covariance
 from torchnc.core.transfers import on_host
 from torchnc.estimands import SetDoses
 from torchnc.estimands.grids import default_grid
-from torchnc.fitting.rank import solve
-from torchnc.fitting.workspace import Workspace
+from torchnc.features.linear import INTERCEPT, degrees
 from torchnc.inference.influence import Influence
-from torchnc.inference.probes import exogenous, linear_proxies, probes
-from torchnc.models.features import degrees
-from torchnc.models.linear import LinearModel
-from torchnc.models.partialling import Partialled
-from torchnc.models.pilot import PILOT_ROWS
-from torchnc.models.plan import Plan
+from torchnc.inference.probes import exogenous, linear_instruments, linear_proxies, probes
+from torchnc.kernels.basis import Linear
+from torchnc.proxies.partialling import Partialled
+from torchnc.solvers import Nystrom, Term
 
 SIGNIFICANT = 0.005
 """For each of two tests, so that a model that holds is rejected at most once in a hundred fits."""
@@ -64,6 +63,8 @@ class Misfit:
     covariance: Tensor
     variance: float
     """Of r."""
+    erratic: bool = False
+    """Whether these are the tests of a linear bridge, since the study's own is erratic."""
 
     @classmethod
     def of(cls, workspace: Workspace, equal_variances: bool = False) -> "Misfit":
@@ -73,7 +74,7 @@ class Misfit:
 
     @classmethod
     def _clearest(cls, workspace: Workspace, equal_variances: bool) -> "Misfit":
-        """The study's own, or the linear model's where the study's bridge hides that the columns of Z disagree.
+        """The study's own, or a linear bridge's where the study's bridge hides that the columns of Z disagree.
 
         A flexible bridge can reconcile them by huge slopes in the curves of W that Z hardly predicts. Its residuals
         then swell, and the worse the violation, the less its own test finds.
@@ -84,11 +85,9 @@ class Misfit:
         strong = plan.strength is not None and plan.strength.strong >= needed
         if own.variance < _SWOLLEN * noise or not own.overidentification.freedom or not strong:
             return own
-        spec = replace(plan.spec, model=LinearModel(), penalties={}, kernels={})
-        linear, _ = solve(Plan.of(spec, workspace.samples.first), workspace.samples, None)
-        other = cls._measured(linear, equal_variances)
+        other = cls._measured(_least_squares(workspace), equal_variances)
         hidden = own.variance > _SWOLLEN * other.variance and other.overidentification.p_value < SIGNIFICANT
-        return other if hidden else own
+        return replace(other, erratic=True) if hidden else own
 
     @classmethod
     def _measured(cls, workspace: Workspace, equal_variances: bool) -> "Misfit":
@@ -133,7 +132,7 @@ class Misfit:
 
     @property
     def matters(self) -> bool:
-        return self.significant and self.reach >= MATTERS
+        return self.erratic or (self.significant and self.reach >= MATTERS)
 
     @cached_property
     def reach(self) -> float:
@@ -197,3 +196,22 @@ class Misfit:
         )
         statistic = self.workspace.samples.whole.machine.processes.agreed(moments @ inverse @ moments)
         return ChiSquare(float(statistic), spare.shape[1])
+
+
+def _least_squares(workspace: Workspace) -> Workspace:
+    """Two-stage least squares on the linear parts of the study's bridge."""
+    plan = workspace.plan
+    device = workspace.samples.whole.machine.device
+    proxies = linear_proxies(plan, device)
+    predictions = Linear.of(range(plan.layout.width, plan.layout.width + proxies.width), device)
+    shared = INTERCEPT, Term("linear", tuple(basis for basis in exogenous(plan, device) if basis.width), 0.0)
+    model = replace(plan.spec.model, parametric=True, design_effects=False)
+    linear = replace(
+        plan,
+        spec=replace(plan.spec, model=model),
+        proxy_features=proxies,
+        tuned_columns=proxies.width,
+        stage1=(*shared, Term("proxy", (linear_instruments(plan, device),), 0.0)),
+        stage2=(*shared, Term("proxy", (predictions,), 0.0)),
+    )
+    return Workspace.fit(linear, workspace.samples, Nystrom(1))

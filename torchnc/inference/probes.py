@@ -5,14 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import WEIGHT, Column
+from torchnc.core.columns import Column
 from torchnc.core.machine import Machine
 from torchnc.core.transfers import on_device, on_host
+from torchnc.features.linear import few_levels, jumps_at_zero, linear, unexposed
+from torchnc.features.selection import best, relevance
 from torchnc.kernels.basis import Basis, Computed, Equals, Interaction, Linear, Ones, Products, Stack
 from torchnc.kernels.fused import side_by_side
 from torchnc.kernels.splines import Quantiles
-from torchnc.models.features import few_levels, jumps_at_zero, linear, unexposed
-from torchnc.models.plan import Plan
+from torchnc.plans.plan import Plan
 
 _CURVED_PROXIES, _CROSSED, _CURVED_COVARIATES = 3, 4, 6
 """Each probe costs a degree of freedom, and so some power: the most columns of Z with curves, features in products,
@@ -90,19 +91,11 @@ def probes(plan: Plan, sample: Tensor, machine: Machine) -> dict[str, Basis]:
 def _most_related(plan: Plan, sample: Tensor) -> list[Column]:
     """The numeric covariates most correlated with the treatment, since only those can confound."""
     numbers = [column for column in plan.layout.covariates if not column.discrete]
-    if len(numbers) > _CURVED_COVARIATES:
-        values, dose = (
-            Linear.of(columns, sample.device)(sample) for columns in (numbers, [plan.layout.treatment])
-        )
-        order = (
-            ((values.T * sample[:, WEIGHT]) @ dose)
-            .abs()
-            .amax(1)
-            .float()
-            .argsort(descending=True, stable=True)
-        )
-        numbers = [numbers[place] for place in order[:_CURVED_COVARIATES].tolist()]
-    return numbers
+    if len(numbers) <= _CURVED_COVARIATES:
+        return numbers
+    values = Linear.of(numbers, sample.device)(sample)
+    dose = Linear.of([plan.layout.treatment], sample.device)(sample)
+    return best(numbers, relevance(values, dose, sample), _CURVED_COVARIATES)
 
 
 def _with_products(lines: Basis, plan: Plan, device: torch.device) -> Basis:

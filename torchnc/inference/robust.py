@@ -11,16 +11,16 @@ import torch
 from scipy.special import chdtri, fdtri
 from torch import Tensor
 
+from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import WEIGHT
 from torchnc.core.errors import DataError
 from torchnc.core.sandwich import moment_covariance
-from torchnc.fitting.workspace import Workspace
+from torchnc.features.linear import linear
 from torchnc.inference.influence import Influence
 from torchnc.inference.inversion import Moments
 from torchnc.inference.probes import exogenous, linear_instruments, linear_proxies
 from torchnc.kernels.basis import Expansion, Linear
-from torchnc.models.features import linear
-from torchnc.models.partialling import Partialled
+from torchnc.proxies.partialling import Partialled
 
 _PREDICTED = 0.05
 """A further direction of W is kept if the treatment and Z together predict it at this level."""

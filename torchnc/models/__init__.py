@@ -1,7 +1,7 @@
-"""The models, each of which owns its terms, its tuning and its allowance for bias; and kinds of outcome."""
+"""The models. Each only builds equations: the terms of the two stages."""
 
-from torchnc.models.base import INTERCEPT, Model
-from torchnc.models.pilot import Pilot, Proxy
+from torchnc.features.linear import INTERCEPT
+from torchnc.models.base import Model
 from torchnc.models.registry import register
 
-__all__ = ["INTERCEPT", "Model", "Pilot", "Proxy", "register"]
+__all__ = ["INTERCEPT", "Model", "register"]

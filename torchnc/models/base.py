@@ -1,26 +1,20 @@
-"""What every model offers. Only `terms` has no default."""
+"""What every model offers: its terms, and constants that say how they are to be tuned and judged."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
 from typing import ClassVar
-
-import torch
-from torch import Tensor
 
 from torchnc.core.columns import Column
 from torchnc.core.errors import DataError
-from torchnc.core.rows import BlockFunction, Rows
-from torchnc.kernels.basis import Basis, Linear, Ones
-from torchnc.kernels.kernel import Kernel
-from torchnc.models.pilot import Pilot, Proxy
-from torchnc.models.regressors import Regressors
-from torchnc.solvers import Fit, Functional, System, Term
-from torchnc.solvers.base import Penalties, Rule, Tuning
-
-INTERCEPT = Term("intercept", (Ones(),), 0.0)
-StagePenalties = float | dict[str, float]
+from torchnc.core.regressors import Regressors
+from torchnc.core.version import __version__
+from torchnc.features.pilot import Pilot, Proxy
+from torchnc.kernels.basis import Basis, Linear
+from torchnc.plans.specification import Allowance, ModelRecord, Weighting
+from torchnc.solvers import Term
+from torchnc.solvers.base import Rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,37 +28,22 @@ class ProxyFeatures:
     notes: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class Smoothing:
-    """Stage 2 and one estimate from it, as a model needs them to allow for bias."""
-
-    system: System
-    tuning: Tuning
-    effect: Functional
-    representer: Fit
-    rows: Rows
-    """Stage 2's, with stage 1's predictions appended."""
-    residuals: BlockFunction
-    correction: Tensor
-    """What the estimate would gain from a fit to the bridge's residuals at the observed W, (points,)."""
-    first: Tuning | None
-    """Stage 1's, if there is one."""
-    unpredicted: Callable[[tuple[str, ...]], dict[str, Tensor]]
-    """For the named terms of stage 2, the covariance of what stage 1 misses of their features."""
-    noise_shares: Tensor
-    """The covariance of the k outcomes' residuals, over the variance that tuning saw. Outcomes vary fastest."""
-
-
 @dataclass(frozen=True)
 class Model(ABC):
     """A family of bridges. A subclass's fields are its settings, and are saved with a study."""
 
     name: ClassVar[str]
-    revision: ClassVar[int] = 1
-    """A saved study refits with the revision that fitted it. A new fit takes the highest."""
     description: ClassVar[str] = "a penalised regression"
     """What a stage is, for a report's paragraph on the methods."""
     rule: ClassVar[Rule] = "marginal_likelihood"
+    design_effects: ClassVar[bool] = False
+    """Whether tuning allows for clusters, weights and unequal noise."""
+    allowance: ClassVar[Allowance] = "none"
+    absorbed: ClassVar[tuple[str, ...]] = ()
+    """Stage 1's terms that stage 2 has too, so that their noise does not pass for information about the bridge."""
+    predicted: ClassVar[tuple[str, ...]] = ()
+    """Stage 2's main effects that stage 1 may predict. The prior's allowance counts what it misses of them."""
+    weighting: ClassVar[Weighting] = "smooth"
     parametric: ClassVar[bool] = False
     """Whether it is plain least squares, with no kernel, lengthscale or penalty."""
     published: ClassVar[bool] = False
@@ -130,32 +109,14 @@ class Model(ABC):
         smooth, leftover = pilot.features(columns, self.proxy_rank, self.proxy_tolerance)
         return ProxyFeatures((smooth,), (Linear.of(columns, pilot.machine.device),), leftover)
 
-    def tune_first(self, system: System, regressors: Regressors, columns: int) -> Tuning:
-        """Stage 1's penalties, judged by its first `columns` targets."""
-        return system.tune(self.rule, columns)
+    def record(self) -> ModelRecord:
+        """All that a plan keeps of its model."""
+        own = {"settings": asdict(self), "release": __version__}
+        shared = {
+            field.name: getattr(self, field.name) for field in fields(ModelRecord) if field.name not in own
+        }
+        return ModelRecord(**own | shared)
 
-    def tune(self, system: System, regressors: Regressors) -> Tuning:
-        """Stage 2's penalties."""
-        return system.tune(self.rule)
-
-    def weighting_terms(
-        self, columns: Sequence[Column], kernel: Kernel, treatment: Column, device: torch.device
-    ) -> Sequence[Term]:
-        """The regression on numeric `columns` whose weights select those with given values of them."""
-        return INTERCEPT, Term("kernel", kernel)
-
-    def squared_bias(self, smoothing: Smoothing) -> Tensor | float:
-        """What is added to the sandwich covariance for the bias of smoothing, (points, points)."""
-        return 0.0
-
-    @property
-    def allows_for_bias(self) -> bool:
-        return type(self).squared_bias is not Model.squared_bias
-
-    def cautions(self, regressors: Regressors) -> tuple[str, ...]:
-        """Known faults of this revision, for whoever opens a study that it fitted."""
-        return ()
-
-    def penalty_setting(self, penalties: Penalties) -> StagePenalties:
-        """A stage's tuned penalties in the form that users see, and may pass back."""
-        return penalties
+    def made(self, record: ModelRecord) -> bool:
+        """Whether the record is of this model, in any release."""
+        return record.name == self.name

@@ -4,19 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchnc.core.columns import WEIGHT, Column
+from torchnc.core.columns import WEIGHT
+from torchnc.features.families import NOTHING, Family
+from torchnc.features.linear import INTERCEPT, few_levels, many_levels
+from torchnc.features.pilot import Pilot, Proxy
+from torchnc.features.shapes import Learner, Projected, Shapes
 from torchnc.kernels.basis import Interaction
-from torchnc.kernels.kernel import Kernel
-from torchnc.models.base import INTERCEPT, Model, ProxyFeatures, Smoothing
-from torchnc.models.families import NOTHING, Family
-from torchnc.models.features import few_levels, jumps_at_zero, many_levels, unexposed
-from torchnc.models.pilot import Pilot, Proxy
-from torchnc.models.regressors import Regressors
-from torchnc.models.shapes import Learner, Projected, Shapes
-from torchnc.solvers.base import System, Term, Tuning
+from torchnc.models.base import Model, ProxyFeatures
+from torchnc.solvers.base import Term
 
 # Tuning alone would often switch a weak term off, and the intervals would then claim that it is exactly zero.
 # So in stage 2 each term's prior keeps at least this variance, as a share of the noise's. The nearer a term
@@ -35,10 +31,6 @@ _BY_COLUMN, _ROWS_A_COLUMN = ("proxy", "linear"), 50
 # Lines in W never fade, so at an extreme dose they extrapolate to values of W that no row has there. Their
 # priors may not grow either, which leaves a strong interaction to the term that fades.
 _FIXED_PRIORS = ("proxy", "slope_by_proxy")
-# Stage 2 has these terms too, so their noise in stage 1 does not pass for information about the bridge.
-_ABSORBED = ("intercept", "treatment", "linear", "levels")
-# The main effects that stage 1 may predict: W's, or an instrumented dose's.
-_PREDICTED = ("proxy", "proxy_curves", "dose", "exposed")
 # The most products in a term. Z gets more than W, since stage 1 is an ordinary regression and is not inverted.
 _W_PAIRS, _Z_PAIRS, _W_PRODUCTS, _Z_PRODUCTS, _COVARIATE_PRODUCTS, _FEW_PRODUCTS = 6, 12, 32, 48, 24, 12
 # The dose's line times each line of another role is kept up to this many. Tuning costs the cube of the width.
@@ -63,12 +55,18 @@ class FlexibleModel(Model):
     """Smooth main effects and low-rank interactions beside the product kernel, each with its own penalty."""
 
     name = "flexible"
-    revision = 2
     description = (
         "a ridge regression on smooth terms in each column, their interactions, and a kernel on all of them"
     )
-    first_rank, settled_move, most_leftover, most_spent = 32, 0.02, 1.0, 0.4
-    """The kernel holds only what the other terms leave, so the search for its rank starts low and ends early."""
+    design_effects = True
+    allowance = "prior"
+    absorbed = ("intercept", "treatment", "linear", "levels")
+    predicted = ("proxy", "proxy_curves", "dose", "exposed")
+    # The kernel holds only what the other terms leave, so the search for its rank starts low and ends early.
+    first_rank = 32
+    settled_move = 0.02
+    most_leftover = 1.0
+    most_spent = 0.4
 
     def proxy_features(self, pilot: Pilot) -> ProxyFeatures:
         projected = self._roles(pilot).projected
@@ -94,36 +92,6 @@ class FlexibleModel(Model):
             limits = _limits(name, parts, pilot) if proxy.smooth or not regressors.projected else None
             terms.append(Term(name, bases, 0.0 if name == "treatment" else None, limits=limits))
         return *terms, Term("levels", many_levels(regressors.layout.covariates), limits=_LEVELS_PENALTY)
-
-    def tune(self, system: System, regressors: Regressors) -> Tuning:
-        return self.tune_first(system, regressors, 1)
-
-    def tune_first(self, system: System, regressors: Regressors, columns: int) -> Tuning:
-        effects = system.design_effects(columns, clustered=regressors.layout.clusters > 0)
-        return (
-            system.tune(self.rule, columns, effects=effects) if effects else system.tune(self.rule, columns)
-        )
-
-    def squared_bias(self, smoothing: Smoothing) -> Tensor:
-        """What the prior expects of stage 2's shrinkage, and what the bridge's residuals show of both stages'.
-
-        Stage 1's noise shrinks too. With κ degrees of freedom and residuals of covariance V, it acts as a
-        penalty κV that pulls W's slopes towards those of plain adjustment, most where the proxies are weak.
-        """
-        hidden = {}
-        if smoothing.first is not None:
-            freedom = sum(value for name, value in smoothing.first.freedom.items() if name not in _ABSORBED)
-            hidden = {name: freedom * missed for name, missed in smoothing.unpredicted(_PREDICTED).items()}
-        expected = smoothing.system.shrinkage(smoothing.effect, smoothing.tuning, hidden)
-        return torch.kron(expected.contiguous(), smoothing.noise_shares) + smoothing.correction.outer(
-            smoothing.correction
-        )
-
-    def weighting_terms(
-        self, columns: Sequence[Column], kernel: Kernel, treatment: Column, device: torch.device
-    ) -> Sequence[Term]:
-        jumps = tuple(unexposed(c, device) for c in columns if c == treatment and jumps_at_zero(c))
-        return INTERCEPT, Term("kernel", kernel), Term("exposed", jumps)
 
     def _roles(self, pilot: Pilot) -> _Roles:
         def learn() -> _Roles:

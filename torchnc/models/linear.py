@@ -2,16 +2,11 @@
 
 from collections.abc import Sequence
 
-import torch
-
-from torchnc.core.columns import Column
 from torchnc.core.errors import DataError
+from torchnc.features.linear import INTERCEPT, degrees, linear
+from torchnc.features.pilot import Pilot, Proxy
 from torchnc.kernels.basis import Basis, Expansion, Interaction, Linear, Predicted
-from torchnc.kernels.kernel import Kernel
-from torchnc.models.base import INTERCEPT, Model, ProxyFeatures
-from torchnc.models.features import degrees, linear
-from torchnc.models.pilot import Pilot, Proxy
-from torchnc.models.regressors import Regressors
+from torchnc.models.base import Model, ProxyFeatures
 from torchnc.solvers import Term
 
 
@@ -19,8 +14,8 @@ class LinearModel(Model):
     """Unpenalised, and linear in every column, with the treatment times each modifier added."""
 
     name = "linear"
-    revision = 2
     description = "a linear regression"
+    weighting = "line"
     parametric = True
 
     def terms(self, pilot: Pilot, proxy: Proxy) -> Sequence[Term]:
@@ -52,7 +47,7 @@ class LinearModel(Model):
                 "unique solution. Add columns that can, or remove the covariates that copy them."
             )
         # A direction that Z hardly predicts corrects nothing, and gives the estimate heavy tails.
-        kept = max(1, pilot.strength.strong if pilot.strength else 0)
+        kept = max(1, pilot.strong)
         note = (
             f"W has more columns than Z can predict, so the linear model keeps {kept} of W's leading "
             "canonical directions: the strong ones, or else the first."
@@ -65,24 +60,3 @@ class LinearModel(Model):
         if pilot.regressors.exposures or not layout.modifiers:
             return None
         return Interaction(Linear.of([layout.treatment], device), Linear.of(layout.modifiers, device))
-
-    def weighting_terms(
-        self, columns: Sequence[Column], kernel: Kernel, treatment: Column, device: torch.device
-    ) -> Sequence[Term]:
-        return INTERCEPT, Term("linear", (Linear.of(columns, device),), 0.0)
-
-
-class LinearRevision1(LinearModel):
-    """The first release's, for the studies that it saved. It multiplied the predicted treatment by a modifier."""
-
-    revision = 1
-
-    def _instrumented_product(self, pilot: Pilot) -> None:
-        return None
-
-    def cautions(self, regressors: Regressors) -> tuple[str, ...]:
-        caution = (
-            "This study has the first release's linear instrumental fit, which can be biased when there are "
-            "modifiers. Fit it again from the data."
-        )
-        return (caution,) if regressors.layout.modifiers and not regressors.exposures else ()

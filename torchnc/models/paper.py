@@ -3,16 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import torch
-from torch import Tensor
-
-from torchnc.core.columns import WEIGHT, Column
-from torchnc.core.sandwich import paired
+from torchnc.core.columns import Column
 from torchnc.core.validation import Checked, Flag
-from torchnc.kernels.kernel import Kernel
-from torchnc.models.base import Model, ProxyFeatures, Smoothing
-from torchnc.models.pilot import Pilot, Proxy
-from torchnc.solvers.base import Penalties, Term
+from torchnc.features.pilot import Pilot, Proxy
+from torchnc.models.base import Model, ProxyFeatures
+from torchnc.solvers.base import Term
 
 
 @dataclass(frozen=True)
@@ -25,6 +20,8 @@ class PaperModel(Model, Checked):
     name = "paper"
     description = "a kernel ridge regression"
     rule = "leave_one_out"
+    allowance = "second_fit"
+    weighting = "kernel"
     published = True
     proxy_rank = 512
     exact_rows = 1000
@@ -51,20 +48,3 @@ class PaperModel(Model, Checked):
         tolerance = 0.0 if len(pilot.sample) <= self.exact_rows else self.proxy_tolerance
         smooth, leftover = pilot.features(pilot.regressors.projected, self.proxy_rank, tolerance)
         return ProxyFeatures((smooth,), leftover=leftover)
-
-    def weighting_terms(
-        self, columns: Sequence[Column], kernel: Kernel, treatment: Column, device: torch.device
-    ) -> Sequence[Term]:
-        return (Term("kernel", kernel),)
-
-    def squared_bias(self, smoothing: Smoothing) -> Tensor:
-        """Nothing is undersmoothed, so what a second fit to the residuals would add stands for the bias."""
-        weights = smoothing.representer.predictor(fitted_rows=True)
-        gap = smoothing.rows.sum(
-            lambda block: block[:, WEIGHT] @ paired(weights(block), smoothing.residuals(block)),
-            weights.footprint,
-        )
-        return gap.outer(gap)
-
-    def penalty_setting(self, penalties: Penalties) -> float:
-        return penalties["kernel"]

@@ -84,7 +84,7 @@ class Analysis:
             table.flow,
             shown_missing(table, options.cells),
             paragraph(study, options),
-            [gate.sentence(note) for note in (*table.notes, *study.workspace.plan.remarks)],
+            [gate.sentence(note) for note in (*table.notes, *study.workspace.plan.notes)],
             [gate.sentence(warning) for warning in table.warnings],
             repeated={*table.warnings, *cautions(study.workspace)},
         )

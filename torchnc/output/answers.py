@@ -26,6 +26,7 @@ from torchnc.results.robust import RobustContrast
 from torchnc.study.findings import cautions
 from torchnc.study.query import modifier
 from torchnc.study.study import Study
+from torchnc.study.variants import is_linear
 from torchnc.tables import encode_value
 
 _ROBUST_DOSES = 4
@@ -58,9 +59,7 @@ class Answers:
     @classmethod
     def of(cls, study: Study, options: Options) -> "Answers":
         """For a time to an event, the report is about the study at the time that its options name."""
-        return cls(
-            study.at(**when(options)) if when(options) and study.table.layout.event else study, options
-        )
+        return cls(study.at(**when(options)) if when(options) else study, options)
 
     @cached_property
     def doses(self) -> list[Any]:
@@ -109,7 +108,7 @@ class Answers:
     def comparison(self) -> Exhibit:
         spec = self.study.workspace.plan.spec
         curves = dict(self.study.compare(doses=list(self.levels.doses), conventional=True))
-        if spec.model == spec.comparator and spec.method != "adjusted":
+        if is_linear(spec) and spec.method != "adjusted":
             curves.pop("linear", None)
         shown = _each(
             Curves(curves), lambda name, c: self._scaled(self.gate.curve(c, {}, name == "crude"), Effect())

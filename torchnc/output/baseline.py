@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from torchnc.core.columns import DATE, SLACK, Column
+from torchnc.core.people import People, between_values, unusual
 from torchnc.core.sentences import Name, say
 from torchnc.core.values import is_word, spelt
 from torchnc.output.disclosure import DOMINANT, SmallCells
 from torchnc.output.flow import incomplete_rows
 from torchnc.output.gate import Gate
-from torchnc.output.people import People, between_values, unusual
 from torchnc.tables import Table, encode_value
 from torchnc.tables.names import flag_name
 
@@ -89,13 +89,13 @@ def baseline(gate: Gate, doses: list[Any]) -> Baseline:
     outcome = np.array([gate.allows_total(), *[gate.allows_total(edges)] * len(names)])
     flags = {column.name: column for column in layout.covariates}
     lines: list[Line] = []
-    for column in filter(None, (layout.outcome, layout.event, layout.person_time, *layout.columns[1:])):
+    for column in (*gate.kind.columns.values(), *layout.columns[1:]):
         absent = gate.study.workspace.samples.two_tables and column in layout.nc_outcome
         if absent or (column is layout.treatment and column.discrete and names):
             continue
         flag = flags.get(flag_name(column.name)) if column.name in table.fills else None
         known = groups if flag is None else groups.where(people[flag] < 0)
-        allowed = outcome if column is (layout.event or layout.outcome) else np.ones_like(outcome)
+        allowed = outcome if column == gate.kind.subject else np.ones_like(outcome)
         if column.discrete:
             lines += _levels(column, known, allowed, cells)
         else:

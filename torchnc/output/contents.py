@@ -65,9 +65,7 @@ class Contents:
     @property
     def title(self) -> str:
         roles, names = self.first.roles, self.options.names
-        treatment, outcome = (
-            names.get(name, name) for name in (roles.treatment, roles.event or roles.outcome)
-        )
+        treatment, outcome = (names.get(name, name) for name in (roles.treatment, roles.subject))
         return self.options.title or f"Effect of {treatment} on {outcome}"
 
     @property

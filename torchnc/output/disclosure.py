@@ -5,10 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchnc.core.people import DOMINANT
 from torchnc.core.sentences import Detail, Part, Tally, parts_of, rewritten
-
-DOMINANT = 0.9
-"""The usual limit on the share of two contributors. Below it, a standard deviation overstates the largest by 5%."""
 
 
 def rules(threshold: int) -> dict[str, str]:

@@ -11,20 +11,23 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchnc.core.columns import HANDFUL, SLACK, Column
+from torchnc.core.columns import HANDFUL, SLACK, Column, Label
 from torchnc.core.errors import DataError, DataWarning, warn
+from torchnc.core.people import People, between_values, encoded_values
 from torchnc.core.sentences import Part, rewritten
 from torchnc.core.values import is_list, listed
 from torchnc.estimands.policies import Policies
 from torchnc.estimands.support import reach
-from torchnc.models.features import jumps_at_zero
-from torchnc.output.census import Census, Counter, Moment
+from torchnc.features.linear import jumps_at_zero
+from torchnc.outcomes.horizon import Moment
+from torchnc.outcomes.mean import Mean
+from torchnc.output.census import Census, Counter, people_of
 from torchnc.output.disclosure import SUPPRESSED, Count, SmallCells
-from torchnc.output.people import People, between_values, encoded_values
 from torchnc.output.rounding import shown_distribution, shown_grid
 from torchnc.results.curve import Curve
 from torchnc.results.estimates import TIME
 from torchnc.study.diagnostics import Diagnostics
+from torchnc.study.follow_up import cause_of
 from torchnc.study.query import dose_ranges, heading, modifier
 from torchnc.study.study import Study
 from torchnc.tables import encode_value
@@ -59,9 +62,13 @@ class Gate:
     def treatment(self) -> Column:
         return self.study.table.layout.treatment
 
+    @property
+    def kind(self) -> Mean:
+        return self.study.workspace.plan.kind
+
     @cached_property
     def people(self) -> People:
-        return People.of(self.study)
+        return people_of(self.study)
 
     def grid(self, column: Column) -> list[Any]:
         """The default doses, or values of a modifier."""
@@ -76,8 +83,7 @@ class Gate:
             return self._released(
                 curve, who, self._passing(curve, who, [self._moment], observed), [self._moment]
             )
-        code = self._moment.cause if cause is None else self._code(cause)
-        passing, moments = self._over_time(curve, who, observed, code)
+        passing, moments = self._over_time(curve, who, observed, cause_of(self.study.workspace, cause))
         return self._released(curve, who, passing, moments)
 
     def policies(self, curve: Curve, who: Who, rules: Mapping[str, Any]) -> Curve:
@@ -167,13 +173,13 @@ class Gate:
 
     @cached_property
     def _counter(self) -> Counter:
-        return Counter(self.people, self.study.table.layout, self.cells)
+        return Counter(self.people, self.kind, self.cells)
 
     @cached_property
     def _rare(self) -> dict[Column, set[Any]]:
         layout = self.study.table.layout
         found = {}
-        for column in filter(None, (*layout.columns, layout.event)):
+        for column in dict.fromkeys((*layout.columns, self.kind.subject)):
             if column.levels or (column.values and column in layout.modifiers):
                 counts = self.people.cut(column, between_values(column)).count()
                 labels = column.levels or column.values
@@ -207,12 +213,7 @@ class Gate:
 
     @property
     def _moment(self) -> Moment:
-        horizon = self.study.workspace.plan.spec.horizon
-        return Moment() if horizon is None else Moment(horizon.times[0], self._code(horizon.cause))
-
-    def _code(self, cause: Any) -> int | None:
-        event = self.study.table.layout.event
-        return None if cause is None or event is None else round(encode_value(event, cause))
+        return self.kind.moment
 
     @property
     def _hides_contrast(self) -> bool:
@@ -306,7 +307,7 @@ class Gate:
         return _any(self.cells.small(np.array(changed)), 0)
 
     def _over_time(
-        self, curve: Curve, who: Who, observed: bool, cause: int | None
+        self, curve: Curve, who: Who, observed: bool, cause: Label | None
     ) -> tuple[np.ndarray, list[Moment]]:
         """The times at which every line passes, given the times before. A line that passes at none is left out."""
         times = curve.points[TIME].to_numpy()

@@ -42,7 +42,10 @@ def glossary(study: Study, methods: Sequence[str]) -> dict[str, str]:
 def paragraph(study: Study, options: Options) -> str:
     """It quotes no count and nothing that was tuned, so that it holds for every subgroup."""
     parts = (_design, _outcome, _model, _sampling, _intervals, _missing)
-    software = f"We used torchnc {__version__}, with seed {study.workspace.plan.spec.seed}."
+    spec = study.workspace.plan.spec
+    software = f"We used torchnc {spec.model.release}, with seed {spec.seed}."
+    if spec.model.release != __version__:
+        software += f" The report, and any refit in it, came from torchnc {__version__}."
     hidden = ""
     if options.cells.active:
         hidden = (
@@ -64,7 +67,7 @@ def _design(study: Study, options: Options) -> str:
     measured = (
         _listed(covariates, names) if len(covariates) <= _MOST_LISTED else f"{len(covariates)} covariates"
     )
-    outcome, treatment = (_listed([name], names) for name in (roles.event or roles.outcome, roles.treatment))
+    outcome, treatment = (_listed([name], names) for name in (roles.subject, roles.treatment))
     start = f"We estimated the effect of {treatment} on {outcome}, "
     start += f"adjusting for {measured}." if covariates else "with no covariates."
     z, w = _listed(roles.nc_treatment, names), _listed(roles.nc_outcome, names)
@@ -85,22 +88,7 @@ def _design(study: Study, options: Options) -> str:
 
 
 def _outcome(study: Study, options: Options) -> str:
-    plan, names = study.workspace.plan, options.names
-    if event := plan.layout.event:
-        column = _listed([event.name], names)
-        values = "" if event.censored is None else f" ({event.levels[event.censored]} in {column})"
-        return (
-            f"The outcome was the {renamed(plan.kind.words, names)} "
-            f"({_listed([plan.layout.outcome.name], names)}). Censored rows{values} were allowed for by "
-            "augmented inverse-probability weights, from proportional hazards models of censoring and of the "
-            "events given the measured columns."
-        )
-    if plan.layout.person_time:
-        time = _listed([plan.layout.person_time.name], names)
-        if plan.layout.ratio_of_means:
-            return f"A rate is the estimated mean count divided by the estimated mean person-time ({time})."
-        return f"Rates were modelled with person-time ({time}) as the weight, and standardised to that person-time."
-    return ""
+    return renamed(study.workspace.plan.kind.method, options.names)
 
 
 def _model(study: Study, _: Options) -> str:
@@ -151,16 +139,14 @@ def _sampling(study: Study, options: Options) -> str:
 
 
 def _intervals(study: Study, options: Options) -> str:
-    roles, spec = study.table.roles, study.workspace.plan.spec
-    cluster = _listed([roles.cluster or roles.within], options.names)
-    errors = "sandwich standard errors" + f", clustered by {cluster}" * bool(cluster)
-    errors += " with a correction for few or large clusters" * bool(cluster and spec.jackknife)
-    bias = ", widened to allow for the bias of smoothing" * spec.model.allows_for_bias
-    scales = "the logit scale for risks, and on " * (study.workspace.plan.kind.link == "logit")
-    return (
-        f"95% confidence intervals use {errors}{bias}. They are taken on {scales}the log scale for "
-        f"{'rates and ' * bool(roles.person_time)}ratios."
-    )
+    roles = study.table.roles
+    plan = study.workspace.plan
+    errors = "sandwich standard errors"
+    if cluster := _listed([roles.cluster or roles.within], options.names):
+        errors += f", clustered by {cluster} with a correction for few or large clusters"
+    if plan.spec.model.allowance != "none":
+        errors += ", widened to allow for the bias of smoothing"
+    return f"95% confidence intervals use {errors}. They are taken on {plan.kind.interval_scales}."
 
 
 def _missing(study: Study, _: Options) -> str:

@@ -13,13 +13,13 @@ from torchnc.core.sentences import Detail, say
 from torchnc.core.validation import checked
 from torchnc.output.analysis import Analysis
 from torchnc.output.answers import Answers
+from torchnc.output.census import people_of
 from torchnc.output.contents import OPTIONAL_TABLES, TABLES, WHOLE, Contents
 from torchnc.output.figures import figure_files
 from torchnc.output.folder import Content, publish, require_room
 from torchnc.output.manuscript import latex_bytes, word_bytes
 from torchnc.output.options import Options
 from torchnc.output.page import page_bytes
-from torchnc.output.people import People
 from torchnc.output.tidy import csv_bytes, json_bytes
 from torchnc.study.study import Study
 
@@ -67,8 +67,7 @@ def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[s
     first, asked, target = next(iter(studies.values())), checked(Options, options), Path(folder)
     if len({(one.table.roles, one.workspace.plan.spec.method) for one in studies.values()}) > 1:
         raise DataError("The studies differ in their roles or method. Write a report for each.")
-    horizons = [one.workspace.plan.spec.horizon for one in studies.values()]
-    asked.check(first.table.roles, timed=all(horizon and horizon.chosen for horizon in horizons))
+    asked.check(first.table.roles, timed=not any(one.workspace.plan.kind.unasked for one in studies.values()))
     processes = first.machine.processes
     with processes.together():
         if not processes.rank:
@@ -96,7 +95,7 @@ def _contents(studies: Mapping[str, Study], options: Options, source: dict[str, 
 
 
 def require_enough(study: Study, options: Options) -> None:
-    if options.cells.small(People.of(study).count()):
+    if options.cells.small(people_of(study).count()):
         raise TooFewRowsError(
             f"Too few rows: there are fewer than small_cells, which is {options.small_cells}. Lower it."
         )

@@ -8,10 +8,10 @@ from matplotlib.ticker import MaxNLocator
 
 from torchnc.core.columns import SLACK, Column
 from torchnc.core.errors import DataWarning, warn
+from torchnc.core.people import People, between_values
 from torchnc.core.rows import Rows
 from torchnc.estimands.grids import default_grid, every_value, is_listed, round_grid
 from torchnc.output.disclosure import SmallCells
-from torchnc.output.people import People, between_values
 from torchnc.results.curve import Curve
 from torchnc.tables import encode_value
 

@@ -53,7 +53,7 @@ class Digits:
 
 
 def is_percent(curve: Estimates) -> bool:
-    return curve.scale == "attributable" or (curve.is_risk and not is_ratio(curve))
+    return curve.scale == "attributable" or (curve.quantity.proportion and not is_ratio(curve))
 
 
 def is_ratio(curve: Estimates) -> bool:
@@ -95,7 +95,7 @@ def measure(curve: Estimates, names: Names) -> str:
     """What the curve's levels are, as in "risk of death"."""
     outcome, own = column_name(curve, curve.outcome, names), renamed(curve.measure, names)
     if not own:
-        return f"risk of {outcome}" if curve.is_risk else f"mean {outcome}"
+        return curve.quantity.phrase.format(outcome)
     return own if curve.trend or Name(curve.outcome) in parts_of(curve.measure) else f"{own} ({outcome})"
 
 

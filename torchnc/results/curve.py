@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri, stdtr
 
 from torchnc.core.errors import AccuracyWarning, DataError, require_choice, suggestion, warn
 from torchnc.core.sentences import Name, joined, say
+from torchnc.outcomes.quantity import MEAN
 from torchnc.results.estimates import TIME, Estimates
 from torchnc.results.scales import SCALES
 
@@ -279,7 +280,7 @@ class Curve(Estimates):
     def _contrast(self, values: dict[str, Any], scale: str) -> "Curve":
         """Each row against the one that has `values` and otherwise agrees with it, by the delta method."""
         require_choice("scale", scale, SCALES)
-        if scale == "odds_ratio" and not (self.is_risk and self.scale == "level"):
+        if scale in (self.quantity if self.scale == "level" else MEAN).lacks:
             raise DataError(
                 "An odds ratio needs risks, from a 0/1 outcome or a time to an event. Use scale='ratio'."
             )
@@ -322,6 +323,6 @@ class Curve(Estimates):
         margin = self._multiple(ndtri((1 + self.confidence) / 2)) * self.std_error
         doubtful = (self.estimate - margin <= divisor[0]) | (self.estimate + margin >= divisor[1])
         # A mean that is clearly negative has no ratio that could be shown on the log scale.
-        negative = (self.estimate + margin < 0) & (not self.is_risk)
+        negative = (self.estimate + margin < 0) & (not self.quantity.proportion)
         found = (doubtful[base] | negative) & (base != np.arange(len(self)))
         return found if unclear is None else found | unclear

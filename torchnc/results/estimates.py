@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri, stdtrit
 
 from torchnc.core.validation import Share, checked
 from torchnc.inference.intervals import IntervalRule, largest_deviations
+from torchnc.outcomes.quantity import MEAN, Quantity
 
 COLUMNS = ("dose", "estimate", "std_error", "lower", "upper", "band_lower", "band_upper", "supported")
 RISK_FLAG, TIME = "valid_risk", "time"
@@ -62,6 +63,8 @@ class Estimates:
     imputations: int = 1
     between: np.ndarray | None = None
     """For a pooled curve, the part of the covariance that is due to the missing values."""
+    quantity: Quantity = MEAN
+    """What the outcome's kind says of a level."""
     rule: IntervalRule = field(default_factory=IntervalRule)
     """How a standard error becomes an interval."""
     freedom: np.ndarray | None = None
@@ -110,7 +113,7 @@ class Estimates:
     @property
     def is_risk(self) -> bool:
         """Whether the outcome is 0/1, so that levels are risks."""
-        return self.nearby_events is not None
+        return self.quantity.proportion
 
     @cached_property
     def _deviations(self) -> np.ndarray:
@@ -148,7 +151,7 @@ class Estimates:
             limits = [np.where(self.unclear, np.nan, limit) for limit in limits]
         columns = (self.estimate, self.std_error, *limits, self.supported)
         frame = self.points.assign(**dict(zip(COLUMNS[1:], columns, strict=True)))
-        if self.is_risk and self.scale == "level":
+        if self.quantity.proportion and self.scale == "level":
             frame[RISK_FLAG] = (self.estimate >= -1e-12) & (self.estimate <= 1 + 1e-12)
         return frame
 

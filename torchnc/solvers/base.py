@@ -5,14 +5,13 @@ wᵢ is a row's weight, n their total and λ_c the term's penalty.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, Literal
 
 from torch import Tensor
 
-from torchnc.core.errors import AccuracyWarning, warn
 from torchnc.core.rows import Rows
 from torchnc.kernels.basis import Basis, Expansion
 from torchnc.kernels.fused import fused
@@ -78,33 +77,23 @@ class System(ABC):
         self,
         rule: Rule,
         columns: int | None = None,
-        off: Collection[str] = (),
         effects: Mapping[str, float] | None = None,
     ) -> Tuning:
         """Choose the penalties that the terms leave open, judging by the first `columns` targets.
 
-        Open terms named in `off` get a penalty so large that they play no part. The marginal likelihood
-        takes each term's noise to be its entry in `effects` times the residuals' variance.
+        The marginal likelihood takes each term's noise to be its entry in `effects` times the residuals' variance.
         """
 
+    @abstractmethod
     def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
-        """How far clusters, weights and unequal noise inflate the variance of each term's sums.
+        """How far clusters, weights and unequal noise inflate the variance of each term's sums."""
 
-        A system that gives none is tuned without `effects`.
-        """
-        return {}
-
+    @abstractmethod
     def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Tensor:
         """The squared bias that the penalties' prior expects of the functional, (g, g).
 
         `hidden` gives a term a matrix, (features, features), that shrinks it like a penalty and is in its sums.
         """
-        warn(
-            f"{type(self).__name__} does not implement `shrinkage`, so the intervals leave out part of the bias "
-            "of smoothing and may be too narrow. Implement it, or use one of torchnc's solvers.",
-            AccuracyWarning,
-        )
-        return functional.grid.new_zeros(len(functional.grid), len(functional.grid))
 
     @abstractmethod
     def solve(self, penalties: Penalties) -> Fit: ...

@@ -19,8 +19,6 @@ class Term:
     """A lazy kernel, or explicit features."""
     penalty: float | None = None
     """None is tuned, and 0 is unpenalised."""
-    undersmoothed: bool = False
-    """Whether marginal-likelihood tuning ends by relaxing the penalty, trading a little variance for bias."""
     limits: tuple[float, float] | None = None
     """The least and the most that marginal-likelihood tuning may make the penalty, times the total weight."""
 

@@ -6,7 +6,7 @@ of targets t satisfy r = R(t − E r). The exact fit is the regression of t − 
 """
 
 from abc import abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -51,10 +51,9 @@ class DualSystem(System):
         self,
         rule: Rule,
         columns: int | None = None,
-        off: Collection[str] = (),
         effects: Mapping[str, float] | None = None,
     ) -> Tuning:
-        return self.primal.tune(rule, columns, off, effects)
+        return self.primal.tune(rule, columns, effects)
 
     def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
         return self.primal.design_effects(columns, clustered)

@@ -1,7 +1,7 @@
 """Ridge regression on explicit features, from one pass of sums over the rows."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -96,16 +96,15 @@ class PrimalSystem(System):
         self,
         rule: Rule,
         columns: int | None = None,
-        off: Collection[str] = (),
         effects: Mapping[str, float] | None = None,
     ) -> Tuning:
         if effects and (capped := self._capped()) is not None:
-            tuned = marginal_likelihood(capped, columns, off, effects)
+            tuned = marginal_likelihood(capped, columns, effects)
             fixed = tuple(replace(term, penalty=tuned.penalties[term.name]) for term in self.sums.terms)
-            tuning = marginal_likelihood(replace(self.sums, terms=fixed), columns, off, effects)
+            tuning = marginal_likelihood(replace(self.sums, terms=fixed), columns, effects)
             return replace(tuning, unsettled=tuned.unsettled)
         if rule == "marginal_likelihood":
-            return marginal_likelihood(self.sums, columns, off, effects)
+            return marginal_likelihood(self.sums, columns, effects)
         sample = self.rows.sample(_LEFT_OUT_ROWS, self.seed)
         features = self.design.whiten(torch.cat([f.basis(sample).T.double() for f in self.design.features])).T
         targets = self.targets(sample)[:, :columns]

@@ -1,7 +1,7 @@
 """Choosing penalties: by marginal likelihood, or by leave-one-out loss."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -14,9 +14,6 @@ from torchnc.solvers.ridge import Factor, Ridge
 
 # Penalties as shares of their term's trace. A much smaller start interpolates small samples.
 _START, _LOWEST, _HIGHEST, _OFF = 1e-3, 1e-9, 1e3, 2.0**30
-# An undersmoothed term keeps a tenth of its tuned penalty, and no more than a prior that lets it explain
-# a thirtieth of the noise's variance. Without that bound, a term tuned to nothing would claim certainty.
-_UNDERSMOOTHING, _TIGHTEST_PRIOR = 10.0, 30.0
 # Tuning stops when a round would raise the log evidence by less than `settled`. With hundreds of columns
 # outside the diagonalised term a round takes a large part of a second, and the last ones change little.
 _ROUNDS_AND_SETTLED, _COSTLY_ROUNDS_AND_SETTLED, _COSTLY_WIDTH = (100, 0.01), (25, 0.25), 750
@@ -55,9 +52,7 @@ def rough_penalties(sums: Sums) -> Tensor:
     return sums.traces.new_tensor(shares) * sums.traces.clamp_min(1e-12 * sums.weight)
 
 
-def marginal_likelihood(
-    sums: Sums, columns: int | None, off: Collection[str], effects: Mapping[str, float] | None
-) -> Tuning:
+def marginal_likelihood(sums: Sums, columns: int | None, effects: Mapping[str, float] | None) -> Tuning:
     """MacKay's fixed point: p_c ← e_c γ_c / ‖β_c‖² · RSS / (n − Σeγ), within each term's limits.
 
     γ_c is the term's degrees of freedom, and e_c its design effect. If each row is repeated e times, these are
@@ -70,12 +65,10 @@ def marginal_likelihood(
     members = (sums.owner[order] == torch.arange(len(sums.terms), device=order.device)[:, None]).double()
     given = sums.traces.new_tensor([math.nan if t.penalty is None else n * t.penalty for t in sums.terms])
     tuned, traces = given.isnan(), sums.traces.clamp_min(1e-12 * n)
-    silent = tuned & tuned.new_tensor([term.name in off for term in sums.terms])
     inflation = traces.new_tensor([effects[term.name] if effects else 1.0 for term in sums.terms])
     least, most = traces.new_tensor([term.limits or (0.0, math.inf) for term in sums.terms]).T
     start = (_START * traces).clamp(least, most)
-    penalties = torch.where(tuned, torch.where(silent, _OFF * traces, start), given)
-    tuned &= ~silent
+    penalties = torch.where(tuned, start, given)
     costly, widest = len(ridge.narrow) > _COSTLY_WIDTH, int(sums.owner[ridge.wide[0]])
     rounds, settled = _COSTLY_ROUNDS_AND_SETTLED if costly else _ROUNDS_AND_SETTLED
     for rounds_left in reversed(range(rounds)):
@@ -109,12 +102,6 @@ def marginal_likelihood(
     widths, penalised = members.sum(1), penalties > 0
     prior = (widths * torch.where(penalised, penalties, 1.0).log()).sum()
     loss = 0.5 * ((n - widths[~penalised].sum()) * (misfit / n).log() + factor.log_determinant - prior) / n
-    relaxed = tuned & tuned.new_tensor([term.undersmoothed for term in sums.terms])
-    penalties = torch.where(
-        relaxed, (penalties / _UNDERSMOOTHING).minimum(_TIGHTEST_PRIOR * traces / n), penalties
-    )
-    if bool(relaxed.any()):
-        freedom = (members @ torch.cat(ridge.factor(penalties[sums.owner]).freedom())).clamp_min(0)
     chosen = zip(sums.terms, (penalties / n).tolist(), strict=True)
     return Tuning(
         {term.name: value if term.penalty is None else term.penalty for term, value in chosen},

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchnc.bridges.workspace import Workspace
 from torchnc.core.errors import DataError
 from torchnc.core.machine import Machine
 from torchnc.core.validation import AtLeast1, checked
 from torchnc.core.version import __version__
-from torchnc.fitting.workspace import Workspace
 from torchnc.storage import version1, version2
 from torchnc.storage.records import PRECISIONS, UnknownPart, flatten, rebuild
 from torchnc.storage.replacing import replacing
@@ -102,7 +102,7 @@ def read(
     except UnknownPart as error:
         raise DataError(
             f"{name}, from torchnc {document.get('written_by')}, needs {error}. Upgrade torchnc to open it, "
-            "or import any model or solver of your own first."
+            "or import any solver of your own first."
         ) from None
     except OSError as error:
         raise DataError(f"Cannot read {name}: {error.strerror or error}. Check the path.") from error

@@ -11,37 +11,73 @@ import torch
 from torch import nn
 
 from torchnc import tables
+from torchnc.bridges import fitted, rank
 from torchnc.core import columns, sentences
 from torchnc.core.errors import DataError
-from torchnc.fitting import fitted, rank
+from torchnc.features import role_kernels
 from torchnc.kernels import basis, fourier, kernel, splines
-from torchnc.models import censoring, events, outcomes, partialling, plan, role_kernels, strength
-from torchnc.models.registry import MODELS
+from torchnc.outcomes import censoring, events, horizon
+from torchnc.plans import plan, specification
+from torchnc.proxies import partialling, strength
 from torchnc.solvers import base, design
 from torchnc.solvers.registry import SOLVERS
 from torchnc.storage.saved import SavedStudy
 
 SCHEMA = tomllib.loads(files("torchnc.storage").joinpath("schema.toml").read_text(encoding="utf-8"))
 KINDS: dict[str, Any] = {
-    "study": SavedStudy, "choice": rank.Choice, "bridge": fitted.FittedBridge, "stage": fitted.Stage,
-    "table": tables.Table, "step": tables.Step, "comparison": tables.Comparison, "roles": tables.Roles,
-    "recipe": tables.Recipe, "reading": tables.Reading, "condition": tables.Condition,
-    "derived": tables.Derived, "layout": columns.Layout, "column": columns.Column,
-    "plan": plan.Plan, "specification": plan.Specification, "role_kernels": role_kernels.RoleKernels,
-    "strength": strength.Strength, "direction": partialling.Direction, "term": design.Term,
-    "tuning": base.Tuning, "accuracy": base.Accuracy, "design": design.Design, "features": design.Features,
-    "kernel.gaussian": kernel.Gaussian, "kernel.indicator": kernel.Indicator, "kernel.dot": kernel.Dot,
-    "kernel.matern": kernel.Matern, "kernel.product": kernel.Product,
-    "function.ones": basis.Ones, "function.linear": basis.Linear, "function.equals": basis.Equals,
-    "function.levels": basis.Levels, "function.interaction": basis.Interaction,
-    "function.sections": basis.Sections, "function.lookup": basis.Lookup, "function.stack": basis.Stack,
-    "function.sum": basis.Expansion, "summand": basis.Weighted, "function.fourier": fourier.Fourier,
-    "function.products": basis.Products, "function.predicted": basis.Predicted,
-    "function.spline": splines.Spline, "function.events": events.Events, "censoring": censoring.Censoring,
-    "horizon": outcomes.Horizon, "groups": columns.Groups, "rates": columns.Rates,
+    "study": SavedStudy,
+    "choice": rank.Choice,
+    "bridge": fitted.FittedBridge,
+    "stage": fitted.Stage,
+    "table": tables.Table,
+    "step": tables.Step,
+    "comparison": tables.Comparison,
+    "roles": tables.Roles,
+    "recipe": tables.Recipe,
+    "reading": tables.Reading,
+    "condition": tables.Condition,
+    "derived": tables.Derived,
+    "layout": columns.Layout,
+    "column": columns.Column,
+    "plan": plan.Plan,
+    "specification": specification.Specification,
+    "role_kernels": role_kernels.RoleKernels,
+    "strength": strength.Strength,
+    "direction": partialling.Direction,
+    "term": design.Term,
+    "tuning": base.Tuning,
+    "accuracy": base.Accuracy,
+    "design": design.Design,
+    "features": design.Features,
+    "kernel.gaussian": kernel.Gaussian,
+    "kernel.indicator": kernel.Indicator,
+    "kernel.dot": kernel.Dot,
+    "kernel.matern": kernel.Matern,
+    "kernel.product": kernel.Product,
+    "function.ones": basis.Ones,
+    "function.linear": basis.Linear,
+    "function.equals": basis.Equals,
+    "function.levels": basis.Levels,
+    "function.interaction": basis.Interaction,
+    "function.sections": basis.Sections,
+    "function.lookup": basis.Lookup,
+    "function.stack": basis.Stack,
+    "function.sum": basis.Expansion,
+    "summand": basis.Weighted,
+    "function.fourier": fourier.Fourier,
+    "function.products": basis.Products,
+    "function.predicted": basis.Predicted,
+    "function.spline": splines.Spline,
+    "function.events": events.Events,
+    "censoring": censoring.Censoring,
+    "horizon": horizon.Horizon,
+    "groups": columns.Groups,
+    "rates": columns.Rates,
     "sentence": sentences.Sentence,
-    "part.tally": sentences.Tally, "part.detail": sentences.Detail, "part.name": sentences.Name,
-}  # fmt: skip
+    "part.tally": sentences.Tally,
+    "part.detail": sentences.Detail,
+    "part.name": sentences.Name,
+}
 _ATTRIBUTES = {("table", "kept_rows"): "n_rows", ("plan", "specification"): "spec"}
 """Where an object's attribute is not named as its record's field is. Renaming one changes only this."""
 _NAMES = {made: kind for kind, made in KINDS.items()}
@@ -71,8 +107,8 @@ def flatten(root: SavedStudy) -> tuple[list[dict[str, Any]], list[np.ndarray]]:
             return str(value).removeprefix("torch.")
         if type(value) in SOLVERS.values():
             return {"name": value.name, "settings": plain(asdict(value))}
-        if any(type(value) in revisions.values() for revisions in MODELS.values()):
-            return {"name": value.name, "revision": value.revision, "settings": plain(asdict(value))}
+        if isinstance(value, specification.ModelRecord):
+            return {key: plain(getattr(value, key)) for key in SCHEMA["model"]}
         if id(value) in places:
             return places[id(value)]
         if isinstance(value, torch.Tensor):
@@ -81,7 +117,7 @@ def flatten(root: SavedStudy) -> tuple[list[dict[str, Any]], list[np.ndarray]]:
         if type(value) not in _NAMES:
             raise DataError(
                 f"A study with a {type(getattr(value, 'module', value)).__name__} cannot be saved, because a saved "
-                "study holds no code. Use a Gaussian, Matérn or linear kernel, and a registered model and solver."
+                "study holds no code. Use a Gaussian, Matérn or linear kernel, and a registered solver."
             )
         kind = _NAMES[type(value)]
         content = {key: plain(getattr(value, _ATTRIBUTES.get((kind, key), key))) for key in SCHEMA[kind]}
@@ -107,8 +143,14 @@ def rebuild(records: list[dict[str, Any]], array: Callable[[int], np.ndarray], d
             return value
         if first == "precision":
             return PRECISIONS[value]
-        if first in ("model", "solver") and isinstance(value, dict):
-            return _registered(value, first)
+        if first == "settings" and isinstance(value, dict):
+            return value
+        if first == "one" and value in rest.split()[1:]:
+            return value
+        if first == "model" and isinstance(value, dict):
+            return specification.ModelRecord(**fields_of(value, "model"))
+        if first == "solver" and isinstance(value, dict):
+            return _solver(value)
         if first in ("array", "rows") and type(value) is int:
             # The table stays on the host, and its rows stream from there unless they fit the device.
             if (value, first) not in tensors:
@@ -126,19 +168,22 @@ def rebuild(records: list[dict[str, Any]], array: Callable[[int], np.ndarray], d
             raise ValueError(f"{str(value)[:40]} stands where the schema has {wanted}")
         return restore(value, rest.removeprefix("or "))
 
-    for place, record in enumerate(records):
-        kind, schema = record["kind"], SCHEMA[record["kind"]]
+    def fields_of(record: dict[str, Any], kind: str) -> dict[str, Any]:
+        schema = SCHEMA[kind]
         required = {key for key, wanted in schema.items() if not wanted.startswith("optional ")}
-        if not required <= (keys := record.keys() - {"kind"}) <= set(schema):
+        keys = record.keys() - {"kind"}
+        if not required <= keys <= set(schema):
             raise ValueError(f"a {kind} record has other fields than the schema gives")
         content = {key: restore(record[key], schema[key].removeprefix("optional ")) for key in keys}
-        built[place] = kind, KINDS[kind](**{_ATTRIBUTES.get((kind, k), k): v for k, v in content.items()})
+        return {_ATTRIBUTES.get((kind, key), key): value for key, value in content.items()}
+
+    for place, record in enumerate(records):
+        kind = record["kind"]
+        built[place] = kind, KINDS[kind](**fields_of(record, kind))
     return restore(len(records) - 1, "study")
 
 
-def _registered(value: dict[str, Any], what: str) -> Any:
-    name = value["name"]
-    kind = SOLVERS.get(name) if what == "solver" else MODELS.get(name, {}).get(value["revision"])
-    if kind is None:
-        raise UnknownPart(f"the {what} {name!r}")
-    return kind(**value["settings"])
+def _solver(value: dict[str, Any]) -> Any:
+    if value["name"] not in SOLVERS:
+        raise UnknownPart(f"the solver {value['name']!r}")
+    return SOLVERS[value["name"]](**value["settings"])

@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 
+from torchnc.bridges.fitted import FittedBridge
+from torchnc.bridges.rank import Choice
+from torchnc.bridges.sampling import fitted_rows
+from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import COPIES, RESERVED, WEIGHT
 from torchnc.core.errors import require_choice
 from torchnc.core.machine import Machine
+from torchnc.core.regressors import METHODS
 from torchnc.core.samples import Samples
-from torchnc.fitting.fitted import FittedBridge
-from torchnc.fitting.rank import Choice
-from torchnc.fitting.sampling import fitted_rows
-from torchnc.fitting.workspace import Workspace
 from torchnc.kernels.basis import Linear
 from torchnc.kernels.kernel import Affine, Gaussian
-from torchnc.models.regressors import METHODS
 from torchnc.solvers import Solver
 from torchnc.solvers.design import Design
 from torchnc.tables import Table
@@ -29,6 +29,8 @@ class SavedStudy:
     requested_solver: Solver | None
     others: tuple["SavedStudy", ...] = ()
     """Those of the later imputed tables."""
+    adjusted: tuple[float, ...] | None = None
+    """The adjusted method's estimates on the default grid, if the diagnostics had been asked for."""
 
     def workspace(self, machine: Machine) -> Workspace:
         """Every function is tried on a few rows, so that parts which do not fit fail now and not in a curve."""

@@ -11,11 +11,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchnc.bridges.fitted import FittedBridge
 from torchnc.core.columns import Column, Label
 from torchnc.core.errors import DataError
 from torchnc.core.machine import Machine, block_rows
 from torchnc.core.module import DataclassModule
-from torchnc.fitting.fitted import FittedBridge
 from torchnc.kernels.basis import Basis, Linear, Sections
 from torchnc.kernels.fused import fused
 from torchnc.kernels.kernel import Dot

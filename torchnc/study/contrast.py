@@ -2,13 +2,13 @@
 
 from typing import Any
 
+from torchnc.bridges.workspace import Workspace
 from torchnc.core.errors import DataError
 from torchnc.estimands.grids import default_grid
-from torchnc.fitting.workspace import Workspace
+from torchnc.features.linear import jumps_at_zero
 from torchnc.inference.influence import Influence
 from torchnc.inference.probes import MOST_LEVELS, thinned
 from torchnc.inference.robust import robust_set
-from torchnc.models.features import jumps_at_zero
 from torchnc.results.robust import RobustContrast
 from torchnc.study.query import BEYOND_FOLLOW_UP, EncodedQuery, encode_query, set_doses
 from torchnc.tables import Table

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchnc.fitting.rank import Choice
-from torchnc.fitting.workspace import Workspace
+from torchnc.bridges.rank import Choice
+from torchnc.bridges.workspace import Workspace
 from torchnc.inference.misfit import Misfit
-from torchnc.models.partialling import Direction
-from torchnc.models.strength import STRONG_F
+from torchnc.proxies.partialling import Direction
+from torchnc.proxies.strength import STRONG_F
 from torchnc.results.curve import Curve
 from torchnc.study.findings import (
     Finding,
@@ -71,7 +71,7 @@ class Diagnostics:
         return "\n".join(f"{f.topic}: {'WARNING. ' if f.warning else ''}{f.sentence}" for f in self.findings)
 
 
-def diagnose(workspace: Workspace, choice: Choice, curve: Curve, adjusted: Curve | None) -> Diagnostics:
+def diagnose(workspace: Workspace, choice: Choice, curve: Curve, adjusted: np.ndarray | None) -> Diagnostics:
     plan, proxies = workspace.plan, workspace.plan.strength
     strength = pd.DataFrame(
         [asdict(direction) for direction in (proxies.directions if proxies else ())],
@@ -82,13 +82,11 @@ def diagnose(workspace: Workspace, choice: Choice, curve: Curve, adjusted: Curve
         findings.append(proxy_finding(plan))
     if proxies is not None and adjusted is not None:
         shown = curve.supported if curve.supported.sum() > 1 else slice(None)
-        gap, size = (
-            float(np.ptp(values[shown])) for values in (curve.estimate - adjusted.estimate, adjusted.estimate)
-        )
+        gap, size = (float(np.ptp(values[shown])) for values in (curve.estimate - adjusted, adjusted))
         confounding = {"adjusted_gap": gap, "adjusted_share": gap / size if size else np.inf}
         if plan.spec.method == "negative_control":
             confounding |= {"f_statistic": proxies.confounding_f, "p_value": proxies.confounding_p_value}
-        findings.append(confounding_finding(confounding, plan.kind.quantity))
+        findings.append(confounding_finding(confounding, plan.kind.amount))
     near = pd.DataFrame({"dose": curve.doses, "rows": curve.nearby_rows, "supported": curve.supported})
     freedom = pd.DataFrame(
         [
@@ -106,7 +104,7 @@ def diagnose(workspace: Workspace, choice: Choice, curve: Curve, adjusted: Curve
         strength.assign(strong=strength["f_statistic"] >= STRONG_F),
         None if proxies is None else proxies.strong,
         confounding,
-        near.assign(events=curve.nearby_events) if curve.is_risk else near,
+        near if curve.nearby_events is None else near.assign(events=curve.nearby_events),
         freedom,
         pd.DataFrame([{"stage": name, **asdict(s.accuracy)} for name, s in workspace.bridge.stages.items()]),
     )
@@ -130,7 +128,7 @@ def checks(workspace: Workspace, diagnostics: Diagnostics, equal_variances: bool
             ("strength", direction.f_statistic, direction.p_value, finding.sentence, np.nan, finding.warning)
         )
     if "p_value" in (figures := diagnostics.confounding):
-        finding = confounding_finding(figures, workspace.plan.kind.quantity)
+        finding = confounding_finding(figures, workspace.plan.kind.amount)
         rows.append(
             ("confounding", figures["f_statistic"], figures["p_value"], finding.sentence, np.nan, False)
         )

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 from scipy.special import chdtri
 
+from torchnc.bridges.rank import Choice, shortfall
+from torchnc.bridges.workspace import Workspace
 from torchnc.core.errors import AccuracyWarning, MisfitWarning, WeakProxyWarning
 from torchnc.core.sentences import Name, Part, Tally, joined, say
 from torchnc.core.values import significant
 from torchnc.estimands.support import FEWEST_ROWS
-from torchnc.fitting.rank import Choice, shortfall
-from torchnc.fitting.workspace import Workspace
+from torchnc.features.linear import degrees
 from torchnc.inference.jackknife import cluster_sizes
 from torchnc.inference.misfit import SIGNIFICANT, ChiSquare, Misfit
-from torchnc.models.features import degrees
-from torchnc.models.plan import Plan
-from torchnc.models.strength import STRONG_F
+from torchnc.plans.plan import Plan
+from torchnc.proxies.strength import STRONG_F
 from torchnc.results.curve import Curve
 
 _FEWEST_CLUSTERS = 4
@@ -117,11 +117,9 @@ def proxy_finding(plan: Plan) -> Finding:
     if instrumental:
         return Finding(topic, f"The instruments predict the treatment strongly ({figures}).")
     count = "one hidden confounder" if proxies.strong == 1 else f"{proxies.strong} hidden confounders"
-    others = (
-        " The treatment shows no clear tie to their weaker directions."
-        if proxies.weak_p_value is not None
-        else " Whether the estimate leans on their weaker directions was not tested; fit again from the data to learn."
-    ) * (proxies.strong < degrees(plan.spec.projected))
+    others = ""
+    if proxies.weak_p_value is not None and proxies.strong < degrees(plan.spec.projected):
+        others = " The treatment shows no clear tie to their weaker directions."
     return Finding(
         topic, f"The negative controls are strong ({figures}) and can correct for {count}.{others}"
     )
@@ -142,7 +140,7 @@ def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Findi
             "Misfit",
             f"The residuals show some misfit ({_figures(test)}), but too little to move the curve by a standard error.",
         )
-    if misfit.workspace.plan is not plan:
+    if misfit.erratic:
         return Finding(
             "Misfit",
             f"The columns of Z disagree about the effect ({_figures(test)}), and the {plan.spec.model.name} model can "
@@ -200,7 +198,7 @@ def _power(workspace: Workspace, test: ChiSquare) -> str:
 def centring_findings(workspace: Workspace) -> list[Finding]:
     plan = workspace.plan
     # Where a count and its person-time shrink together, their ratio is not pulled towards zero.
-    if plan.spec.model.centred or plan.layout.ratio_of_means:
+    if plan.spec.model.centred or plan.kind.divisor:
         return []
     _, mean, spread = plan.kind.target(True, workspace.samples.whole.machine)
     if abs(mean) <= _FAR_FROM_ZERO * spread:
@@ -264,7 +262,7 @@ def confounding_finding(figures: dict[str, float], quantity: Part) -> Finding:
 
 def support_finding(curve: Curve) -> Finding:
     lacking = int((~curve.supported).sum())
-    enough = f"{FEWEST_ROWS} rows{' and a few of each outcome' if curve.is_risk else ''}"
+    enough = f"{FEWEST_ROWS} rows{curve.quantity.needs}"
     if not lacking:
         return Finding("Support", f"Every dose of the default grid has at least {enough} near it.")
     return Finding(

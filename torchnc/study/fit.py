@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchnc.bridges.rank import solve
+from torchnc.bridges.sampling import samples_of
 from torchnc.core.errors import DataError, DataWarning, naming, require_choice, warn
 from torchnc.core.machine import Machine
 from torchnc.core.processes import ALONE, Processes
 from torchnc.core.validation import Whole, checked
-from torchnc.fitting.rank import solve
-from torchnc.fitting.sampling import samples_of
+from torchnc.features.levels import refuse_small_levels
 from torchnc.models.base import Model
-from torchnc.models.levels import refuse_small_levels
-from torchnc.models.linear import LinearModel
-from torchnc.models.plan import Plan, Specification
+from torchnc.models.planning import plan_of
 from torchnc.models.registry import model_of
+from torchnc.plans.specification import Specification
 from torchnc.solvers import Solver
 from torchnc.solvers.registry import solver_of
 from torchnc.study import settings
@@ -192,9 +192,10 @@ def fit(
         horizon, notes = first_horizon(layout.as_stored(), samples, seed)
         table = replace(table, notes=(*table.notes, *notes))
         spec = Specification(
-            method, layout.as_stored(), family, fixed, scales, custom, seed, LinearModel(), True, horizon
+            method, layout.as_stored(), family.record(), fixed, scales, custom, seed, horizon
         )
-        study = Study(table, *solve(Plan.of(spec, samples.first), samples, chosen), chosen)
+        workspace, choice = solve(plan_of(family, spec, samples.first), samples, chosen)
+        study = Study(table, workspace, choice, chosen, family)
         for sentence, kind in cautions(study.workspace).items():
             warn(sentence, kind)
         if machine.processes.size > 1:

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import SLACK, WEIGHT, Label, Layout
 from torchnc.core.errors import DataError, suggestion
+from torchnc.core.rows import PILOT_ROWS
 from torchnc.core.samples import Samples
 from torchnc.core.transfers import on_host
 from torchnc.core.values import is_list, listed
-from torchnc.fitting.workspace import Workspace
-from torchnc.models.hazards import fit_censoring
-from torchnc.models.outcomes import Horizon
-from torchnc.models.pilot import PILOT_ROWS
+from torchnc.outcomes.hazards import fit_censoring
+from torchnc.outcomes.horizon import Horizon
 from torchnc.results.curve import Curve
 from torchnc.results.estimates import TIME, monotone
 from torchnc.tables import encode_value, raw_value
@@ -66,7 +66,7 @@ def horizon_of(workspace: Workspace, at_time: Any, restricted_mean: Any, cause: 
     layout, name = workspace.plan.layout, "restricted_mean" if restricted else "at_time"
     if not (times := _times(layout, [time], name))[0] and restricted:
         raise DataError("restricted_mean is 0. Give a later time.")
-    return Horizon(known.censoring, times, None if restricted else _cause(layout, cause, known), restricted)
+    return Horizon(known.censoring, times, None if restricted else cause_of(workspace, cause), restricted)
 
 
 def survival_horizon(workspace: Workspace, times: Any, cause: Any) -> Horizon:
@@ -76,16 +76,13 @@ def survival_horizon(workspace: Workspace, times: Any, cause: Any) -> Horizon:
     return Horizon(
         known.censoring,
         tuple(sorted(set(_times(layout, listed(times), "times")))),
-        _cause(layout, cause, known),
+        cause_of(workspace, cause),
     )
 
 
 def require_time(workspace: Workspace) -> None:
-    if (horizon := workspace.plan.spec.horizon) is not None and not horizon.chosen:
-        raise DataError(
-            f"The outcome {workspace.plan.layout.outcome.name!r} is a time to an event. Give at_time= for the risk by "
-            f"then, such as at_time={horizon.times[0]:g}, or restricted_mean=, or use survival()."
-        )
+    if unasked := workspace.plan.kind.unasked:
+        raise DataError(unasked)
 
 
 def at_horizon(workspace: Workspace, horizon: Horizon) -> Workspace:
@@ -144,12 +141,12 @@ def _times(layout: Layout, given: list[Any], name: str) -> tuple[float, ...]:
     return tuple(times)
 
 
-def _cause(layout: Layout, cause: Any, known: Horizon) -> Label | None:
+def cause_of(workspace: Workspace, cause: Any) -> Label | None:
     """A study that is for one cause stays so, unless another is named."""
-    event = layout.event
+    event = workspace.plan.layout.event
     assert event is not None
     if cause is None:
-        return known.cause
+        return workspace.plan.kind.moment.cause
     place = Places(event.levels).find(plain(cause))
     if place is None or place == event.censored:
         causes = [level for code, level in enumerate(event.levels) if code != event.censored]

@@ -57,7 +57,9 @@ class ImputedStudy(Study):
     @classmethod
     def of(cls, studies: list[Study]) -> "ImputedStudy":
         first = studies[0]
-        return cls(first.table, first.workspace, first.choice, first.requested_solver, tuple(studies))
+        return cls(
+            first.table, first.workspace, first.choice, first.requested_solver, first.model, tuple(studies)
+        )
 
     def _pooled(self, ask: Callable[[Study], Any]) -> Any:
         answers = [ask(study) for study in self.studies]

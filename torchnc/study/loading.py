@@ -2,9 +2,11 @@
 
 import os
 
+import numpy as np
 import torch
 
 from torchnc.storage import archive
+from torchnc.study.fitted import ADJUSTED
 from torchnc.study.imputed import ImputedStudy
 from torchnc.study.study import Study
 
@@ -33,8 +35,9 @@ def load(
     >>> torchnc.load("study.torchnc").n_rows
     400
     """
-    parts = archive.read(path, device, memory_budget)
-    studies = [
-        Study(saved.table, workspace, saved.choice, saved.requested_solver) for saved, workspace in parts
-    ]
+    studies = []
+    for saved, workspace in archive.read(path, device, memory_budget):
+        if saved.adjusted is not None:
+            workspace.memo[ADJUSTED] = np.array(saved.adjusted)
+        studies.append(Study(saved.table, workspace, saved.choice, saved.requested_solver, None))
     return studies[0] if len(studies) == 1 else ImputedStudy.of(studies)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import Column
 from torchnc.core.errors import AccuracyWarning, DataError, require_choice, suggestion, warn
 from torchnc.core.ordering import in_own_order
@@ -19,7 +20,6 @@ from torchnc.estimands import Estimand, SetDoses
 from torchnc.estimands.grids import default_grid, every_value
 from torchnc.estimands.support import MOST_OUTSIDE, Support, distance_from_sample, histogram
 from torchnc.estimands.target import Target
-from torchnc.fitting.workspace import Workspace
 from torchnc.inference.influence import Estimate
 from torchnc.inference.intervals import LINKS
 from torchnc.kernels.basis import Linear
@@ -146,7 +146,9 @@ def modifier(table: Table, name: Any) -> Column:
 
 def heading(column: Column, workspace: Workspace) -> str:
     """A modifier's column in a curve's table, kept apart from the table's own columns."""
-    own = (*COLUMNS, RISK_FLAG, *[TIME] * (workspace.plan.layout.event is not None))
+    own = [*COLUMNS, RISK_FLAG]
+    if workspace.plan.spec.horizon is not None:
+        own.append(TIME)
     return f"{column.name}_level" if column.name in own else column.name
 
 
@@ -235,13 +237,14 @@ def curve_of(workspace: Workspace, query: EncodedQuery, result: Estimate) -> Cur
     # No variance means that no row has any say, as at a level for which the paper's kernel got no landmark.
     silent = np.diag(covariance) < (1e-12 * workspace.plan.scale) ** 2
     events = None if near.events is None else near.events.cpu().numpy()
+    quantity = workspace.plan.kind.quantity
     return Curve(
         points=query.points,
         estimate=np.where(unknown, np.nan, values),
         covariance=np.where(unknown | unknown[:, None], np.nan, covariance),
         supported=near.supported.cpu().numpy() & ~silent,
         nearby_rows=near.rows.cpu().numpy(),
-        nearby_events=events if workspace.plan.kind.link == "logit" else None,
+        nearby_events=events if quantity.proportion else None,
         event_counts=events,
         outcome=layout.outcome.name,
         treatment=layout.treatment.name,
@@ -252,7 +255,8 @@ def curve_of(workspace: Workspace, query: EncodedQuery, result: Estimate) -> Cur
         notes=(*query.notes, *cautions, *result.notes),
         freedom=None if result.freedom is None else result.freedom.cpu().numpy(),
         residual_freedom=_residual_freedom(workspace),
-        rule=LINKS[workspace.plan.kind.link],
+        quantity=quantity,
+        rule=LINKS[quantity.link],
         measure=workspace.plan.kind.words,
     )
 

@@ -9,12 +9,13 @@ from pydantic import Field, StrictBool, StrictStr
 
 from torchnc.core.columns import Layout
 from torchnc.core.errors import DataError, require_choice, suggestion
+from torchnc.core.regressors import METHODS
 from torchnc.core.validation import Named, NonNegative, Positive, by_shape, checked, give
 from torchnc.kernels.adapters import from_gpytorch
 from torchnc.kernels.kernel import Kernel
-from torchnc.models.base import Model, StagePenalties
+from torchnc.models.base import Model
 from torchnc.models.registry import model_of
-from torchnc.models.regressors import METHODS
+from torchnc.plans.specification import StagePenalties
 from torchnc.tables import Roles
 
 Imputed = Annotated[

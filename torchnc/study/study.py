@@ -9,18 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchnc.core.errors import DataError, DataWarning, WeakProxyWarning, require_choice, warn
-from torchnc.core.machine import Machine
-from torchnc.core.sentences import reason, say
+from torchnc.core.errors import DataError, WeakProxyWarning, require_choice
 from torchnc.core.validation import AtLeast1, AtLeast2, Flag, Share, checked
 from torchnc.core.values import listed
 from torchnc.estimands import Estimand, Policies
 from torchnc.estimands.grids import default_grid
-from torchnc.fitting.rank import Choice, shortfall
-from torchnc.fitting.workspace import Workspace
-from torchnc.inference.debiased import FEWEST_EVENTS, debiased
-from torchnc.inference.influence import estimate
-from torchnc.inference.rates import rate
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves
 from torchnc.results.robust import RobustContrast
@@ -29,30 +22,22 @@ from torchnc.storage import archive
 from torchnc.storage.saved import SavedStudy
 from torchnc.study import contrast, follow_up, variants
 from torchnc.study.bridge import Bridge
+from torchnc.study.cross_fitting import debiased_curve, require_folds
 from torchnc.study.diagnostics import Diagnostics, checks, diagnose
 from torchnc.study.findings import cautions
-from torchnc.study.query import curve_of, distribution, encode_query, heading, modifier, set_doses
+from torchnc.study.fitted import ADJUSTED, Fitted
+from torchnc.study.query import distribution, heading, modifier, set_doses
 from torchnc.study.settings import by_name
 from torchnc.study.summary import Summary, summarise
 from torchnc.study.tipping import tipping_points
-from torchnc.tables import Table
-
-MAX_DEBIASED_LEVELS = 20
-"""The second bridge weights by the inverse chance of a level, which is unstable when levels are many."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(Fitted):
     """What `fit` returns. It keeps the encoded rows, which effects are averaged over.
 
     In a distributed fit, every process must ask the same questions in the same order.
     """
-
-    table: Table
-    workspace: Workspace
-    choice: Choice
-    requested_solver: Solver | None
-    """None for auto."""
 
     def __repr__(self) -> str:
         roles, spec = self.table.roles, self.workspace.plan.spec
@@ -219,15 +204,7 @@ class Study:
         'risk of ended by time 1'
         """
         with self.machine.running():
-            horizon = follow_up.horizon_of(self.workspace, at_time, restricted_mean, cause)
-            workspace, known = (
-                follow_up.at_horizon(self.workspace, horizon),
-                cautions(self.workspace).values(),
-            )
-            for sentence, kind in cautions(workspace).items():
-                if kind not in known:
-                    warn(sentence, kind)
-        return replace(self, workspace=workspace)
+            return self._at(follow_up.horizon_of(self.workspace, at_time, restricted_mean, cause))
 
     def _asked(self, who: dict[str, Any]) -> "Study":
         """The study for any time and cause in `who`, which lose their place there."""
@@ -235,17 +212,6 @@ class Study:
         study = self.at(**asked) if asked else self
         follow_up.require_time(study.workspace)
         return study
-
-    def _curve(self, estimand: Estimand, intervals: bool = True, **who: Any) -> Curve:
-        query = encode_query(self.workspace, self.table, estimand, **who)
-        method = rate if self.table.layout.ratio_of_means else estimate
-        return curve_of(self.workspace, query, method(self.workspace, query.estimand, intervals))
-
-    def _noted(self, curve: Curve, name: str = "") -> Curve:
-        """The curve with the study's warnings among its notes, under the `name` of a refit if it is one."""
-        unsettled = [shortfall(self.workspace.bridge, self.choice)] if self.choice.settled is False else []
-        found = [say(name, ": ", text) if name else text for text in (*cautions(self.workspace), *unsettled)]
-        return replace(curve, notes=(*curve.notes, *found))
 
     def check(self, *, equal_variances: bool = False) -> pd.DataFrame:
         """Test what the data can test: the model's fit, the proxies' strength, and signs of confounding.
@@ -335,7 +301,7 @@ class Study:
         >>> torchnc.fit(sample.data, **sample.roles, model="linear").robust_obstacle()
         ''
         """
-        if self.table.layout.ratio_of_means:
+        if self.workspace.plan.kind.divisor:
             return "it was saved with a rate that is a ratio of two means. Fit it again from the data"
         if self.table.layout.groups is not None:
             return "the test is not written for fixed effects. Fit without within, or use stronger proxies"
@@ -414,42 +380,16 @@ class Study:
         >>> study.debiased(folds=2).doses.tolist()
         ['control', 'treated']
         """
-        treatment, study = self.table.layout.treatment, self._asked(when)
+        study = self._asked(when)
         for keyword in when:
             require_choice("keyword of debiased", keyword, ("folds", "doses", "repeats", *follow_up.KEYS))
-        if study is not self:
-            return study.debiased(folds, doses, repeats=repeats)
-        if self.table.layout.groups is not None:
-            raise DataError(
-                "debiased scores each row by a fit to other rows, which a fit within groups does not allow. Use "
-                "dose_response."
-            )
-        variants.require_one_outcome(self.workspace, "debiased")
-        if not 0 < len(treatment.levels or treatment.values) <= MAX_DEBIASED_LEVELS:
-            raise DataError(
-                f"debiased needs a treatment with at most {MAX_DEBIASED_LEVELS} values, and {treatment.name!r} "
-                "has more. Group its values, or use dose_response."
-            )
-        if self.workspace.samples.two_tables:
-            raise DataError(
-                "debiased needs the outcome and W on the same rows. Use dose_response for two tables."
-            )
-        units = self.table.layout.clusters or round(self.workspace.samples.whole.weight)
-        if checked(AtLeast2, folds, "folds") > units // 2:
-            raise DataError(
-                f"{folds} folds are too many for {units} independent rows or clusters. Use fewer."
-            )
+        folds = checked(AtLeast2, folds, "folds")
+        repeats = checked(AtLeast1, repeats, "repeats")
+        require_folds(study.workspace, folds)
         with self.machine.running():
-            estimand = set_doses(self.workspace, doses)
-            query = replace(
-                encode_query(self.workspace, self.table, estimand), label="the whole sample, debiased"
-            )
-            found = debiased(self.workspace, estimand, folds, checked(AtLeast1, repeats, "repeats"))
-            curve = self._noted(curve_of(self.workspace, query, found))
-        if curve.nearby_events is None:
-            return curve
-        fewest = np.minimum(curve.nearby_events, curve.nearby_rows - curve.nearby_events)
-        return replace(curve, supported=curve.supported & (fewest >= FEWEST_EVENTS))
+            plan, notes = study._current_plan()
+            curve = debiased_curve(study.workspace, study.table, plan, doses, folds, repeats)
+            return study._noted(replace(curve, notes=(*curve.notes, *notes)))
 
     def compare(
         self,
@@ -576,7 +516,7 @@ class Study:
         reference : dose, optional
             By default, the first of `doses`.
         columns : str or list of str, optional
-            Some of the negative controls. By default all, but for any W with levels and, for a rate, Z.
+            Some of the negative controls. By default all, but for any W with levels.
         confidence : float
         **who
             The keywords of `dose_response` that select one target population.
@@ -595,16 +535,8 @@ class Study:
         [['z', 'y'], ['d', 'w']]
         """
         study = self._asked(who)
-        layout, workspace = self.table.layout, study.workspace
-        every = [
-            c.name
-            for c in (*layout.nc_treatment, *layout.nc_outcome)
-            if (not layout.ratio_of_means if c in layout.nc_treatment else not c.levels)
-        ]
-        controls = [
-            variants.negative_control(workspace, name)
-            for name in (every if columns is None else listed(columns))
-        ]
+        workspace = study.workspace
+        controls = variants.violable_controls(workspace, self.table.layout, columns)
         with self.machine.running():
             doses = list(
                 contrast.contrast_query(workspace, self.table, dose, reference, who).estimand.names()
@@ -617,36 +549,6 @@ class Study:
             return tipping_points(
                 workspace, controls, supposed, doses[1], checked(Share, confidence, "confidence")
             )
-
-    def _overlay(
-        self, changed: variants.Variants, key: str, doses: Any, who: dict[str, Any], noted: bool = True
-    ) -> Curves:
-        curves, said = {}, set()
-        with self.machine.running():
-            grid = set_doses(self.workspace, doses)
-            for name, variant in changed.items():
-                try:
-                    workspace, choice, notes = variant.fit(self.workspace, self.choice, self.requested_solver)
-                except DataError as error:
-                    warn(say("The curve '", name, "' is left out", reason(error)), DataWarning)
-                    continue
-                other, own = replace(self, workspace=workspace, choice=choice), workspace is self.workspace
-                curve = other._curve(variant.estimand(grid), **who)
-                curves[name] = replace(curve, notes=(*curve.notes, *notes))
-                # The crude and adjusted curves are shown to be compared with, and not to be believed.
-                if noted and (own or workspace.plan.strength):
-                    curves[name] = other._noted(curves[name], "" if own else name)
-                    for sentence, kind in cautions(workspace).items():
-                        if kind is WeakProxyWarning and sentence not in said:
-                            said.add(sentence)
-                            known = sentence in cautions(self.workspace)
-                            warn(sentence if known else say(name, ": ", sentence), kind)
-        return Curves(curves, key)
-
-    @property
-    def machine(self) -> Machine:
-        """The device, the precision, the memory budget and the processes."""
-        return self.workspace.samples.whole.machine
 
     @property
     def n_rows(self) -> int:
@@ -671,13 +573,7 @@ class Study:
     @property
     def penalties(self) -> dict[str, Any]:
         """As tuned, in the form that `penalties=` takes."""
-        spec, stages = self.workspace.plan.spec, self.workspace.bridge.stages
-        chosen = {key: value for key, value in spec.penalties.items() if key != "stage1" or key in stages}
-        for name, stage in stages.items():
-            named = given if isinstance(given := chosen.get(name), dict) else ()
-            tuned = {term: value for term, value in stage.tuning.penalties.items() if value or term in named}
-            chosen[name] = spec.model.penalty_setting(tuned)
-        return chosen
+        return self.workspace.bridge.penalties
 
     @property
     def lengthscales(self) -> dict[str, float]:
@@ -688,27 +584,19 @@ class Study:
     @property
     def leave_one_out_loss(self) -> dict[str, float]:
         """Each stage's loss under the paper's model, which is tuned by it. Empty for the other models."""
-        units, bridge = {"stage1": 1.0, "stage2": self.workspace.plan.scale**2}, self.workspace.bridge
-        stages = bridge.stages if bridge.plan.spec.model.rule == "leave_one_out" else {}
-        return {name: units[name] * stage.tuning.loss for name, stage in stages.items()}
+        return self.workspace.bridge.leave_one_out_loss
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """How far to trust the curve. The first use fits the adjusted model, to measure the gap to it."""
         with self.machine.running():
-            curve, adjusted = self._curve(set_doses(self.workspace, None), intervals=False), None
-        if self.workspace.plan.spec.method != "adjusted":
-            changed = {"adjusted": variants.comparators(self.workspace)["adjusted"]}
-            automatic = replace(self, requested_solver=None)
-            adjusted = automatic._overlay(changed, "method", None, {"intervals": False}).get("adjusted")
-        with self.machine.running():
-            return diagnose(self.workspace, self.choice, curve, adjusted)
+            curve = self._curve(set_doses(self.workspace, None), intervals=False)
+            return diagnose(self.workspace, self.choice, curve, self._adjusted())
 
     @cached_property
     def _typical_robust_contrast(self) -> RobustContrast | None:
         weak = WeakProxyWarning in cautions(self.workspace).values()
-        horizon = self.workspace.plan.spec.horizon
-        if not weak or self.robust_obstacle() or (horizon is not None and not horizon.chosen):
+        if not weak or self.robust_obstacle() or self.workspace.plan.kind.unasked:
             return None
         return self.robust_contrast(*contrast.typical_contrast(self.workspace))
 
@@ -756,8 +644,16 @@ class Study:
 
     def _saved(self) -> SavedStudy:
         samples = self.workspace.samples
-        scheme = (samples.divided, samples.two_tables, self.choice, self.requested_solver)
-        return SavedStudy(self.table, self.workspace.bridge, *scheme)
+        adjusted = self.workspace.memo.get(ADJUSTED)
+        return SavedStudy(
+            table=self.table,
+            bridge=self.workspace.bridge,
+            divided=samples.divided,
+            two_tables=samples.two_tables,
+            choice=self.choice,
+            requested_solver=self.requested_solver,
+            adjusted=None if adjusted is None else tuple(adjusted.tolist()),
+        )
 
 
 def _inserted(reference: Any, doses: list[Any]) -> list[Any]:

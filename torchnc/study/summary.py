@@ -2,10 +2,9 @@
 
 import textwrap
 
+from torchnc.bridges.rank import Choice
+from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import Column
-from torchnc.fitting.rank import Choice
-from torchnc.fitting.workspace import Workspace
-from torchnc.models.plan import Plan
 from torchnc.results.robust import RobustContrast
 from torchnc.study.findings import (
     centring_findings,
@@ -33,23 +32,6 @@ def _named(column: Column) -> str:
     return f"{column.name} ({detail})" if detail else column.name
 
 
-def follow_up_words(plan: Plan) -> str:
-    event, horizon = plan.layout.event, plan.spec.horizon
-    if event is None or horizon is None:
-        return ""
-    code = event.censored
-    causes = ", ".join(str(level) for place, level in enumerate(event.levels) if place != code)
-    censored = "No row is censored"
-    if code is not None:
-        censored = (
-            f"{event.counts[code] / sum(event.counts):.0%} censored ({event.name} = {event.levels[code]})"
-        )
-    return (
-        f"{censored}. Events are {event.name} = {causes}. "
-        f"The checks and the tuning below are for the {plan.kind.words}."
-    )
-
-
 def summarise(table: Table, workspace: Workspace, choice: Choice, robust: RobustContrast | None) -> Summary:
     plan, samples, roles = workspace.plan, workspace.samples, table.roles
     layout, machine = table.layout, samples.whole.machine
@@ -65,9 +47,7 @@ def summarise(table: Table, workspace: Workspace, choice: Choice, robust: Robust
     lines.append(("Robust contrast", str(robust or "")))
     lines.append(("Model", f"{plan.spec.model.title}, {plan.spec.method}; seed {plan.spec.seed}"))
     for label, columns in (
-        ("Outcome", (layout.outcome,)),
-        ("Event", (layout.event,) if layout.event else ()),
-        ("Person-time", (layout.person_time,) if layout.person_time else ()),
+        *((heading, (column,)) for heading, column in plan.kind.columns.items()),
         ("Treatment", (layout.treatment,)),
         ("Instruments" if instrumental else "NC treatment (Z)", layout.nc_treatment),
         ("NC outcome (W)", layout.nc_outcome),
@@ -92,7 +72,7 @@ def summarise(table: Table, workspace: Workspace, choice: Choice, robust: Robust
             "Frequency weights",
             f"{roles.frequency_weights}, {samples.whole.weight:,.0f} in all" * bool(roles.frequency_weights),
         ),
-        ("Follow-up", follow_up_words(plan)),
+        ("Follow-up", plan.kind.follow_up),
         ("Sampling weights", roles.sampling_weights or ""),
         ("Clusters", f"{layout.clusters:,}, by {roles.cluster or roles.within}" * bool(layout.clusters)),
         (
@@ -104,7 +84,7 @@ def summarise(table: Table, workspace: Workspace, choice: Choice, robust: Robust
     for name, stage in workspace.bridge.stages.items():
         spent = ", ".join(f"{term} {value:,.1f}" for term, value in stage.tuning.freedom.items())
         lines.append((f"Freedom, {name}", spent))
-    lines += [("Note", note) for note in (*table.notes, *plan.remarks)]
+    lines += [("Note", note) for note in (*table.notes, *plan.notes)]
     return Summary(
         "\n".join(
             textwrap.fill(

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
+from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import Column
 from torchnc.core.errors import DataError
 from torchnc.core.sentences import Name, Part, say
 from torchnc.core.values import significant
-from torchnc.fitting.workspace import Workspace
 from torchnc.results.curves import Curves
 from torchnc.study.findings import proxy_finding
 from torchnc.study.variants import acting_column
@@ -49,7 +49,7 @@ def tipping_points(
         cause = acting_column(workspace, control)
         affected = layout.outcome if cause is control else control
         scale, words = (
-            (plan.scale, plan.kind.quantity) if cause is control else (control.scale, Name(control.name))
+            (plan.scale, plan.kind.amount) if cause is control else (control.scale, Name(control.name))
         )
         levels = [None] if not cause.categorical else cause.levels[1:] if cause is control else [dose]
         for level in levels:

@@ -4,7 +4,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torchnc.core.columns import Column
+from torchnc.bridges.workspace import Workspace
+from torchnc.core.columns import Column, Layout
 from torchnc.core.errors import DataError, suggestion
 from torchnc.core.samples import Samples
 from torchnc.core.sentences import Name, say
@@ -12,11 +13,11 @@ from torchnc.core.validation import Number, Positive, checked
 from torchnc.core.values import listed
 from torchnc.estimands import SetDoses
 from torchnc.estimands.shifted_proxy import ShiftedProxy
-from torchnc.fitting.rank import Choice, solve
-from torchnc.fitting.workspace import Workspace
 from torchnc.kernels.basis import Expansion, Linear
-from torchnc.models.plan import Plan, Specification
-from torchnc.solvers import Solver
+from torchnc.models.base import Model
+from torchnc.models.linear import LinearModel
+from torchnc.plans.plan import Plan
+from torchnc.plans.specification import Specification
 from torchnc.tables import encode_value
 
 
@@ -30,31 +31,28 @@ class Variant:
     """A known part of the outcome: taken out before the fit, and put back into the bridge."""
     shift: tuple[Column, tuple[float, ...]] | None = None
     """A column of W, and the treatment's effect on it."""
+    model: Model | None = None
+    """In place of the study's own."""
 
     def estimand(self, doses: SetDoses) -> SetDoses:
         return doses if self.shift is None else ShiftedProxy(doses.doses, *self.shift)
 
-    def fit(
-        self, own: Workspace, choice: Choice, solver: Solver | None
-    ) -> tuple[Workspace, Choice, tuple[str, ...]]:
-        if self.change is None:
-            return own, choice, ()
-        samples, known = self.samples or own.samples, self.offset.pairs if self.offset else []
-        if isinstance(self.change, Plan):
-            plan, solver = self.change, own.bridge.solver
-        else:
-            plan = Plan.of(self.change, samples.first)
-        rest = Expansion.of(*plan.outcome.pairs, *((basis, -values) for basis, values in known))
-        workspace, choice = solve(replace(plan, outcome=rest), samples, solver)
-        if known:
-            fit, one = workspace.bridge.second, samples.whole.machine.tensor([[1.0]])
-            function, fitted = (
-                Expansion.of(*fit.function.pairs, *known),
-                Expansion.of((fit.fitted, one), *known),
-            )
-            second = replace(fit, function=function, fitted=fitted)
-            workspace = replace(workspace, bridge=replace(workspace.bridge, plan=plan, second=second))
-        return workspace, choice, (*self.notes, *plan.remarks)
+    def without_offset(self, plan: Plan) -> Plan:
+        if self.offset is None:
+            return plan
+        taken = [(basis, -values) for basis, values in self.offset.pairs]
+        return replace(plan, outcome=Expansion.of(*plan.outcome.pairs, *taken))
+
+    def with_offset(self, workspace: Workspace, plan: Plan) -> Workspace:
+        """From the fit to `without_offset(plan)` to one of `plan` itself."""
+        if self.offset is None:
+            return workspace
+        fit = workspace.bridge.second
+        one = workspace.samples.whole.machine.tensor([[1.0]])
+        function = Expansion.of(*fit.function.pairs, *self.offset.pairs)
+        fitted = Expansion.of((fit.fitted, one), *self.offset.pairs)
+        second = replace(fit, function=function, fitted=fitted)
+        return replace(workspace, bridge=replace(workspace.bridge, plan=plan, second=second))
 
 
 Variants = dict[str, Variant]
@@ -88,16 +86,21 @@ def comparators(workspace: Workspace, named: Collection[str] = (), conventional:
         usual = replace(layout, nc_treatment=(), nc_outcome=())
         changed["conventional"] = Variant(replace(adjusted, layout=usual), single)
     changed["adjusted"] = Variant(adjusted, single, notes)
-    if spec.method == "adjusted":
-        changed["adjusted"], spec = Variant(), replace(spec, method="negative_control")
+    main = Variant()
+    if own.method == "adjusted":
+        changed["adjusted"] = Variant()
         if not (layout.nc_treatment and layout.nc_outcome):
             return changed
-    for name, wanted in (
-        ("linear", replace(spec, model=spec.comparator, kernels={})),
-        (spec.method, spec),
-    ):
-        changed[name] = Variant(None if (wanted.model, wanted.method) == (own.model, own.method) else wanted)
+        spec = replace(spec, method="negative_control")
+        main = Variant(spec)
+    changed["linear"] = main if is_linear(own) else Variant(replace(spec, kernels={}), model=LinearModel())
+    changed[spec.method] = main
     return changed
+
+
+def is_linear(spec: Specification) -> bool:
+    """Whether the linear comparator would repeat the study's own fit."""
+    return LinearModel().made(spec.model)
 
 
 def other_settings(workspace: Workspace, penalties: Any, lengthscales: Any) -> Variants:
@@ -140,11 +143,19 @@ def direct_effects(workspace: Workspace, name: str, sizes: Any) -> Variants:
 
 
 def require_one_outcome(workspace: Workspace, asker: str) -> None:
-    if workspace.plan.layout.ratio_of_means:
+    if workspace.plan.kind.divisor:
         raise DataError(
             f"{asker} needs one outcome, and this study was saved with a rate that is a ratio of two. Fit it again "
             "from the data."
         )
+
+
+def violable_controls(workspace: Workspace, listing: Layout, names: Any) -> list[Column]:
+    """The named controls or, for None, each whose direct effect can be supposed, in the order of `listing`."""
+    if names is not None:
+        return [negative_control(workspace, name) for name in listed(names)]
+    controls = [] if workspace.plan.kind.divisor else list(listing.nc_treatment)
+    return controls + [column for column in listing.nc_outcome if not column.categorical]
 
 
 def negative_control(workspace: Workspace, name: str) -> Column:

@@ -71,6 +71,11 @@ class Roles:
         return tuple(dict.fromkeys((*self.variables, *self.weights, *(x for x in others if x is not None))))
 
     @property
+    def subject(self) -> str:
+        """The column that a reader takes for the outcome."""
+        return self.event or self.outcome
+
+    @property
     def outcomes(self) -> tuple[str, ...]:
         """The outcome, and any column that goes with it."""
         return tuple(name for name in (self.outcome, self.event, self.person_time) if name is not None)

@@ -6,19 +6,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchnc.bridges.fitted import FittedBridge, Stage
+from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import WEIGHT
 from torchnc.core.errors import AccuracyWarning, MemoryBudgetError, warn
 from torchnc.core.groups import demeaned
+from torchnc.core.rows import PILOT_ROWS
 from torchnc.core.samples import Samples
 from torchnc.core.transfers import on_host
 from torchnc.estimands import SetDoses
 from torchnc.estimands.grids import default_grid
-from torchnc.fitting.fitted import FittedBridge, Stage
-from torchnc.fitting.workspace import Workspace
 from torchnc.kernels.basis import Expansion
 from torchnc.kernels.fused import fused
-from torchnc.models.pilot import PILOT_ROWS
-from torchnc.models.plan import Plan
+from torchnc.plans.plan import Plan
 from torchnc.solvers import Cholesky, Nystrom, Solver, System
 from torchnc.solvers.primal import PrimalSystem
 

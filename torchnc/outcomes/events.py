@@ -12,7 +12,7 @@ from torch import Tensor
 from torchnc.core.transfers import on_device, on_host
 from torchnc.kernels.basis import Basis
 from torchnc.kernels.kernel import Columns
-from torchnc.models.censoring import Censoring
+from torchnc.outcomes.censoring import Censoring
 
 _STRETCHES = 24
 """A censored row is credited with what is expected of it from the middle of one of this many stretches of time."""

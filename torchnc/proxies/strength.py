@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchnc.core.columns import Column
 from torchnc.core.errors import DataError, TooFewRowsError
+from torchnc.core.regressors import Regressors
 from torchnc.core.rows import Rows
+from torchnc.features.linear import degrees, few_levels, jumps_at_zero, linear, unexposed
 from torchnc.kernels.basis import Basis, Linear, Stack
-from torchnc.models.features import degrees, few_levels, jumps_at_zero, linear, unexposed
-from torchnc.models.partialling import Canonical, Direction, Partialled
-from torchnc.models.regressors import Regressors
+from torchnc.proxies.partialling import Canonical, Direction, Partialled
 
 STRONG_F = 10.0
 """Staiger and Stock's rule of thumb for a first stage."""
@@ -33,7 +33,7 @@ class Strength:
     weak_share: float = 0.0
     """The share of the treatment's association with W that lies in directions which Z does not predict strongly."""
     weak_p_value: float | None = None
-    """Of the test that the treatment is unrelated to those directions. The first release's studies have none."""
+    """Of the test that the treatment is unrelated to those directions. None if that was not tested."""
 
     CLEARLY, PROBABLY, MOST = 0.001, 0.1, 0.5
 

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torchnc.core.columns import WEIGHT, Column
 from torchnc.core.sentences import Name, joined, say
+from torchnc.features.families import NOTHING, Family
+from torchnc.features.linear import few_levels, jumps_at_zero, unexposed
+from torchnc.features.pilot import Pilot
+from torchnc.features.selection import best, relevance
 from torchnc.kernels.basis import Basis, Expansion, Linear, Ones, Stack
 from torchnc.kernels.splines import Quantiles
-from torchnc.models.families import NOTHING, Family
-from torchnc.models.features import few_levels, jumps_at_zero, unexposed
-from torchnc.models.pilot import Pilot
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,14 +131,15 @@ class Learner:
             Family.linear(columns, self.pilot.machine.device),
             self.pilot.regressors.layout.modifiers,
         )
-        relevance = self._correlations(line) + self.LEAST_RELEVANCE
-        line = replace(line, weights=line.variances * relevance)
-        by_column = dict(zip(line.sources.tolist(), relevance.tolist(), strict=True))
+        scores = self._correlations(line) + self.LEAST_RELEVANCE
+        line = replace(line, weights=line.variances * scores)
+        by_column = dict(zip(line.sources.tolist(), scores.tolist(), strict=True))
         numbers = [column for column in columns if not column.discrete]
-        numbers.sort(key=lambda column: (column not in modifiers, -np.float32(by_column[column.index])))
         count = min(each, max(2, most // max(len(numbers), 1)))
-        curves = [self._custom([column]) for column in numbers if column in modifiers]
-        for column in numbers[: most // count]:
+        tiers = [column not in modifiers for column in numbers]
+        curved = best(numbers, [by_column[column.index] for column in numbers], most, count, tiers)
+        curves = [self._custom([column]) for column in curved if column in modifiers]
+        for column in curved:
             if quantiles := self._quantiles(column):
                 scale = quantiles.unskewed()
                 table = quantiles.principal(self._gaussian(column, scale, lengthscale), count - 1, scale)
@@ -145,7 +147,7 @@ class Learner:
                 own = quantiles.standard(quantiles.knots)
                 bend = scale - own * (quantiles.shares @ (scale * own))
                 curves.append(self._family(quantiles, np.c_[table, bend] if bend.std() > 1e-6 else table))
-        self.note("covariate_curves", numbers[most // count :])
+        self.note("covariate_curves", [column for column in numbers if column not in curved])
         return Shapes(line, Family.joined(*curves), line.times(line, pairs, self.pilot.machine))
 
     def note(self, term: str, left_out: Sequence[Column]) -> None:
@@ -171,9 +173,7 @@ class Learner:
             centred = values - shares @ values
             return centred / (shares @ centred.square() + 1e-12).sqrt()
 
-        return (
-            ((standard(line.basis(sample)).T * shares) @ standard(causes(sample))).abs().amax(1).cpu().numpy()
-        )
+        return relevance(standard(line.basis(sample)), standard(causes(sample)), sample)
 
     def _quantiles(self, column: Column) -> Quantiles | None:
         """None for a column that takes no spline: it has levels, under three values, or the user's kernel."""

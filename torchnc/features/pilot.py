@@ -9,17 +9,13 @@ from torch import Tensor
 from torchnc.core.columns import Column
 from torchnc.core.machine import Machine
 from torchnc.core.memo import Memo
+from torchnc.core.regressors import Regressors
 from torchnc.core.transfers import on_host
+from torchnc.features.linear import linear
+from torchnc.features.role_kernels import RoleKernels
 from torchnc.kernels.basis import Basis, Expansion, Linear
 from torchnc.kernels.kernel import Dot, Kernel, Product
 from torchnc.kernels.landmarks import principal_features
-from torchnc.models.features import linear
-from torchnc.models.regressors import Regressors
-from torchnc.models.role_kernels import RoleKernels
-from torchnc.models.strength import Strength
-
-PILOT_ROWS = 8192
-"""Lengthscales and features come from a seeded sample of this many rows, which fixes a median to about 1%."""
 
 
 @dataclass(frozen=True)
@@ -45,9 +41,10 @@ class Pilot:
     kernels: RoleKernels
     sample: Tensor
     machine: Machine
-    strength: Strength | None
     loadings: Tensor
     """W's canonical directions, strongest first, as (W's linear features, k)."""
+    strong: int
+    """How many of those Z predicts strongly."""
     notes: dict[str, str] = field(default_factory=dict)
     """What the user should know about each term. A model adds to them."""
     memo: Memo = field(default_factory=Memo)

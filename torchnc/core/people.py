@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from torch import Tensor
 
 from torchnc.core.columns import COPIES, FIRST, SAMPLE, SLACK, WEIGHT, Column
+from torchnc.core.memo import Memo
 from torchnc.core.processes import Processes
-from torchnc.output.disclosure import DOMINANT
-from torchnc.study.study import Study
+
+DOMINANT = 0.9
+"""The usual limit on the share of two contributors. Below it, a standard deviation overstates the largest by 5%."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,16 +25,22 @@ class People:
     weights: np.ndarray
     groups: np.ndarray
     shape: tuple[int, ...] = ()
+    memo: Memo = field(default_factory=Memo, init=False, repr=False)
+    """Counts that have been taken of these groups."""
 
     @classmethod
-    def of(cls, study: Study) -> "People":
+    def of(cls, table: Tensor, two_tables: bool, processes: Processes) -> "People":
         """Those who have an outcome, in one group. The table has their own weights, whatever the model's are."""
-        values = study.table.values.numpy()
-        if study.workspace.samples.two_tables:
+        values = table.numpy()
+        if two_tables:
             values = values[values[:, SAMPLE] != FIRST]
         copies = values[:, COPIES].copy()
         weights = values[:, WEIGHT].copy()
-        return cls(values, study.machine.processes, copies, weights, np.zeros(len(values), int))
+        return cls(values, processes, copies, weights, np.zeros(len(values), int))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.memo.once("sizes", self.count)
 
     def __getitem__(self, column: Column) -> np.ndarray:
         """Their encoded values."""

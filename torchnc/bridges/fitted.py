@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from torchnc.models.plan import Plan
+from torchnc.plans.plan import Plan
+from torchnc.plans.specification import StagePenalties
 from torchnc.solvers.base import Accuracy, Fit, Solver, System, Tuning
 from torchnc.solvers.design import Design
 
@@ -43,3 +44,26 @@ class FittedBridge:
     def leftover(self) -> float:
         """The largest share of its kernel that a stage leaves out."""
         return max(accuracy.leftover for accuracy in self.accuracies)
+
+    @property
+    def penalties(self) -> dict[str, StagePenalties]:
+        """In the form that `fit` takes. A stage of one term has one number."""
+        given = self.plan.spec.penalties
+        chosen = {key: value for key, value in given.items() if key != "stage1" or self.first is not None}
+        for name, stage in self.stages.items():
+            tuned = stage.tuning.penalties
+            if len(tuned) == 1:
+                (chosen[name],) = tuned.values()
+                continue
+            own = given.get(name)
+            named = own if isinstance(own, dict) else {}
+            chosen[name] = {term: value for term, value in tuned.items() if value or term in named}
+        return chosen
+
+    @property
+    def leave_one_out_loss(self) -> dict[str, float]:
+        """Each stage's, if that is how it was tuned."""
+        if self.plan.spec.model.rule != "leave_one_out":
+            return {}
+        units = {"stage1": 1.0, "stage2": self.plan.scale**2}
+        return {name: units[name] * stage.tuning.loss for name, stage in self.stages.items()}

@@ -6,8 +6,10 @@ import torch
 
 from torchnc.core.columns import DENSE_LEVELS, Column
 from torchnc.core.transfers import on_device
-from torchnc.kernels.basis import Basis, Equals, Levels, Linear
+from torchnc.kernels.basis import Basis, Equals, Levels, Linear, Ones
+from torchnc.solvers import Term
 
+INTERCEPT = Term("intercept", (Ones(),), 0.0)
 _MANY_ZEROS = 0.05
 """A smaller share of exact zeros is taken for rounding of low doses, not for a group of its own."""
 

@@ -13,7 +13,7 @@ from torchnc.core.errors import ConvergenceError
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.transfers import on_host
 from torchnc.kernels.basis import Basis
-from torchnc.models.censoring import FARTHEST_SCORE
+from torchnc.outcomes.censoring import FARTHEST_SCORE
 
 _STEPS, _SETTLED = 60, 0.01
 """Newton's method stops when a step would gain less log likelihood than this."""

@@ -1,5 +1,7 @@
 """Fitting the models of follow-up: the hazard of censoring, and that of each event."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,15 +9,15 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import HANDFUL, WEIGHT, Column, Layout
-from torchnc.core.rows import Rows
+from torchnc.core.rows import PILOT_ROWS, Rows
 from torchnc.core.transfers import on_host
+from torchnc.features.linear import degrees, jumps_at_zero, unexposed
+from torchnc.features.selection import best, relevance
 from torchnc.kernels.basis import Basis, Expansion, Interaction, Levels, Linear, Ones
 from torchnc.kernels.fused import fused, side_by_side
 from torchnc.kernels.splines import Quantiles
-from torchnc.models.censoring import FARTHEST_SCORE, MOST_WEIGHT, Censoring
-from torchnc.models.cox import Cox, later
-from torchnc.models.features import degrees, jumps_at_zero, unexposed
-from torchnc.models.pilot import PILOT_ROWS
+from torchnc.outcomes.censoring import FARTHEST_SCORE, MOST_WEIGHT, Censoring
+from torchnc.outcomes.cox import Cox, later
 
 _CELLS, _PLACES = 1024, 16_384
 """Treating a cell's times as tied then changes a risk by about a thousandth of itself. With many strata the cells
@@ -24,6 +26,8 @@ _DOSE_STRATA, _STRATUM_ROWS = 6, 250
 """A dose with many values is cut into at most this many strata, of at least this many rows."""
 _MOST_FLAGS, _MOST_CURVED, _MOST_PRODUCTS = 256, 24, 32
 """A pass costs the square of the features: those of levels, columns with curves, and products with the dose."""
+_DOSE_CURVES = 5
+_OTHER_CURVES = 3
 _LINE, _LEVEL, _CURVE = 1.0, 4.0, 25.0
 """Penalties: a log hazard ratio is about ±1 at most for a standard deviation, ±0.5 for one of very many levels,
 and ±0.2 for a curve."""
@@ -127,19 +131,22 @@ class _Fitter:
     @classmethod
     def of(cls, model: Censoring, rows: Rows, columns: list[Column], sample: Tensor) -> "_Fitter":
         """Lines, a few curves in each number, and the dose's products with other lines. The dose comes first."""
-        device, (dose, *others) = rows.machine.device, columns
-        others = _by_promise(others, sample, model.time)
-        flags = np.cumsum([len(column.levels) for column in others])
-        wide = [c for c, total in zip(others, flags, strict=True) if c.categorical and total > _MOST_FLAGS]
-        others = [column for column in others if column not in wide]
-        lines: list[Basis] = [Linear.of([dose, *others], device)]
+        device = rows.machine.device
+        dose, *others = columns
+        narrow = _promising(others, sample, model.time, _MOST_FLAGS, lambda column: len(column.levels))
+        wide = [c for c in _promising(others, sample, model.time, math.inf) if c not in narrow]
+        lines: list[Basis] = [Linear.of([dose, *narrow], device)]
         if jumps_at_zero(dose):
             lines.append(unexposed(dose, device))
-        curves: list[Basis] = []
-        for column in [c for c in (dose, *others) if not c.discrete][:_MOST_CURVED]:
-            curves += _curves(column, 5 if column is dose else 3, sample, rows)
-        room = np.cumsum([degrees([column]) for column in others]) * degrees([dose]) <= _MOST_PRODUCTS
-        if paired := [column for column, fits in zip(others, room, strict=True) if fits]:
+        curves: list[Basis] = [] if dose.discrete else _curves(dose, _DOSE_CURVES, sample, rows)
+        numbers = [column for column in narrow if not column.discrete]
+        room = _MOST_CURVED if dose.discrete else _MOST_CURVED - 1
+        for column in _promising(numbers, sample, model.time, room):
+            curves += _curves(column, _OTHER_CURVES, sample, rows)
+        paired = _promising(
+            narrow, sample, model.time, _MOST_PRODUCTS / degrees([dose]), lambda c: degrees([c])
+        )
+        if paired:
             curves.append(Interaction(Linear.of([dose], device), Linear.of(paired, device)))
         widths = [sum(basis.width for basis in part) for part in (lines, curves)]
         (values,) = on_host(side_by_side(lines + curves, device)(rows.machine.tensor(sample)))
@@ -203,15 +210,13 @@ class _Fitter:
         return parts
 
 
-def _by_promise(columns: list[Column], sample: Tensor, time: int) -> list[Column]:
-    """Those that need least room first, and among them those most correlated with the length of follow-up."""
-    weights, times = sample[:, WEIGHT] / sample[:, WEIGHT].sum(), sample[:, time]
-
-    def order(column: Column) -> tuple[int, float]:
-        tie = 0.0 if column.categorical else float((weights * times) @ sample[:, column.index])
-        return degrees([column]), -abs(float(np.float32(tie)))
-
-    return sorted(columns, key=order)
+def _promising(
+    columns: list[Column], sample: Tensor, time: int, room: float, cost: Callable[[Column], int] = lambda _: 1
+) -> list[Column]:
+    """Those that fit the `room`: the narrowest, and among them those most related to the length of follow-up."""
+    scores = relevance(sample[:, [column.index for column in columns]], sample[:, time, None], sample)
+    scores[[column.categorical for column in columns]] = 0
+    return best(columns, scores, room, list(map(cost, columns)), [degrees([column]) for column in columns])
 
 
 def _curves(column: Column, count: int, sample: Tensor, rows: Rows) -> list[Basis]:

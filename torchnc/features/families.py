@@ -8,6 +8,7 @@ import torch
 
 from torchnc.core.columns import Column
 from torchnc.core.machine import Machine
+from torchnc.features.selection import best_places
 from torchnc.kernels.basis import Basis, Linear, Products, Stack
 
 
@@ -62,8 +63,7 @@ class Family:
         weights = np.outer(self.weights * (self.variances > 0), other.weights * (other.variances > 0))
         if other is self:
             weights = weights * (self.sources[:, None] < self.sources)
-        # Single precision makes equal weights tie, whatever their rounding.
-        order = np.argsort(-weights.astype(np.float32), axis=None, kind="stable")[:limit]
+        order = best_places(weights.ravel(), limit)
         left, right = np.unravel_index(order[weights.flat[order] > 0], weights.shape)
         if not len(left):
             return NOTHING

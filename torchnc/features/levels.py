@@ -3,7 +3,7 @@
 from torchnc.core.columns import Layout
 from torchnc.core.errors import DataError
 from torchnc.core.rows import Rows
-from torchnc.models.features import degrees
+from torchnc.features.linear import degrees
 
 _MANY, _ROWS_A_LEVEL = 50, 5
 """A level's effect takes up a row's worth of the residuals. With smaller levels, intervals are too narrow."""

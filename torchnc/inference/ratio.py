@@ -1,18 +1,18 @@
-"""The rate of a study saved in format 2: the mean count over the mean person-time, each under the dose."""
+"""The mean of the outcome over the mean of its kind's divisor, each under the dose."""
 
 from dataclasses import replace
 
 import torch
 
+from torchnc.bridges.workspace import Workspace
 from torchnc.estimands import Estimand
-from torchnc.fitting.workspace import Workspace
 from torchnc.inference.influence import Estimate, estimate
 from torchnc.kernels.basis import Expansion, Linear, Ones
 
 
-def rate(workspace: Workspace, estimand: Estimand, intervals: bool) -> Estimate:
+def ratio_of_means(workspace: Workspace, estimand: Estimand, intervals: bool) -> Estimate:
     """Both means come from one set of weights on the rows, so their joint covariance gives the ratio's."""
-    time = workspace.plan.layout.person_time
+    time = workspace.plan.kind.divisor
     assert time is not None
     both = estimate(workspace.memo.once("count and time", lambda: _with_time(workspace)), estimand, intervals)
     counts, times = both.values.view(-1, 2).T
@@ -27,7 +27,7 @@ def rate(workspace: Workspace, estimand: Estimand, intervals: bool) -> Estimate:
 
 def _with_time(workspace: Workspace) -> Workspace:
     """The second output is the person-time, rescaled to the count's mean so that one origin centres both."""
-    plan, machine, time = workspace.plan, workspace.samples.whole.machine, workspace.plan.layout.person_time
+    plan, machine, time = workspace.plan, workspace.samples.whole.machine, workspace.plan.kind.divisor
     assert time is not None
     parts = [(basis, torch.hstack([values, 0 * values])) for basis, values in plan.outcome.pairs]
     mean = plan.layout.outcome.centre / plan.scale

@@ -7,20 +7,20 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
+from torchnc.bridges.fitted import FittedBridge, Stage
 from torchnc.core.columns import FIRST, POSITION, SAMPLE, SECOND, WEIGHT
 from torchnc.core.groups import demeaned, group_means
 from torchnc.core.memo import Memo
-from torchnc.core.rows import BlockFunction, Rows
+from torchnc.core.rows import PILOT_ROWS, BlockFunction, Rows
 from torchnc.core.samples import Samples
 from torchnc.estimands import Estimand
 from torchnc.estimands.target import Target
-from torchnc.fitting.fitted import FittedBridge, Stage
 from torchnc.kernels.basis import Basis, Computed, Lookup
 from torchnc.kernels.fused import side_by_side
 from torchnc.kernels.single import in_single_precision
-from torchnc.models.pilot import PILOT_ROWS
-from torchnc.models.plan import Plan
+from torchnc.plans.plan import Plan
 from torchnc.solvers import Fit, Functional, Solver, System
+from torchnc.solvers.base import Tuning
 from torchnc.solvers.within import WithinFunctional
 
 _KEPT_BYTES = 2**27
@@ -51,28 +51,21 @@ class Workspace:
         if plan.proxy_features is None:
             return None, None
         system = solver.prepare(plan.stage1, samples.first, plan.proxy_features, plan.spec.seed)
-        return Stage.of(system, plan.spec.model.tune_first(system, plan.spec, plan.tuned_columns)), system
+        return Stage.of(system, _tuned(system, plan, plan.tuned_columns)), system
 
     @classmethod
     def fit_second(cls, plan: Plan, samples: Samples, solver: Solver, first: Stage | None) -> "Workspace":
         kept = None if first is None else _predictions(first, samples)
         rows = samples.second if kept is None else samples.second.extend(kept)
         system = solver.prepare(plan.stage2, rows, plan.outcome, plan.spec.seed)
-        second = Stage.of(system, plan.spec.model.tune(system, plan.spec))
+        second = Stage.of(system, _tuned(system, plan, 1))
         return cls(FittedBridge(plan, solver, first, second, system.saved_design()), samples, system, kept)
 
     def retargeted(self, plan: Plan, tune: bool) -> "Workspace":
         """For a plan with another outcome, which may have several outputs. Stage 1 and the features stay."""
         bridge, spec, outputs = self.bridge, plan.spec, plan.outcome.width if tune else 1
         system = bridge.solver.resume(bridge.design, plan.stage2, self.rows, plan.outcome, spec.seed)
-        if not tune:
-            tuning = bridge.second.tuning
-        else:
-            tuning = (
-                spec.model.tune(system, spec)
-                if outputs == 1
-                else spec.model.tune_first(system, spec, outputs)
-            )
+        tuning = _tuned(system, plan, outputs) if tune else bridge.second.tuning
         second = Stage.of(system, tuning)
         second = replace(
             second, accuracy=replace(second.accuracy, exhausted=bridge.second.accuracy.exhausted)
@@ -167,7 +160,7 @@ class Workspace:
 
     @cached_property
     def noise_shares(self) -> Tensor:
-        """See `Smoothing.noise_shares`."""
+        """The covariance of the outputs' residuals, over the variance that tuning saw."""
         if self.plan.outcome.width == 1:
             return self.samples.whole.machine.tensor([[1.0]])
         rows = self.rows.sampled(PILOT_ROWS, self.plan.spec.seed)
@@ -219,6 +212,13 @@ class Workspace:
     def _appended(self, block: Tensor, predictions: BlockFunction | None) -> Tensor:
         stored = block[:, : self.plan.layout.width]
         return block if predictions is None else torch.cat([stored, predictions(stored)], dim=1)
+
+
+def _tuned(system: System, plan: Plan, columns: int) -> Tuning:
+    """A stage's penalties, judged by its first `columns` targets."""
+    model = plan.spec.model
+    effects = system.design_effects(columns, plan.layout.clusters > 0) if model.design_effects else None
+    return system.tune(model.rule, columns, effects)
 
 
 def _groups(rows: Rows) -> int:

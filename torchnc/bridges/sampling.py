@@ -12,10 +12,10 @@ from torchnc.core.random import keyed_uniform
 from torchnc.core.rows import Rows
 from torchnc.core.samples import Samples
 from torchnc.core.validation import Share, checked
-from torchnc.fitting.rates import as_rates
-from torchnc.fitting.tabulation import rates_of
+from torchnc.features.linear import few_levels
 from torchnc.kernels.basis import Linear
-from torchnc.models.features import few_levels
+from torchnc.outcomes.person_time import as_rates
+from torchnc.outcomes.tabulation import rates_of
 from torchnc.tables import Table
 from torchnc.tables.limits import MIN_ROWS
 

@@ -1,0 +1,1 @@
+"""The two stages, the choice of their rank, and the fitted equations as data."""

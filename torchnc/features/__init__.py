@@ -1,0 +1,1 @@
+"""Scales, curves and products of columns, and the one selector that gives them room."""

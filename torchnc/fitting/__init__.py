@@ -1,1 +1,0 @@
-"""The two stages, the workspace that fits them, the division of the rows, and the choice of rank."""

@@ -1,0 +1,50 @@
+"""The squared bias of smoothing, which a plan may ask to have added to the sandwich covariance."""
+
+import torch
+from torch import Tensor
+
+from torchnc.bridges.workspace import Workspace
+from torchnc.core.columns import WEIGHT
+from torchnc.core.sandwich import paired
+from torchnc.solvers import Fit, Functional
+
+
+def squared_bias(
+    workspace: Workspace, effect: Functional, representer: Fit, correction: Tensor
+) -> Tensor | float:
+    """`correction` is what the estimates would gain from a fit to the bridge's residuals at the observed W."""
+    match workspace.plan.spec.model.allowance:
+        case "prior":
+            return _expected_by_prior(workspace, effect) + correction.outer(correction)
+        case "second_fit":
+            return _shown_by_second_fit(workspace, representer)
+        case _:
+            return 0.0
+
+
+def _expected_by_prior(workspace: Workspace, effect: Functional) -> Tensor:
+    """What the prior expects of stage 2's shrinkage.
+
+    Stage 1's noise shrinks too. With κ degrees of freedom and residuals of covariance V, it acts as a
+    penalty κV that pulls W's slopes towards those of plain adjustment, most where the proxies are weak.
+    """
+    model = workspace.plan.spec.model
+    first = workspace.bridge.first
+    hidden = {}
+    if first is not None:
+        freedom = sum(value for name, value in first.tuning.freedom.items() if name not in model.absorbed)
+        missed = workspace.unpredicted(model.predicted)
+        hidden = {name: freedom * covariance for name, covariance in missed.items()}
+    expected = workspace.system.shrinkage(effect, workspace.bridge.second.tuning, hidden)
+    return torch.kron(expected.contiguous(), workspace.noise_shares)
+
+
+def _shown_by_second_fit(workspace: Workspace, representer: Fit) -> Tensor:
+    """The square of what a second fit, to stage 2's own residuals, would add."""
+    weights = representer.predictor(fitted_rows=True)
+
+    def sums(block: Tensor) -> Tensor:
+        return block[:, WEIGHT] @ paired(weights(block), workspace.residuals(block))
+
+    gap = workspace.rows.sum(sums, weights.footprint)
+    return gap.outer(gap)

@@ -1,0 +1,1 @@
+"""Kinds of outcome. Each owns its target, its scales and its words."""

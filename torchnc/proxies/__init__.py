@@ -1,0 +1,1 @@
+"""What the negative controls can correct for: their canonical directions and their strength."""
