@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torchnc.core.columns import Column
 from torchnc.core.errors import DataError
@@ -111,7 +111,7 @@ class Model(ABC):
 
     def record(self) -> ModelRecord:
         """All that a plan keeps of its model."""
-        own = {"settings": asdict(self), "release": __version__}
+        own: dict[str, Any] = {"settings": asdict(self), "release": __version__}
         shared = {
             field.name: getattr(self, field.name) for field in fields(ModelRecord) if field.name not in own
         }

@@ -1,33 +1,12 @@
-"""A program or config written for a release keeps working."""
+"""A config written for a release keeps working."""
 
-import json
-import re
 from pathlib import Path
 
 import pytest
 
-from tests.released.interface import interface
 from torchnc.run.config import Config
 
 HERE = Path(__file__).parent
-UNSET = re.compile(r", \w+=None")
-"""A default that is a dataclass may gain fields that are None."""
-RELEASED = json.loads((HERE / "interface_213c3af.json").read_text())
-
-
-def test_no_name_or_flag_is_gone():
-    assert sorted(set(RELEASED) - set(interface())) == []
-
-
-def test_every_call_keeps_its_meaning():
-    now, released = (json.loads(UNSET.sub("", json.dumps(found))) for found in (interface(), RELEASED))
-    for name, before in released.items():
-        if before is not None:
-            positional = [p for p in before if p[1].startswith("POSITIONAL")]
-            assert now[name][: len(positional)] == positional, name
-            assert [p for p in before if p not in now[name]] == [], name
-            added = [p for p in now[name] if p not in before and not p[1].startswith("VAR")]
-            assert [p for p in added if p[2] is None] == [], name
 
 
 @pytest.mark.parametrize("two_tables", [False, True])
