@@ -7,7 +7,7 @@ import torch
 from tests.tables.helpers import assert_same, births, changed, column, decoded, load, refused
 from torchnc import DataWarning
 from torchnc.tables import file_columns
-from torchnc.tables.reading import delimited, dialect
+from torchnc.tables.reading import delimited, dialect, streams
 
 FRAME = births()
 TEXT = FRAME.to_csv(index=False, lineterminator="\n")
@@ -111,11 +111,26 @@ def test_windows_1252_is_assumed_with_a_warning(write):
         assert_same(load(write(TEXT.encode("cp1252"))), load(FRAME))
 
 
-def test_one_late_line_in_windows_1252_keeps_its_level(write, small_blocks, monkeypatch):
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_first_accent_may_come_late(encoding, write, small_blocks, monkeypatch, recwarn):
     monkeypatch.setattr(dialect, "_SAMPLE_CHARACTERS", 100)
-    before, _, after = TEXT.rpartition("ü")
-    with pytest.warns(DataWarning, match="reading.encoding"):
-        assert_same(load(write(before.encode() + "ü".encode("cp1252") + after.encode())), load(FRAME))
+    monkeypatch.setattr(streams, "_BLOCK_BYTES", 100)
+    frame = FRAME.assign(region=["north"] * 60 + ["south"] * 50 + ["Zürich"] * 10)
+    assert_same(load(write(frame.to_csv(index=False).encode(encoding))), load(frame))
+    assert len(recwarn) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+def test_a_byte_order_mark_gives_the_encoding(encoding, write):
+    assert_same(load(write(f"\ufeff{TEXT}".encode(encoding))), load(FRAME))
+
+
+@pytest.mark.parametrize("sample", [100, 10**6])
+def test_a_line_in_another_encoding_is_refused(sample, write, small_blocks, monkeypatch):
+    monkeypatch.setattr(dialect, "_SAMPLE_CHARACTERS", sample)
+    before, _, after = (TEXT + "".join(LINES) * 3).rpartition("ü")
+    with refused("encoding.*UTF-8"):
+        load(write(before.encode() + "ü".encode("cp1252") + after.encode()))
 
 
 def test_codes_keep_one_level_when_text_comes_late(write, small_blocks):

@@ -1,33 +1,38 @@
 """A report's words and tables for pasting into a paper: a Word file and a LaTeX file."""
 
 import io
-import unicodedata
+import re
 import zipfile
 from collections.abc import Sequence
 from datetime import datetime
 
 import docx
 import numpy as np
+import pandas as pd
 from docx.enum.text import WD_ALIGN_PARAGRAPH
 from docx.shared import Inches, Pt
+from pylatexenc.latexencode import RULE_REGEX, UnicodeToLatexConversionRule, UnicodeToLatexEncoder
 
 from torchnc.output.grids import Grid
 
 Sections = Sequence[tuple[str, str]]
 """Headings and their paragraphs."""
-_GREEK = {
-    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
-    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
-}
-_LATEX = str.maketrans(
-    {letter: f"$\\{name.title() if letter.isupper() else name}$" for letter, name in _GREEK.items()}
-    | {mark: f"\\{mark}" for mark in "#$%&_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-    | {"<": "$<$", ">": "$>$", "≤": r"$\leq$", "≥": r"$\geq$", "−": "$-$", "×": r"$\times$", "∞": r"$\infty$"}
-    | {"²": "$^2$", "†": r"\dag{}", "‡": r"\ddag{}", "[": "{[}", "]": "{]}", "*": "{*}"}
+# At the start of a row, [ and * would be read as part of the row before. The macros for Cyrillic need packages.
+_AS_TYPED = (re.compile(r"[\[*\u0400-\u052f]"), r"{\g<0>}")
+_BAR = (re.compile(r"\|"), r"{\\textbar}")
+_LATEX = UnicodeToLatexEncoder(
+    conversion_rules=[UnicodeToLatexConversionRule(RULE_REGEX, [_AS_TYPED, _BAR]), "defaults"],
+    unknown_char_warning=False,
 )
-_PAGE_WIDTH, _WIDEST, _PAGE_ROWS = 6.9, 26, 24
-"""Inches between Word's margins, the characters beyond which a cell wraps, and the rows that fit a LaTeX page."""
+_PREAMBLE = r"""% For a script other than Latin, compile with lualatex, and set a font that has it with fontspec.
+\documentclass{article}
+\usepackage[margin=1.5cm,landscape]{geometry}
+\usepackage{booktabs,longtable}
+\begin{document}"""
+_PAGE_WIDTH = 6.9
+"""Inches between Word's margins."""
+_WIDEST = 26
+"""The characters beyond which a cell wraps."""
 _PAGE_LETTERS = 92
 """How many fit across a table in Word."""
 _LONG_AGO = (1980, 1, 1, 0, 0, 0)
@@ -36,8 +41,10 @@ _LONG_AGO = (1980, 1, 1, 0, 0, 0)
 
 def word_bytes(title: str, sections: Sections, grids: Sequence[Grid]) -> bytes:
     document = docx.Document()
-    facts, page = document.core_properties, document.sections[0]
-    facts.author, facts.comments, facts.created, facts.modified = "", "", *[datetime(*_LONG_AGO)] * 2
+    facts = document.core_properties
+    facts.author = facts.comments = ""
+    facts.created = facts.modified = datetime(*_LONG_AGO)
+    page = document.sections[0]
     page.left_margin = page.right_margin = Inches(0.8)
     document.add_heading(_printable(title), 1)
     for heading, text in sections:
@@ -68,34 +75,25 @@ def word_bytes(title: str, sections: Sections, grids: Sequence[Grid]) -> bytes:
 
 def latex_bytes(title: str, sections: Sections, grids: Sequence[Grid]) -> bytes:
     """A whole document, whose tables need only the packages booktabs and longtable."""
-    lines = [
-        "% For a script other than Latin, compile with lualatex, and set a font that has it with fontspec."
-    ]
-    lines += [r"\documentclass{article}", r"\usepackage[margin=1.5cm,landscape]{geometry}"]
-    lines += [r"\usepackage{booktabs,longtable}", r"\begin{document}", rf"\section*{{{_latex(title)}}}"]
+    blocks = [_PREAMBLE, rf"\section*{{{_latex(title)}}}"]
     for heading, text in sections:
-        lines += ["", rf"\subsection*{{{_latex(heading)}}}", _latex(text)]
+        blocks.append(rf"\subsection*{{{_latex(heading)}}}")
+        blocks.append(_latex(text))
+    blocks.append(r"\small")
     for grid in grids:
-        columns = "l" * grid.labels + "r" * (len(grid.head) - grid.labels)
-        head, *rows = (" & ".join(map(_latex_cell, texts)) + r" \\" for texts in (grid.head, *grid.rows))
-        caption, body = (
-            rf"\caption{{{_latex(grid.title)}}}",
-            [r"\toprule", head, r"\midrule", *rows, r"\bottomrule"],
-        )
-        if len(rows) > _PAGE_ROWS:
-            lines += ["", rf"\begin{{longtable}}{{{columns}}}", caption + r" \\", *body, r"\end{longtable}"]
-            lines.append(_latex(grid.note))
-        else:
-            lines += [
-                "",
-                r"\begin{table}[!ht]",
-                r"\centering\small",
-                caption,
-                rf"\begin{{tabular}}{{{columns}}}",
-                *body,
-            ]
-            lines += [r"\end{tabular}", rf"\par\smallskip {_latex(grid.note)}", r"\end{table}"]
-    return "\n".join([*lines, "", r"\end{document}", ""]).encode()
+        blocks.append(_latex_table(grid))
+        blocks.append(_latex(grid.note))
+    blocks.append("\\end{document}\n")
+    return "\n\n".join(blocks).encode()
+
+
+def _latex_table(grid: Grid) -> str:
+    table = pd.DataFrame(grid.rows, columns=grid.head).style.hide()
+    table = table.format(_latex_cell).format_index(_latex_cell, axis="columns")
+    alignments = "l" * grid.labels + "r" * (len(grid.head) - grid.labels)
+    return table.to_latex(
+        environment="longtable", column_format=alignments, caption=_latex(grid.title), hrules=True
+    )
 
 
 def _latex_cell(text: str) -> str:
@@ -104,7 +102,7 @@ def _latex_cell(text: str) -> str:
 
 
 def _latex(text: str) -> str:
-    return _printable(text).replace("\n", " ").translate(_LATEX)
+    return _LATEX.unicode_to_latex(_printable(text).replace("\n", " "))
 
 
 def _widths(lines: list[list[str]]) -> np.ndarray:

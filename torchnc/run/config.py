@@ -1,6 +1,5 @@
 """Reading a config, and checking all that can be checked without the data. A config never runs code."""
 
-import codecs
 import inspect
 import os
 import tomllib
@@ -36,7 +35,7 @@ from torchnc.study import settings
 from torchnc.study.fit import fit
 from torchnc.tables import Recipe, Roles
 from torchnc.tables.names import flag_name
-from torchnc.tables.reading.streams import paths_of
+from torchnc.tables.reading.streams import encoding_of, paths_of
 
 _LARGEST = 2**22
 """Bytes. A larger file is surely a table given by mistake."""
@@ -160,8 +159,7 @@ def _text(path: Path) -> str:
         with path.open("rb") as file:
             raw = file.read(_LARGEST + 1)
         if len(raw) <= _LARGEST:
-            wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-            return raw.decode("utf-16" if wide else "utf-8-sig")
+            return raw.decode(encoding_of([raw]))
     except OSError as error:
         raise DataError(f"Cannot read the config {str(path)!r}: {error.strerror}. Check the path.") from error
     except UnicodeError:

@@ -135,7 +135,8 @@ def explained(path: Path) -> Iterator[None]:
         raise
     except UnicodeError as error:
         raise DataError(
-            f"{str(path)!r} is not text in the encoding expected. Set reading.encoding, or save it as UTF-8."
+            f"{str(path)!r} mixes encodings, or is not in the one expected. Save it as UTF-8, or set "
+            "reading.encoding."
         ) from error
     except Exception as error:
         cause = " ".join(str(error).split())[:160].rstrip(".") or type(error).__name__

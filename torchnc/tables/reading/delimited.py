@@ -16,7 +16,7 @@ from torchnc.tables.reading.dialect import sniff
 from torchnc.tables.reading.options import Reading
 from torchnc.tables.reading.reader import Chunk
 from torchnc.tables.reading.spelling import TextReader
-from torchnc.tables.reading.streams import as_windows, decoded, has_undecoded
+from torchnc.tables.reading.streams import WINDOWS, decoded
 
 BLOCK_CHARACTERS = 2**23
 """Large enough for pandas' parser to be efficient, and small beside the memory budget."""
@@ -29,7 +29,7 @@ class Delimited(TextReader):
     def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
         self.dialect = sniff(path, reading, names)
         self.header = self.dialect.header
-        self.guessed = self.dialect.guessed
+        self.guessed = self.dialect.encoding == WINDOWS and not reading.encoding
         super().__init__(path, reading, self.dialect.marks)
         if self.dialect.row_names:
             self.notes += (
@@ -38,14 +38,11 @@ class Delimited(TextReader):
 
     def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
         self._spellings = {}
-        with decoded(self.path, self.reading.encoding) as text:
+        with decoded(self.path, self.dialect.encoding) as text:
             done = sum(1 for _ in islice(text, self.dialect.header_end))
             while lines := text.readlines(BLOCK_CHARACTERS):
                 numbers, records = self._records(lines, text, done)
                 done += len(lines)
-                if has_undecoded(records):
-                    self.guessed = True
-                    records = list(map(as_windows, records))
                 if records:
                     yield Chunk(self._parse(records, places), np.fromiter(numbers, int))
 

@@ -12,7 +12,7 @@ from torchnc.core.errors import DataError
 from torchnc.tables.names import loose
 from torchnc.tables.reading.header import SAMPLE_RECORDS, Header, Record, find_header, refuse_record
 from torchnc.tables.reading.options import Reading
-from torchnc.tables.reading.streams import as_windows, decoded, has_undecoded
+from torchnc.tables.reading.streams import decoded, file_encoding
 
 _SAMPLE_CHARACTERS = 2**18
 """Enough of a file's start to hold hundreds of wide rows."""
@@ -39,8 +39,7 @@ class Dialect:
     header: tuple[str, ...]
     header_end: int
     """The number of lines up to and including the header."""
-    guessed: bool
-    """Whether some of the first lines are not UTF-8, and were taken for Windows-1252."""
+    encoding: str
     row_names: bool = False
 
 
@@ -48,26 +47,19 @@ def sniff(path: Path, reading: Reading, names: Collection[str]) -> Dialect:
     """The file's dialect. `names`, the columns sought, help to tell the header from titles above it."""
     skipped, source = (reading.header_line or 1) - 1, repr(str(path))
     try:
-        with decoded(path, reading.encoding) as text:
+        encoding = reading.encoding or file_encoding(path)
+        with decoded(path, encoding) as text:
             lines = list(islice(text, skipped, skipped + 20)) + text.readlines(_SAMPLE_CHARACTERS)
-        guessed = has_undecoded(lines)
-        lines = list(map(as_windows, lines))
-    except UnicodeDecodeError:
-        if reading.encoding:
-            raise
-        lines = ["\0"]
+    except UnicodeError as error:
+        raise _not_text(source) from error
     if any("\0" in line for line in lines):
-        raise DataError(
-            f"{source} is not plain text that can be decoded, nor named as a format that torchnc reads. Give it "
-            "its format's suffix, such as .dta, .xlsx or .csv.gz, or export it as CSV. For text that is not UTF-8 "
-            "or Windows-1252, set reading.encoding."
-        )
+        raise _not_text(source)
     if not any(line.strip() for line in lines):
         where = " from reading.header_line on" if skipped else ""
         raise DataError(f"{source} is empty{where}. Give a table with a header line and rows.")
     if reading.columns:
         marks = Marks(reading.decimal or ".", reading.thousands, bool(reading.decimal), {})
-        return Dialect("", marks, tuple(reading.columns), reading.header_line or 0, guessed)
+        return Dialect("", marks, tuple(reading.columns), reading.header_line or 0, encoding)
     lines[0] = lines[0].removeprefix("\ufeff")
     sought = {loose(name) for name in names}
     headers = {
@@ -98,8 +90,16 @@ def sniff(path: Path, reading: Reading, names: Collection[str]) -> Dialect:
         find_marks(header.body, delimiter, reading),
         tuple(header.names),
         header.end,
-        guessed,
+        encoding,
         header is not headers[delimiter],
+    )
+
+
+def _not_text(source: str) -> DataError:
+    return DataError(
+        f"{source} is not plain text in one encoding, nor named as a format that torchnc reads. Give it "
+        "its format's suffix, such as .dta, .xlsx or .csv.gz, or export it as CSV in UTF-8. For text that is not "
+        "UTF-8 or Windows-1252, set reading.encoding."
     )
 
 

@@ -2,8 +2,7 @@
 
 import codecs
 import mmap
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from torchnc.tables.cells import Cells, cells_of
 from torchnc.tables.labels import Pairs, in_order, plain
 from torchnc.tables.reading.options import Reading
 from torchnc.tables.reading.reader import Chunk, Reader, optional
+from torchnc.tables.reading.streams import WINDOWS, encoding_of
 
 CHUNK_CELLS = 2**22
 """Cells read at a time, 32 MB as numbers."""
@@ -65,23 +65,23 @@ class Stata(Reader):
         if self._formats[place].startswith("%ty"):
             return Cells(series.to_numpy(), "year")
         if series.dtype.kind == "O" and not self._unicode:
-            series = series.map({text: self._decoded(text) for text in series.unique()})
+            series = series.map(self._decoded(series.unique()))
         return cells_of(series, name)
 
     def value_labels(self, place: int) -> Pairs:
-        return _pairs({code: self._decoded(text) for code, text in self._labels[place].items()})
+        labels = self._labels[place]
+        if not self._unicode:
+            texts = self._decoded(labels.values())
+            labels = {code: texts[label] for code, label in labels.items()}
+        return _pairs(labels)
 
-    def _decoded(self, text: str) -> str:
+    def _decoded(self, texts: Iterable[str]) -> dict[str, str]:
         """Before Stata 14 a file does not name its encoding, and pandas takes it for Latin-1."""
-        if self._unicode or text.isascii():
-            return text
-        raw = text.encode("latin-1")
-        if self.encoding:
-            return raw.decode(self.encoding)
-        with suppress(UnicodeDecodeError):
-            return raw.decode()
-        self.guessed = True
-        return raw.decode("cp1252")
+        raw = {text: text.encode("latin-1") for text in texts}
+        encoding = self.encoding or encoding_of(raw.values())
+        if encoding == WINDOWS and not self.encoding:
+            self.guessed = True
+        return {text: found.decode(encoding) for text, found in raw.items()}
 
 
 class ReadStat(Reader):
@@ -108,7 +108,7 @@ class ReadStat(Reader):
             if self._encoding:
                 raise UnicodeError(self._encoding) from error
         # iconv, which pyreadstat calls, knows fewer spellings of an encoding than Python does.
-        self._encoding = codecs.lookup(self._given or "cp1252").name.replace("iso8859", "iso-8859")
+        self._encoding = codecs.lookup(self._given or WINDOWS).name.replace("iso8859", "iso-8859")
         return self._read(**options)
 
     def chunks(self, places: Collection[int]) -> Iterator[Chunk]:

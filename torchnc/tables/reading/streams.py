@@ -1,6 +1,5 @@
 """Local files, unpacked and decoded as they are read."""
 
-import codecs
 import io
 import os
 import re
@@ -11,6 +10,7 @@ from itertools import filterfalse
 from pathlib import Path
 from typing import IO, Any
 
+import chardet
 from fsspec.compression import compr
 from fsspec.utils import infer_compression
 
@@ -18,26 +18,23 @@ from torchnc.core.errors import DataError, suggestion
 
 _TABLES = (r"\.[ct]sv$", r"\.(dta|sas7bdat|xpt|z?sav|parquet|feather)$", r"\.(dat|xlsx?|ods)$", "")
 """What in a zip may be the table, likeliest first. The rest is taken for its documentation."""
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_UNDECODED = re.compile("[\udc80-\udcff]+")
-"""How `decoded` hands on bytes that are not UTF-8."""
+WINDOWS = "cp1252"
+"""Excel's encoding in western Europe and the Americas. No other code page can be told from it by a few names."""
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-32", WINDOWS)
+_BLOCK_BYTES = 2**20
 
 
 def paths_of(data: object) -> list[Path]:
     """The existing local files that `data` names."""
     items: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if not items or not all(isinstance(item, str | os.PathLike) for item in items):
-        raise DataError(
+        message = (
             f"The data is {'an empty' if not items else 'of type'} {type(data).__name__}. Give a pandas DataFrame, "
             "a polars or Arrow table (collected, if it is lazy), a dict of arrays, or the paths of files."
-            + " For a list of imputed tables, add imputed=True."
-            * (len(items) > 1)
         )
+        if len(items) > 1:
+            message += " For a list of imputed tables, add imputed=True."
+        raise DataError(message)
     paths: list[Path] = []
     for item in items:
         name = os.fspath(item)
@@ -91,22 +88,25 @@ def _only_table(archive: zipfile.ZipFile, path: Path) -> str:
     return tables[0]
 
 
-@contextmanager
-def decoded(path: Path, encoding: str | None) -> Iterator[IO[str]]:
-    """The file's text. Unless told or marked otherwise it is UTF-8, and may hold bytes left for `as_windows`."""
+def encoding_of(texts: Iterable[bytes]) -> str:
+    """The encoding of the first text that is not plain ASCII."""
+    telling = next(filterfalse(bytes.isascii, texts), b"")
+    found = chardet.detect(
+        telling, max_bytes=len(telling) + 1, compat_names=False, include_encodings=_ENCODINGS
+    )
+    if found["encoding"] is None:
+        raise UnicodeError("not text")
+    return found["encoding"]
+
+
+def file_encoding(path: Path) -> str:
+    """A registry's first accent may come millions of rows down, so the file is read as far as that."""
     with unpacked(path) as (stream, _):
-        start = stream.read(4)
-        stream.seek(0)
-        encoding = encoding or next((name for mark, name in _MARKS if start.startswith(mark)), None)
-        errors = "strict" if encoding else "surrogateescape"
-        with io.TextIOWrapper(stream, encoding or "utf-8-sig", errors) as text:
-            yield text
+        blocks = iter(lambda: stream.read(_BLOCK_BYTES) + stream.readline(), b"")
+        return encoding_of(next(filterfalse(bytes.isascii, blocks), b"").splitlines())
 
 
-def has_undecoded(lines: Iterable[str]) -> bool:
-    return any(map(_UNDECODED.search, filterfalse(str.isascii, lines)))
-
-
-def as_windows(line: str) -> str:
-    """A line from `decoded`, with the bytes that were not UTF-8 read as Windows-1252."""
-    return _UNDECODED.sub(lambda found: found[0].encode(errors="surrogateescape").decode("cp1252"), line)
+@contextmanager
+def decoded(path: Path, encoding: str) -> Iterator[IO[str]]:
+    with unpacked(path) as (stream, _), io.TextIOWrapper(stream, encoding) as text:
+        yield text
