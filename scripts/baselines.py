@@ -43,10 +43,13 @@ def scikit_learn_curve(
     sample: Simulation, rank: int, seed: int, penalties: dict[str, Any], lengthscales: dict[str, float]
 ) -> np.ndarray:
     """The default model's two stages by Nystroem and Ridge, on its explicit features held as whole matrices."""
-    data, roles, n = sample.data, sample.roles, len(sample.data)
+    data = sample.data
+    roles = sample.roles
+    n = len(sample.data)
     workspace = torchnc.fit(data, **roles, model="linear", device="cpu").workspace
     spec = replace(workspace.plan.spec, lengthscales=lengthscales)
-    plan, rows = plan_of(model_of("flexible"), spec, workspace.samples.whole), workspace.samples.whole.values
+    plan = plan_of(model_of("flexible"), spec, workspace.samples.whole)
+    rows = workspace.samples.whole.values
     rows = rows.repeat_interleave(rows[:, COPIES].long(), dim=0)
     data = in_fitted_order(plan, rows)
     sample = replace(sample, data=data)
@@ -69,7 +72,8 @@ def scikit_learn_curve(
     features = design("stage1", kernel, lambda basis: basis(rows))
     g = Ridge(alpha=1, solver="cholesky").fit(features, psi).predict(features)
     # Nystroem has no fast product kernel, so stage 2 hands it precomputed blocks.
-    marks, points = np.random.default_rng(seed).choice(n, rank, replace=False), np.hstack([d, x])
+    marks = np.random.default_rng(seed).choice(n, rank, replace=False)
+    points = np.hstack([d, x])
     kernel = rbf_kernel(points, points[marks], gamma=0.5) * (g @ g[marks].T)
     whitening = Nystroem(kernel="precomputed", n_components=rank, random_state=0).fit(kernel[marks])
     predicted = torch.hstack([rows, torch.as_tensor(g)])
@@ -95,14 +99,13 @@ def single_system(library: str, n: int, penalty: float = 1e-4) -> dict[str, floa
 
     sample = torchnc.simulate.registry(n)
     study = torchnc.fit(sample.data, **sample.roles, solver=torchnc.Nystrom(8))
-    plan, rows = study.workspace.plan, study.workspace.samples.whole
+    plan = study.workspace.plan
+    rows = study.workspace.samples.whole
     columns = (plan.layout.treatment, *plan.layout.covariates)
     sample = replace(sample, data=in_fitted_order(plan, rows.values))
-    kernel, targets, start = (
-        plan.kernels.on(columns, rows.machine.device),
-        plan.outcome(rows.values),
-        time.perf_counter(),
-    )
+    kernel = plan.kernels.on(columns, rows.machine.device)
+    targets = plan.outcome(rows.values)
+    start = time.perf_counter()
     with torch.no_grad():
         if library == "gpytorch":
             points = torch.as_tensor(scaled_points(sample, [c.name for c in columns], study.lengthscales))

@@ -40,7 +40,9 @@ def dense() -> None:
 
 
 def paper(centre: bool) -> None:
-    sample, curves, rows = simulate.registry(), {}, []
+    sample = simulate.registry()
+    curves = {}
+    rows = []
 
     def timed(name: str, tables: list[pd.DataFrame], **options: Any) -> torchnc.Study:
         start = time.perf_counter()
@@ -50,7 +52,8 @@ def paper(centre: bool) -> None:
         curves[name] = np.mean(
             [s.dose_response(sample.doses, intervals=False).estimate for s in studies], axis=0
         )
-        bridge, seconds = studies[0].workspace.bridge, time.perf_counter() - start
+        bridge = studies[0].workspace.bridge
+        seconds = time.perf_counter() - start
         steps = f"{bridge.first.accuracy.iterations} and {bridge.second.accuracy.iterations}"
         gap = np.abs(curves[name] - curves["cg"]).max()
         rows.append(

@@ -52,7 +52,8 @@ def measure(cell: Cell) -> dict[str, Any]:
     sample = design(cell.get("n", REGISTRY_ROWS), seed=cell.get("seed", 0))
     data, roles = _widened(sample) if cell.get("wide") else (sample.data, sample.roles)
     if cell.get("plain"):
-        data, roles = data.assign(y=data.y < 1), roles | {"event": None}
+        data = data.assign(y=data.y < 1)
+        roles = roles | {"event": None}
     if cell.get("pretend"):
         return _device_calls(data, roles)
     if cell.get("warm"):  # A small fit is shorter than the imports that the first one makes.
@@ -99,7 +100,8 @@ def measure(cell: Cell) -> dict[str, Any]:
 
 
 def _widened(sample: torchnc.simulate.Simulation) -> tuple[pd.DataFrame, dict[str, Any]]:
-    random, size = np.random.default_rng(0), len(sample.data)
+    random = np.random.default_rng(0)
+    size = len(sample.data)
     noise = pd.DataFrame(random.standard_normal((size, 484))).add_prefix("noise")
     data = sample.data.assign(county=random.integers(3100, size=size)).join(noise)
     return data, sample.roles | {"covariates": [*sample.roles["covariates"], *noise]}

@@ -59,7 +59,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=200_000, help="the smaller size")
     parser.add_argument("--formats", nargs="+", default=list(WRITERS), choices=WRITERS)
-    asked, worst = parser.parse_args(), 0.0
+    asked = parser.parse_args()
+    worst = 0.0
     with tempfile.TemporaryDirectory() as folder:
         for suffix in asked.formats:
             rows = asked.rows // SMALLER.get(suffix, 1)

@@ -22,12 +22,17 @@ import torchnc
 
 
 def measure(cell: dict[str, Any]) -> dict[str, Any]:
-    name, rank, fixed = cell["solver"], cell.get("rank"), cell.get("fixed", {})
+    name = cell["solver"]
+    rank = cell.get("rank")
+    fixed = cell.get("fixed", {})
     if name == "scikit-learn" or "single" in cell:
         import baselines  # Only these cells should carry scikit-learn's memory.
     if "single" in cell:
         return baselines.single_system(name, cell["n"]) | {"memory": peak_memory()}
-    sample, times, curves, result = torchnc.simulate.registry(cell["n"]), [], [], {}
+    sample = torchnc.simulate.registry(cell["n"])
+    times = []
+    curves = []
+    result = {}
     solver = {"name": name.removesuffix("_float32"), "rank": rank} if rank else name
     for seed in range(cell.get("repeats", 1)):
         start = time.perf_counter()
@@ -121,7 +126,8 @@ def main() -> None:
     )
     parser.add_argument("--out", type=Path, default=Path("results/scaling"))
     options = parser.parse_args()
-    config, cells = tomllib.loads(options.config.read_text()), Cells(__file__, options.out)
+    config = tomllib.loads(options.config.read_text())
+    cells = Cells(__file__, options.out)
     table = scaling(config, cells)
     table.to_csv(options.out / "table.csv", index=False)
     plot(table, options.out / "scaling.png")

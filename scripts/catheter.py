@@ -17,7 +17,8 @@ from common import hardware, markdown
 
 import torchnc
 
-Z, W = ["pafi1", "paco21"], ["ph1", "hema1"]
+Z = ["pafi1", "paco21"]
+W = ["ph1", "hema1"]
 NUMBERS = (
     "age edu das2d3pc surv2md1 aps1 scoma1 wtkilo1 temp1 meanbp1 resp1 hrt1 wblc1 sod1 pot1 crea1 bili1 alb1 "
     "cardiohx chfhx dementhx psychhx chrpulhx renalhx liverhx gibledhx malighx immunhx transhx amihx"
@@ -36,16 +37,20 @@ def main() -> None:
     x = raw[NUMBERS.split()].join(pd.get_dummies(raw[LABELS.split()], drop_first=True, dtype=float))
     x["no_weight"] = 1.0 * (raw.wtkilo1 == 0)
     data = x.join(raw[Z]).assign(d=1.0 * (raw.swang1 == "RHC"))
-    shared, w, y = np.c_[data.d, np.ones(len(x)), x], raw[W].to_numpy(), raw.t3d30.to_numpy()
+    shared = np.c_[data.d, np.ones(len(x)), x]
+    w = raw[W].to_numpy()
+    y = raw.t3d30.to_numpy()
     first = np.c_[shared, raw[Z]]
     predicted = first @ np.linalg.lstsq(first, w)[0]
     coefficients = np.linalg.lstsq(np.c_[shared, predicted], y)[0]
-    truth, fitted = coefficients[0], np.c_[shared, predicted] @ coefficients
+    truth = coefficients[0]
+    fitted = np.c_[shared, predicted] @ coefficients
     roles = {"outcome": "y", "treatment": "d", "nc_treatment": Z, "nc_outcome": W, "covariates": list(x)}
     found = []
     for seed in range(options.first_seed, options.first_seed + options.seeds):
         signs = np.random.default_rng(seed).choice([-1, 1], len(data))
-        data[W], data["y"] = predicted + signs[:, None] * (w - predicted), fitted + signs * (y - fitted)
+        data[W] = predicted + signs[:, None] * (w - predicted)
+        data["y"] = fitted + signs * (y - fitted)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", torchnc.TorchncWarning)
             study = torchnc.fit(data, **roles, model=options.model)

@@ -71,7 +71,8 @@ class Cells:
 
     def __init__(self, script: str, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self.script, self.log = script, folder / "cells.jsonl"
+        self.script = script
+        self.log = folder / "cells.jsonl"
         self.done = {json.dumps(record["cell"]): record["result"] for record in finished(self.log)}
         self.t0 = self._kept("T0", yardstick)
 

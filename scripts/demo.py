@@ -11,7 +11,8 @@ import torchnc
 
 
 def demo(rows: int, folder: Path, model: str) -> None:
-    simulated, start = torchnc.simulate.registry(rows), time.perf_counter()
+    simulated = torchnc.simulate.registry(rows)
+    start = time.perf_counter()
     study = torchnc.fit(simulated.data, **simulated.roles, model=model)
     curve = study.dose_response(simulated.doses)
     print(f"Simulated registry: {study.n_rows:,} births fitted in {time.perf_counter() - start:.1f} s.\n")

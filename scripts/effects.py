@@ -56,7 +56,8 @@ def treated(draw: Draw, options: dict[str, Any]) -> Answers:
 
 
 def conditional(draw: Draw, options: dict[str, Any]) -> Answers:
-    (sample, study), given = _fitted(draw, options), {"v": np.linspace(-0.5, 0.5, 100)}
+    (sample, study) = _fitted(draw, options)
+    given = {"v": np.linspace(-0.5, 0.5, 100)}
     return [(study.dose_response(sample.doses, given=given), sample.truth(given=given))]
 
 
@@ -68,7 +69,8 @@ def subgroup_difference(draw: Draw, options: dict[str, Any]) -> Answers:
 
 def shifted(draw: Draw, options: dict[str, Any]) -> Answers:
     """To those of an independent sample who took more than ½."""
-    (sample, study), others = _fitted(draw, options), draw(1).data
+    (sample, study) = _fitted(draw, options)
+    others = draw(1).data
     return [
         (
             study.dose_response(sample.doses, population=others[others.d > 0.5]),
@@ -125,12 +127,11 @@ def rates(draw: Draw, options: dict[str, Any]) -> dict[str, Answers]:
 
 
 def survival(draw: Draw, options: dict[str, Any]) -> dict[str, Answers]:
-    (sample, study), times = _fitted(draw, options), [0.25, 0.5, 1, 1.5]
+    (sample, study) = _fitted(draw, options)
+    times = [0.25, 0.5, 1, 1.5]
     truth = np.array([1 - sample.truth(at_time=time) for time in times]).T
-    risk, mean = (
-        study.dose_response(sample.doses, at_time=1),
-        study.dose_response(sample.doses, restricted_mean=1.5),
-    )
+    risk = study.dose_response(sample.doses, at_time=1)
+    mean = study.dose_response(sample.doses, restricted_mean=1.5)
     return {
         "risk": [(risk, sample.truth())],
         "risk ratio": [_versus(risk, sample.truth(), "ratio")],

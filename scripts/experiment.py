@@ -76,7 +76,8 @@ def counted(seeds: range, count: int | None) -> range:
 
 
 def measure(job: tuple[str, int]) -> dict[str, Any]:
-    (key, seed), start = job, time.perf_counter()
+    (key, seed) = job
+    start = time.perf_counter()
     cell = json.loads(key)
     design = getattr(torchnc.simulate, cell["design"])
 
@@ -147,7 +148,8 @@ def summarise(records: list[dict[str, Any]]) -> dict[str, Any]:
     estimates, errors, truth = (
         np.array([r[key] for r in records]) for key in ("estimate", "std_error", "truth")
     )
-    squared, count = ((estimates - truth) ** 2).mean(1), len(records)
+    squared = ((estimates - truth) ** 2).mean(1)
+    count = len(records)
     spread = estimates.std(0, ddof=1).mean() if count > 1 else np.nan
     covered, supported = np.sum([r["supported"] for r in records], axis=0)
     largest = (np.abs(estimates - truth) / errors).max(1)
@@ -199,13 +201,15 @@ def plot(table: pd.DataFrame, axes: list[str] | dict[str, str], path: Path) -> N
     An estimator that does not vary along the axis is a level line.
     """
     labels = axes if isinstance(axes, dict) else dict(zip(axes, axes, strict=True))
-    runs, names = list(table.groupby("run", sort=False)), list(table.estimator.unique())
+    runs = list(table.groupby("run", sort=False))
+    names = list(table.estimator.unique())
     figure = Figure(figsize=(3.3 * len(runs), 3.4), layout="constrained")
     lines = {}
     for ax, (label, rows) in zip(figure.subplots(1, len(runs), squeeze=False)[0], runs, strict=True):
         axis = max(labels, key=lambda name: rows[name].nunique())
         for name, line in rows.sort_values(axis).groupby("estimator", sort=False):
-            colour, marker = f"C{names.index(name)}", "os^D"[names.index(name) % 4]
+            colour = f"C{names.index(name)}"
+            marker = "os^D"[names.index(name) % 4]
             if line[axis].isna().all():
                 lines[name] = ax.axhline(line.mse.mean(), color=colour, linestyle="--")
             else:
@@ -224,7 +228,8 @@ def plot(table: pd.DataFrame, axes: list[str] | dict[str, str], path: Path) -> N
 
 
 def run(path: Path, options: argparse.Namespace) -> None:
-    config, folder = tomllib.loads(path.read_text()), options.out / path.stem
+    config = tomllib.loads(path.read_text())
+    folder = options.out / path.stem
     folder.mkdir(parents=True, exist_ok=True)
     log = folder / "seeds.jsonl"
     if options.fresh:

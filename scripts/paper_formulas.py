@@ -86,7 +86,8 @@ class _Regression:
 @_remembered
 def _regression(points: np.ndarray, levels: np.ndarray, features: np.ndarray | None = None) -> _Regression:
     """Its kernel is Gaussian in `points`, times the indicator of `levels`, times the product of any `features`."""
-    blocks, precision = [], np.float64 if len(points) <= _DOUBLE_ROWS else np.float32
+    blocks = []
+    precision = np.float64 if len(points) <= _DOUBLE_ROWS else np.float32
     for rows in (np.flatnonzero(levels == level) for level in np.unique(levels)):
         kernel = _gaussian(points[rows], points[rows])
         if features is not None:
@@ -102,7 +103,8 @@ def _first_stage(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Features whose products are the kernel of `w`, and their predictions."""
     factor, order, rank, _ = linalg.lapack.dpstrf(_gaussian(w, w).T, 1e-10, lower=True, overwrite_a=True)
-    features, regression = np.tril(factor[:, :rank])[np.argsort(order)], _regression(points, levels)
+    features = np.tril(factor[:, :rank])[np.argsort(order)]
+    regression = _regression(points, levels)
     penalty = penalty or regression.tuned(features)
     return features, features - len(w) * penalty * regression.coefficients(features, penalty)
 
@@ -124,7 +126,10 @@ def dose_response(
     `stretch` multiplies every lengthscale, and `joint` gives the columns of a role one between them. Stage 2's
     penalty is at least `least_penalty`. `first_ridge` fixes stage 1's penalty times the number of rows.
     """
-    data, roles, fixed, n = sample.data, sample.roles, penalties or {}, len(sample.data)
+    data = sample.data
+    roles = sample.roles
+    fixed = penalties or {}
+    n = len(sample.data)
 
     def lengthscales(values: np.ndarray) -> np.ndarray:
         medians = [np.median(pdist(values))] if joint else [_median_gap(v, np.ones(n)) for v in values.T]
@@ -138,7 +143,8 @@ def dose_response(
     levels, unit = (d[:, 0], 1 / _APART) if "categorical" in roles else (np.zeros(n), lengthscales(d))
     if method == "adjusted":
         rest = np.hstack([x, z, w])
-        second, averaged = _regression(np.hstack([d / unit, rest]), levels), _gaussian(rest, rest).mean(1)
+        second = _regression(np.hstack([d / unit, rest]), levels)
+        averaged = _gaussian(rest, rest).mean(1)
     else:
         penalty = first_ridge / n if first_ridge else fixed.get("stage1")
         features, predicted = _first_stage(np.hstack([d / unit, x, z]), levels, w, penalty)

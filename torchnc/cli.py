@@ -24,7 +24,8 @@ from torchnc.run.starter import write_starter
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    asked, console = _parser().parse_args(arguments), Console()
+    asked = _parser().parse_args(arguments)
+    console = Console()
     try:
         with console.showing_warnings():
             asked.command(asked, console)

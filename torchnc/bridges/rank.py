@@ -55,7 +55,8 @@ class Choice:
 
 def solve(plan: Plan, samples: Samples, solver: Solver | None) -> tuple[Workspace, Choice]:
     """Fit with `solver`; None chooses one. Nyström without a rank finds its own."""
-    automatic, count = solver is None, max(samples.first.count, samples.second.count)
+    automatic = solver is None
+    count = max(samples.first.count, samples.second.count)
     if solver is None:
         dense = count <= DENSE_ROWS and samples.whole.machine.holds(64 * count**2)
         solver = Cholesky() if dense and not plan.spec.model.parametric else Nystrom()
@@ -70,9 +71,13 @@ def solve(plan: Plan, samples: Samples, solver: Solver | None) -> tuple[Workspac
 
 def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Workspace, Choice]:
     """Landmarks are nested, so each fit also tells how far it lies from the fit with half of them."""
-    model, scale, least = plan.spec.model, plan.scale, plan.spec.model.first_rank
+    model = plan.spec.model
+    scale = plan.scale
+    least = plan.spec.model.first_rank
     least *= 2 if samples.whole.count * (4 * least) ** 2 < _TRIFLING else 1
-    rank, ceiling, obstacle = 2 * least, solver.max_rank, "that is its max_rank"
+    rank = 2 * least
+    ceiling = solver.max_rank
+    obstacle = "that is its max_rank"
     last: tuple[Workspace, Choice] | None = None
 
     def agreed(decision: bool) -> bool:
@@ -88,7 +93,8 @@ def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Workspace, Cho
 
     tried: list[int] = []
     while (rank := min(rank, ceiling)) > max(tried, default=0):
-        current, half = replace(solver, rank=rank), max(least, rank // 2)
+        current = replace(solver, rank=rank)
+        half = max(least, rank // 2)
         try:
             first, system = Workspace.fit_first(plan, samples, current)
             if spent(first):
@@ -100,18 +106,18 @@ def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Workspace, Cho
         except MemoryBudgetError:
             if rank <= least:
                 raise
-            ceiling, obstacle = max(least, rank // 2), "the memory budget allows no more"
+            ceiling = max(least, rank // 2)
+            obstacle = "the memory budget allows no more"
             continue
         tried = sorted({*tried, min(half, rank), rank})
         if agreed(workspace.bridge.exact):
             return workspace, Choice(False, True, tuple(tried))
-        change, settled = 0.0, False
+        change = 0.0
+        settled = False
         if half < rank:
             moves, errors = on_host(*_moves(workspace, shift, half))
-            change, still = (
-                scale * float(moves.max()),
-                moves <= (SETTLED_STANDARD_ERRORS * errors).clamp_min(1e-6),
-            )
+            change = scale * float(moves.max())
+            still = moves <= (SETTLED_STANDARD_ERRORS * errors).clamp_min(1e-6)
             close = change <= model.settled_move * scale or samples.whole.count * rank**2 > _CHEAP
             settled = close and bool(still.all()) and workspace.bridge.leftover < model.most_leftover
         last = workspace, Choice(False, True, tuple(tried), change)
@@ -135,15 +141,21 @@ def _moves(workspace: Workspace, shift: Expansion | None, rank: int) -> tuple[Te
     The errors take stage 2's residuals to be independent, and are the larger of those with one variance and
     those with each row's own. They allow for shrinkage where the intervals do.
     """
-    plan, samples, second = workspace.plan, workspace.samples, workspace.bridge.second
-    size, seed = max(PILOT_ROWS, samples.whole.count // _CHECKED_PART), plan.spec.seed
+    plan = workspace.plan
+    samples = workspace.samples
+    second = workspace.bridge.second
+    size = max(PILOT_ROWS, samples.whole.count // _CHECKED_PART)
+    seed = plan.spec.seed
     doses = SetDoses(default_grid(plan.layout.treatment, samples.second, _DOSES))
     effect = workspace.functional(doses, samples.whole.sampled(size, seed))
-    weights, bridge, rows = workspace.representer(effect).predictor(), second.predictor(), workspace.rows
+    weights = workspace.representer(effect).predictor()
+    bridge = second.predictor()
+    rows = workspace.rows
     change = None if shift is None else fused(shift, rows.machine.device)
 
     def parts(block: Tensor) -> Tensor:
-        fitted, stored = bridge(block), plan.layout.width
+        fitted = bridge(block)
+        stored = plan.layout.width
         moved = fitted if change is None else bridge(block + functional.pad(change(block), (stored, 0)))
         return torch.hstack([weights(block), fitted - moved, plan.outcome(block) - fitted])
 
@@ -152,7 +164,9 @@ def _moves(workspace: Workspace, shift: Expansion | None, rank: int) -> tuple[Te
 
     def sums(block: Tensor) -> Tensor:
         a, gap, residuals = values(block).split([len(effect.grid), 1, 1], dim=1)
-        noise, squares, pulls = residuals.square(), a.square(), a * gap
+        noise = residuals.square()
+        squares = a.square()
+        pulls = a * gap
         return block[:, WEIGHT] @ torch.hstack([pulls, pulls.square(), squares, noise * squares, noise])
 
     part = checked.weight / rows.weight

@@ -20,7 +20,9 @@ from torchnc.tables import Table
 from torchnc.tables.limits import MIN_ROWS
 
 # Two tables differ when a column's mean, or the log of its variance, moves this far beyond chance.
-_MEAN_GAP, _LOG_VARIANCE_GAP, _CHANCE = 0.2, 0.5, 4.0
+_MEAN_GAP = 0.2
+_LOG_VARIANCE_GAP = 0.5
+_CHANCE = 4.0
 
 
 def samples_of(
@@ -78,9 +80,12 @@ def _split(table: Table, share: float, seed: int) -> Table:
 
     copies = values[:, COPIES]
     first = values.new_tensor(binom.ppf(1 - draws.numpy(), copies.numpy(), share))
-    kept, pairs = torch.stack([first, copies - first], dim=1).flatten(), values.repeat_interleave(2, dim=0)
+    kept = torch.stack([first, copies - first], dim=1).flatten()
+    pairs = values.repeat_interleave(2, dim=0)
     pairs[:, WEIGHT] *= kept / pairs[:, COPIES]
-    pairs[:, COPIES], pairs[0::2, SAMPLE], pairs[1::2, SAMPLE] = kept, FIRST, SECOND
+    pairs[:, COPIES] = kept
+    pairs[0::2, SAMPLE] = FIRST
+    pairs[1::2, SAMPLE] = SECOND
     return replace(table, values=pairs[kept > 0])
 
 
@@ -92,7 +97,8 @@ def _differing(samples: Samples, layout: Layout) -> list[str]:
         sums = rows.sum(lambda b: torch.stack([b[:, WEIGHT] @ basis(b) ** power for power in (1, 2)]))
         return sums[0] / rows.weight, sums[1] / rows.weight - (sums[0] / rows.weight) ** 2
 
-    (mean, variance), (other_mean, other_variance) = moments(samples.first), moments(samples.second)
+    (mean, variance) = moments(samples.first)
+    (other_mean, other_variance) = moments(samples.second)
     chance = _CHANCE * (1 / samples.first.weight + 1 / samples.second.weight) ** 0.5
     moved = (mean - other_mean).abs() > (_MEAN_GAP + chance) * ((variance + other_variance) / 2).sqrt()
     spread = (variance / other_variance).log().abs() > _LOG_VARIANCE_GAP + 2 * chance

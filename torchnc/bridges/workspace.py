@@ -63,7 +63,9 @@ class Workspace:
 
     def retargeted(self, plan: Plan, tune: bool) -> "Workspace":
         """For a plan with another outcome, which may have several outputs. Stage 1 and the features stay."""
-        bridge, spec, outputs = self.bridge, plan.spec, plan.outcome.width if tune else 1
+        bridge = self.bridge
+        spec = plan.spec
+        outputs = plan.outcome.width if tune else 1
         system = bridge.solver.resume(bridge.design, plan.stage2, self.rows, plan.outcome, spec.seed)
         tuning = _tuned(system, plan, outputs) if tune else bridge.second.tuning
         second = Stage.of(system, tuning)
@@ -97,7 +99,8 @@ class Workspace:
 
     @cached_property
     def system(self) -> System:
-        bridge, plan = self.bridge, self.plan
+        bridge = self.bridge
+        plan = self.plan
         return self.prepared or bridge.solver.resume(
             bridge.design, plan.stage2, self.rows, plan.outcome, plan.spec.seed
         )
@@ -170,7 +173,8 @@ class Workspace:
 
     def _bridge_residuals(self, block: Tensor) -> Tensor:
         """When the stages have their own rows it splits at stage 2's fitted value, and each stage carries a part."""
-        outcome, values = self.plan.outcome(block), self._bridge_values(block[:, : self.plan.layout.width])
+        outcome = self.plan.outcome(block)
+        values = self._bridge_values(block[:, : self.plan.layout.width])
         if not self.samples.divided:
             return outcome - values
         observed, fitted = values.chunk(2, dim=1)

@@ -21,7 +21,9 @@ SAMPLE = 4
 RESERVED = 5
 """The bookkeeping columns in all."""
 
-BOTH, FIRST, SECOND = 0, 1, 2
+BOTH = 0
+FIRST = 1
+SECOND = 2
 
 MAX_LISTED_VALUES = 50
 """A numeric column with at most this many distinct values has them listed in `Column.values`."""
@@ -34,8 +36,10 @@ SLACK = 1e-9
 
 Label = str | int | float | bool
 
-DATE, SECONDS, YEAR = "date", "seconds", "calendar year"
-"""The units of dates, which are held as seconds from 1970, of durations, and of years held as their numbers."""
+# The units of dates, which are held as seconds from 1970, of durations, and of years held as their numbers.
+DATE = "date"
+SECONDS = "seconds"
+YEAR = "calendar year"
 
 
 @dataclass(frozen=True)

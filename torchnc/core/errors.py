@@ -65,9 +65,11 @@ def warn(message: str, category: type[Warning]) -> None:
     if (collected := _COLLECTED.get()) is not None:
         collected.setdefault(message, category)
         return
-    frame, level = _getframe(), 1
+    frame = _getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -23,7 +23,8 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "
 # This leaves room for the table too, which stays on the device only if it is under a third of the budget.
 _SHARE_OF_FREE = 0.7
 # Entries in a block. A CPU is fastest when the block stays in cache; a GPU wants it large.
-_CPU_BLOCK, _GPU_BLOCK = 2**20, 2**26
+_CPU_BLOCK = 2**20
+_GPU_BLOCK = 2**26
 _CPU_TILE = 512
 """A tile this wide is 2 MB, and stays in a core's cache."""
 # A pass holds a few blocks at once, and leaves most of the budget to the solver's own matrices.

@@ -70,7 +70,8 @@ def _ranks(values: np.ndarray, keys: Sequence[int]) -> np.ndarray:
     waiting = list(keys)
     while waiting and len(tied):
         # Several keys of few values fit in one whole number, and then need only one sort.
-        codes, room = ranks[tied], 2**62 // len(values)
+        codes = ranks[tied]
+        room = 2**62 // len(values)
         while waiting and room >= len(tied):
             own, levels = pd.factorize(_key(values, tied, waiting.pop(0)), sort=True)
             codes = codes * len(levels) + own

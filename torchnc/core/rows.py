@@ -88,7 +88,8 @@ class Rows:
 
         A `square` result has `width` rows and columns, and longer blocks spread the cost of adding it up.
         """
-        machine, size = self.machine, self._block_rows(width)
+        machine = self.machine
+        size = self._block_rows(width)
         if square and machine.holds(_SQUARES * width**2):
             size = max(size, width)
         if machine.device == HOST and width and self.local_count >= _WORTH_HALVING:
@@ -113,7 +114,8 @@ class Rows:
         return [slice(*ends) for ends in pairwise(edges)]
 
     def _block(self, chosen: slice) -> Tensor:
-        values, index = self.values, self.index
+        values = self.values
+        index = self.index
         return self.complete(values[chosen] if index is None else values.index_select(0, index[chosen]))
 
     def complete(self, block: Tensor) -> Tensor:
@@ -156,7 +158,8 @@ class Rows:
         """A new table that keeps `copies(block)` of the copies that each row stands for."""
         parts = [self.values[:0].to(self.machine.device)]
         for block in replace(self, derived=()).blocks():
-            kept, part = copies(block), block.clone()
+            kept = copies(block)
+            part = block.clone()
             part[:, WEIGHT] *= kept / block[:, COPIES]
             part[:, COPIES] = kept
             parts.append(part)
@@ -180,7 +183,8 @@ class Rows:
         """Each copy of a row has the same chance, and a row keeps only the copies that were drawn."""
         if size >= self.count:
             return self
-        random, device = generator(seed, "sample"), self.values.device
+        random = generator(seed, "sample")
+        device = self.values.device
         if not self.weighted:
             places = np.sort(random.choice(self.count, size, replace=False)) - self.offset
             own = places[(places >= 0) & (places < self.local_count)]

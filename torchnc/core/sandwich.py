@@ -90,7 +90,8 @@ def moment_covariance(
         )
 
     totals = rows.sum(lambda b: b[:, WEIGHT] @ factors(b).index_select(1, used).square(), width)
-    sizes, covariance = [len(left), *[len(used)] * 3], totals.new_zeros(len(left), len(left))
+    sizes = [len(left), *[len(used)] * 3]
+    covariance = totals.new_zeros(len(left), len(left))
 
     def runs() -> Iterator[Tensor]:
         for _, sums in cluster_sums(rows, everything, clusters, sum(sizes), width):

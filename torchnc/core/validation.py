@@ -22,7 +22,8 @@ class Fault(ValueError):
     """Raised by a validator, which does not know its setting's name. The name goes between the two texts."""
 
     def __init__(self, after: str, before: str = "") -> None:
-        self.before, self.after = before, after
+        self.before = before
+        self.after = after
 
 
 def wrong(value: object, wanted: str) -> Fault:

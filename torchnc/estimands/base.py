@@ -36,7 +36,8 @@ class Estimand(ABC):
 
     def functional(self, plan: Plan, samples: Samples) -> Functional:
         """The estimand as a functional of stage 2's function. The ways vary fastest, and then the groups."""
-        treatment, count = plan.layout.treatment, len(self.names())
+        treatment = plan.layout.treatment
+        count = len(self.names())
         mean = self.target.average(plan, samples, count)
 
         def move(point: int, block: Tensor) -> Tensor:
@@ -55,7 +56,8 @@ class Estimand(ABC):
 
     def support(self, plan: Plan, samples: Samples) -> Support:
         """A point is supported when its group is, and few rows are assigned a dose outside the data's range."""
-        treatment, rows = plan.layout.treatment, self.target.population or samples.whole
+        treatment = plan.layout.treatment
+        rows = self.target.population or samples.whole
         if not bool(rows.sum(lambda block: self._encoded(block, treatment).sum()).isfinite()):
             raise DataError(f"{type(self).__name__} assigns a dose that is NaN or infinite. Mend its rule.")
         kept = rows.sum(lambda b: b[:, WEIGHT] @ occurs(treatment, self._encoded(b, treatment)).double())

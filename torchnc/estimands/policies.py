@@ -73,22 +73,28 @@ class Policies(Estimand):
 
     def support(self, plan: Plan, samples: Samples) -> Support:
         """A rule is supported if at most 5% of those whom it changes get a dose that few rows are near."""
-        treatment, rules = plan.layout.treatment, self._table(plan, samples)
+        treatment = plan.layout.treatment
+        rules = self._table(plan, samples)
         doses, copies = _doses(samples.second, treatment)
         taken, *assigned = (
             (column - treatment.centre) / treatment.scale for column in rules.doses.T.contiguous()
         )
-        below, margin = torch.cat([copies.new_zeros(1), copies.cumsum(0)]), reach(plan, treatment)
+        below = torch.cat([copies.new_zeros(1), copies.cumsum(0)])
+        margin = reach(plan, treatment)
         # Beside a jump at zero, the unexposed are near only one another.
         zero = -treatment.centre / treatment.scale + 1e-9 if jumps_at_zero(treatment) else -math.inf
-        changed, lacking = [], []
+        changed = []
+        lacking = []
         for new in (taken, *assigned):
-            low, high = new - margin, new + margin
-            low, high = torch.where(new > zero, low.clamp_min(zero), low), torch.where(new > zero, high, zero)
+            low = new - margin
+            high = new + margin
+            low = torch.where(new > zero, low.clamp_min(zero), low)
+            high = torch.where(new > zero, high, zero)
             near = below[torch.searchsorted(doses, high, right=True)] - below[torch.searchsorted(doses, low)]
             changed.append((new - taken).abs() > 1e-9)
             lacking.append(changed[-1] & (~occurs(treatment, new) | (near < FEWEST_ROWS)))
-        flags, rows = torch.stack([*changed, *lacking], dim=1), self.target.population or samples.whole
+        flags = torch.stack([*changed, *lacking], dim=1)
+        rows = self.target.population or samples.whole
 
         def own(block: Tensor) -> Tensor:
             return flags[rules.places(block[:, treatment.index] * treatment.scale + treatment.centre)]
@@ -105,7 +111,8 @@ class Policies(Estimand):
         return found
 
     def _table(self, plan: Plan, samples: Samples) -> "_Tabulated":
-        rows, treatment = self.target.population or samples.whole, plan.layout.treatment
+        rows = self.target.population or samples.whole
+        treatment = plan.layout.treatment
 
         def tabulate() -> Tensor:
             taken, copies = _doses(rows, treatment)

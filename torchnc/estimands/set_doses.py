@@ -34,7 +34,8 @@ class SetDoses(Estimand):
         )
 
     def functional(self, plan: Plan, samples: Samples) -> Functional:
-        treatment, mean = plan.layout.treatment, self.target.average(plan, samples, len(self.doses))
+        treatment = plan.layout.treatment
+        mean = self.target.average(plan, samples, len(self.doses))
         mean.grid[:, treatment.index] = mean.rows.machine.tensor(
             self.codes(treatment) * len(self.target.groups)
         )

@@ -26,7 +26,8 @@ class ShiftedProxy(SetDoses):
         return Estimand.functional(self, plan, samples)
 
     def intervene(self, rows: Tensor, doses: Tensor, treatment: Column) -> None:
-        taken, changes = rows[:, treatment.index], rows.new_tensor(self.changes) / self.proxy.scale
+        taken = rows[:, treatment.index]
+        changes = rows.new_tensor(self.changes) / self.proxy.scale
         if treatment.categorical:
             rows[:, self.proxy.index] += changes[doses.round().long()] - changes[taken.long()]
         else:

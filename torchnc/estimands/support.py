@@ -14,8 +14,10 @@ from torchnc.features.linear import jumps_at_zero
 from torchnc.kernels.basis import Linear
 from torchnc.plans.plan import Plan
 
-FEWEST_ROWS, FEWEST_CLUSTERS = 20, 5
-"""With fewer near a dose, a sandwich standard error there is too noisy to trust."""
+# With fewer near a dose, a sandwich standard error there is too noisy to trust.
+FEWEST_ROWS = 20
+FEWEST_CLUSTERS = 5
+
 MOST_OUTSIDE = 0.05
 """The share of a target population that may lie outside the sample's range. Some always does, by chance."""
 _CLUSTER_BUCKETS = 31
@@ -64,10 +66,13 @@ def support(plan: Plan, samples: Samples, target: Target, doses: Tensor | None, 
 
     Without `doses`, all of a group's rows are near. `in_range` says which doses lie inside the data.
     """
-    layout, rows, outcome = plan.layout, samples.second, plan.kind
+    layout = plan.layout
+    rows = samples.second
+    outcome = plan.kind
     neighbours = _Neighbours(plan, target, rows.machine.tensor(target.groups), doses, in_range.shape[-1])
     proxies = [column.index for column in layout.nc_outcome if not column.discrete][:_MOST_PROXIES]
-    read, buckets = Linear.of(proxies, rows.machine.device), range(_CLUSTER_BUCKETS if layout.clusters else 0)
+    read = Linear.of(proxies, rows.machine.device)
+    buckets = range(_CLUSTER_BUCKETS if layout.clusters else 0)
     codes = rows.machine.tensor(buckets)
 
     def powers(block: Tensor) -> Tensor:
@@ -132,7 +137,8 @@ class _Neighbours:
         def add(block: Tensor) -> Tensor:
             ones = block.new_ones(len(block), 1)
             taken = self.target.took(block, dose) if self.target.taken else ones
-            members, close = block[:, COPIES, None].expand(-1, len(self.groups)), ones.expand(-1, self.count)
+            members = block[:, COPIES, None].expand(-1, len(self.groups))
+            close = ones.expand(-1, self.count)
             for place, column in enumerate(self.target.conditions):
                 if column.index == dose.index:
                     taken = self._near(block, dose, self.groups[:, place])

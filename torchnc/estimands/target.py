@@ -33,8 +33,10 @@ class Target:
 
     SMOOTHER = Nystrom(rank=512, tolerance=1e-13)
     """Regressions on a dose or a few modifiers are exact at a low rank, whichever solver the study uses."""
-    EMBEDDING_RANK, EMBEDDING_TOLERANCE = 64, 1e-4
-    """Features that only tune the smoother's penalty may be coarse."""
+
+    # Features that only tune the smoother's penalty may be coarse.
+    EMBEDDING_RANK = 64
+    EMBEDDING_TOLERANCE = 1e-4
 
     def average(self, plan: Plan, samples: Samples, points: int) -> Functional:
         """Each group's mean, `points` times over, with the conditions set and every other column as it is."""
@@ -80,7 +82,8 @@ class Target:
         def smoother(k: int) -> BlockFunction:
             return self._smoother(plan, rows.where(lambda block: member(block)[:, k] > 0), points[place == k])
 
-        smoothers, order = [smoother(k) for k in range(len(subgroups))], place.argsort(stable=True).argsort()
+        smoothers = [smoother(k) for k in range(len(subgroups))]
+        order = place.argsort(stable=True).argsort()
         return lambda block: torch.hstack([s(block) for s in smoothers])[:, order] * member(block)[:, place]
 
     def _smoother(self, plan: Plan, rows: Rows, points: Tensor) -> BlockFunction:
@@ -88,13 +91,12 @@ class Target:
 
         Its penalty is tuned to predict features of the columns that the effect averages over.
         """
-        spec, machine, treatment, rows = (
-            plan.spec,
-            rows.machine,
-            plan.layout.treatment,
-            replace(rows, groups=None),
-        )
-        smooth, device = [column for column in self.conditions if not column.discrete], machine.device
+        spec = plan.spec
+        machine = rows.machine
+        treatment = plan.layout.treatment
+        rows = replace(rows, groups=None)
+        smooth = [column for column in self.conditions if not column.discrete]
+        device = machine.device
         terms = _weighting_terms(plan, smooth, device)
         given = spec.penalties.get("embedding")
         if isinstance(given, Mapping):

@@ -5,8 +5,9 @@ from torchnc.core.errors import DataError
 from torchnc.core.rows import Rows
 from torchnc.features.linear import degrees
 
-_MANY, _ROWS_A_LEVEL = 50, 5
-"""A level's effect takes up a row's worth of the residuals. With smaller levels, intervals are too narrow."""
+# A level's effect takes up a row's worth of the residuals. With smaller levels, intervals are too narrow.
+_MANY = 50
+_ROWS_A_LEVEL = 5
 
 
 def refuse_small_levels(layout: Layout, rows: Rows) -> None:

@@ -57,7 +57,8 @@ class Pilot:
 
     def product_kernel(self, proxy: Proxy) -> Kernel:
         """The paper's kernel: a product over the treatment, the covariates and the proxy."""
-        regressors, device = self.regressors, self.machine.device
+        regressors = self.regressors
+        device = self.machine.device
         kernel = self.kernels.on(
             (*regressors.exposures, *regressors.layout.covariates, *proxy.columns), device
         )

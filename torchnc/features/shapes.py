@@ -60,22 +60,31 @@ class Learner:
     which amplifies the noise in any finer ones."""
     COVARIATE = 1.5, 4, 96
     """The same for covariates, which need only as much shape as can confound."""
-    DOSE, LOCAL, DETAIL = (1.2, 8), (0.7, 9), (1.0, 24)
-    """The lengthscales and widths of the dose's features. The detail resolves a twenty-fourth of the rows."""
+
+    # The lengthscales and widths of the dose's features. The detail resolves a twenty-fourth of the rows.
+    DOSE = (1.2, 8)
+    LOCAL = (0.7, 9)
+    DETAIL = (1.0, 24)
+
     INSTRUMENTED = 2.0, 24
     """Instruments blur the dose, so tuning cannot tell a curve from its detail. One Matérn kernel holds both."""
     RAW_DOSE = 9.0
     """A line in the dose's own units is a likely curve, so on an unskewed scale it gets this much variance."""
-    CUSTOM_RANK, CUSTOM_TOLERANCE = 64, 1e-4
-    """For the features of a kernel that the user gave."""
+
+    # For the features of a kernel that the user gave.
+    CUSTOM_RANK = 64
+    CUSTOM_TOLERANCE = 1e-4
+
     FLATTENING = 0.7
     """A Gaussian kernel's variances fall too fast for a bridge with a bend, so interactions take this power."""
     LEAST_RELEVANCE = 0.05
     """Added to each covariate's correlation, since one that is uncorrelated may still be related."""
 
     def dose(self) -> Shapes:
-        column, machine = self.pilot.regressors.layout.treatment, self.pilot.machine
-        line, jump = Family.linear([column], machine.device), NOTHING
+        column = self.pilot.regressors.layout.treatment
+        machine = self.pilot.machine
+        line = Family.linear([column], machine.device)
+        jump = NOTHING
         if jumps_at_zero(column):
             variance = column.zero_share * (1 - column.zero_share)
             jump = Family.of(unexposed(column, machine.device), np.array([variance]))
@@ -111,9 +120,11 @@ class Learner:
         """On normal scores, so that a skewed proxy and its logarithm give nearly one model."""
         lengthscale, each, most = self.PROXY
         found = {column: quantiles for column in columns if (quantiles := self._quantiles(column))}
-        lines, curves = [], [self._custom(columns)]
+        lines = []
+        curves = [self._custom(columns)]
         for column, quantiles in found.items():
-            scores, count = quantiles.normal_scores(), min(each, max(1, most // len(found)))
+            scores = quantiles.normal_scores()
+            count = min(each, max(1, most // len(found)))
             table = quantiles.principal(self._gaussian(column, scores, lengthscale), count, scores, raw=1.0)
             lines.append(self._family(quantiles, scores[:, None]))
             curves.append(self._family(quantiles, table))
@@ -127,10 +138,8 @@ class Learner:
     def covariates(self, columns: Sequence[Column], pairs: int) -> Shapes:
         """Only a covariate that is related to the treatment or the proxies can confound, so those weigh most."""
         lengthscale, each, most = self.COVARIATE
-        line, modifiers = (
-            Family.linear(columns, self.pilot.machine.device),
-            self.pilot.regressors.layout.modifiers,
-        )
+        line = Family.linear(columns, self.pilot.machine.device)
+        modifiers = self.pilot.regressors.layout.modifiers
         scores = self._correlations(line) + self.LEAST_RELEVANCE
         line = replace(line, weights=line.variances * scores)
         by_column = dict(zip(line.sources.tolist(), scores.tolist(), strict=True))
@@ -163,7 +172,8 @@ class Learner:
 
     def _correlations(self, line: Family) -> np.ndarray:
         """Each feature's largest correlation with the treatment or a proxy."""
-        layout, sample = self.pilot.regressors.layout, self.pilot.sample
+        layout = self.pilot.regressors.layout
+        sample = self.pilot.sample
         causes = Linear.of(
             [layout.treatment, *few_levels(layout.nc_treatment + layout.nc_outcome)], sample.device
         )
@@ -186,7 +196,8 @@ class Learner:
 
     def _custom(self, columns: Sequence[Column]) -> Family:
         """The centred principal features of each of the user's kernels on `columns`."""
-        sample, families = self.pilot.sample, []
+        sample = self.pilot.sample
+        families = []
         for kernel in self.pilot.kernels.custom.values():
             covered = tuple(column for column in columns if column.index in kernel.reads)
             if len(covered) == len(kernel.reads):
@@ -227,9 +238,11 @@ class Projected:
 
     @classmethod
     def of(cls, shapes: Shapes, pilot: Pilot) -> "Projected":
-        device, start = pilot.machine.device, pilot.regressors.layout.width + 1
+        device = pilot.machine.device
+        start = pilot.regressors.layout.width + 1
         parts: list[Basis] = [Ones()]
-        scales, stored = [len(pilot.regressors.projected) ** 0.5], {}
+        scales = [len(pilot.regressors.projected) ** 0.5]
+        stored = {}
         for name, scale in cls.SCALES:
             if (family := getattr(shapes, name)).width:
                 columns = Linear.of(range(start, start := start + family.width), device)

@@ -29,7 +29,8 @@ def debiased(workspace: Workspace, plan: Plan, estimand: SetDoses, folds: int, r
     The medians are of the first level and of each contrast with it, since contrasts are what is reported.
     """
     splits = [_split(workspace, plan, estimand, folds, f"folds{repeat or ''}") for repeat in range(repeats)]
-    values, freedom = torch.stack([split[0] for split in splits]), _freedom(workspace, estimand)
+    values = torch.stack([split[0] for split in splits])
+    freedom = _freedom(workspace, estimand)
     if repeats == 1:
         return Estimate(*splits[0], freedom)
     contrasts = values - values[:, :1]
@@ -47,7 +48,8 @@ def debiased(workspace: Workspace, plan: Plan, estimand: SetDoses, folds: int, r
 
 def _freedom(workspace: Workspace, estimand: SetDoses) -> Tensor | None:
     """From the clusters that hold each level. Residuals are out of sample already, so they need no jackknife."""
-    plan, rows = workspace.plan, workspace.samples.whole
+    plan = workspace.plan
+    rows = workspace.samples.whole
     if not plan.layout.clusters:
         return None
     taken = _taken(rows, plan.layout.treatment, estimand)
@@ -70,7 +72,8 @@ def _split(
     The second bridge q is stage 2's representer times the number of rows: the ridge solution of
     E[q h(D, X, W)] = E[h(d, X, W)] for all h. Each fold tunes its own penalties. A cluster stays in one fold.
     """
-    rows, size = workspace.samples.whole, len(estimand.doses)
+    rows = workspace.samples.whole
+    size = len(estimand.doses)
     divisible = not plan.layout.clusters and rows.copies() > rows.count
 
     def held_out(fold: int) -> tuple[Tensor, Tensor]:
@@ -81,24 +84,30 @@ def _split(
             return (copies * (fold + 1) / folds - start).ceil() - (copies * fold / folds - start).ceil()
 
         if divisible:
-            kept, outside = rows.portion(share), rows.portion(lambda block: block[:, COPIES] - share(block))
+            kept = rows.portion(share)
+            outside = rows.portion(lambda block: block[:, COPIES] - share(block))
         else:
-            kept, outside = rows.where(lambda b: share(b) > 0), rows.where(lambda b: share(b) == 0)
+            kept = rows.where(lambda b: share(b) > 0)
+            outside = rows.where(lambda b: share(b) == 0)
         _require_doses(outside, plan.layout.treatment, estimand)
         trained = Workspace.fit(plan, Samples.of(outside, divided=False), workspace.bridge.solver)
-        scores, inside = _scores(trained, estimand), plan.observed(kept)
+        scores = _scores(trained, estimand)
+        inside = plan.observed(kept)
         return sandwich_covariance(inside, scores, plan.layout.clusters, size + 1, 512)
 
     totals, squares = (torch.stack(parts).sum(0) for parts in zip(*map(held_out, range(folds)), strict=True))
-    means, scale = totals[:size] / rows.weight, plan.scale
+    means = totals[:size] / rows.weight
+    scale = plan.scale
     centring = torch.cat([torch.ones_like(means).diag(), -means[:, None]], dim=1) * (scale / rows.weight)
     return plan.origin + scale * means, centring @ squares @ centring.T
 
 
 def _scores(trained: Workspace, estimand: SetDoses) -> BlockFunction:
     """Each row's score at each dose, and a last column of ones by which they are centred later."""
-    effect, bridge = estimand.functional(trained.plan, trained.samples), trained.bridge.second.function
-    second, integrand = trained.representer(effect, anywhere=True).predictor(), effect.integrand(bridge)
+    effect = estimand.functional(trained.plan, trained.samples)
+    bridge = trained.bridge.second.function
+    second = trained.representer(effect, anywhere=True).predictor()
+    integrand = effect.integrand(bridge)
 
     def scores(block: Tensor) -> Tensor:
         weights = effect.rows.weight * second(trained.predicted(block, fitted_rows=False))

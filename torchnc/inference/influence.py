@@ -41,7 +41,8 @@ class Estimate:
 
 def estimate(workspace: Workspace, estimand: Estimand, intervals: bool = True) -> Estimate:
     plan = workspace.plan
-    effect, scale = workspace.functional(estimand), plan.scale
+    effect = workspace.functional(estimand)
+    scale = plan.scale
     values = plan.in_outcome_units(workspace.estimates(effect))
     if not intervals:
         return Estimate(values, None)
@@ -98,7 +99,8 @@ class Influence:
         return paired(self.weights(block), self.workspace.bridge_residuals(block))
 
     def through_average(self, block: Tensor) -> Tensor:
-        deviations, levels = self._averaged(block) - self.centre, self.workspace.group_levels
+        deviations = self._averaged(block) - self.centre
+        levels = self.workspace.group_levels
         deviations = deviations.unflatten(1, (len(self.effect.which), self.workspace.plan.outcome.width))
         deviations = deviations if levels is None else deviations + levels(block)[:, None]
         return (self.effect.point_weights(block)[:, :, None] * deviations).flatten(1)
@@ -110,7 +112,8 @@ class Influence:
 
     def sampling(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """The sum of the influences, the covariance between samples, and the freedom."""
-        plan, own = self.workspace.plan, self.target.population is None
+        plan = self.workspace.plan
+        own = self.target.population is None
         if plan.layout.clusters:
             total, covariance, freedom = self._jackknifed(own)
         else:
@@ -137,8 +140,11 @@ class Influence:
 
     def _jackknifed(self, own: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The total, the covariance and the freedom, from how far leaving out each cluster moves the estimates."""
-        jackknife, size, points = Jackknife.of(self.workspace), len(self.centre), len(self.effect.which)
-        fitted, groups = self.workspace.samples.second.weight, self.rows.groups
+        jackknife = Jackknife.of(self.workspace)
+        size = len(self.centre)
+        points = len(self.effect.which)
+        fitted = self.workspace.samples.second.weight
+        groups = self.rows.groups
         # Within groups only a's deviations count. With very many groups the freedom is large whatever they are.
         few = groups is not None and groups.count * points <= _MOST_GROUP_MEANS
         means = group_means(self.rows, self.weights, self.footprint) if few else None
@@ -156,8 +162,10 @@ class Influence:
                 [bridge, self.through_average(block) if own else torch.zeros_like(bridge), variances]
             )
 
-        total, covariance = self.centre.new_zeros(size), self.centre.new_zeros(size, size)
-        clusters, count = self.workspace.plan.layout.clusters, 2 * (size + points)
+        total = self.centre.new_zeros(size)
+        covariance = self.centre.new_zeros(size, size)
+        clusters = self.workspace.plan.layout.clusters
+        count = 2 * (size + points)
 
         def runs() -> Iterator[Tensor]:
             for start, sums in cluster_sums(self.rows, parts, clusters, count, max(self.footprint, count)):

@@ -44,10 +44,13 @@ class LogRule(IntervalRule):
         return np.exp(values)
 
     def limits(self, estimate: np.ndarray, error: np.ndarray, multiple: np.ndarray) -> tuple[np.ndarray, ...]:
-        (centre, slope), margin = self.forward(estimate), multiple * error
+        (centre, slope) = self.forward(estimate)
+        margin = multiple * error
         reach = np.minimum(margin * slope, _FARTHEST)
-        lower, upper = self.back(centre - reach), self.back(centre + reach)
-        plain, possible = ~(reach < _FARTHEST) & ~np.isnan(margin + estimate), self._possible(estimate)
+        lower = self.back(centre - reach)
+        upper = self.back(centre + reach)
+        plain = ~(reach < _FARTHEST) & ~np.isnan(margin + estimate)
+        possible = self._possible(estimate)
         lower = np.where(plain, np.fmin(lower, self._possible(possible - margin)), lower)
         return lower, np.where(plain, np.fmax(upper, self._possible(possible + margin)), upper)
 
@@ -93,7 +96,8 @@ def largest_deviations(covariance: np.ndarray) -> np.ndarray:
     if not varying.any():
         return np.zeros(1)
     correlations = (covariance[varying][:, varying] / errors[varying]).T / errors[varying]
-    random, step = generator(0, "band"), max(1, _MOST_ENTRIES // len(correlations))
+    random = generator(0, "band")
+    step = max(1, _MOST_ENTRIES // len(correlations))
     sizes = [min(step, _DRAWS - start) for start in range(0, _DRAWS, step)]
     # NumPy's threads spin for a while after their work, and would slow whatever the caller does next.
     with whole_blocks() if len(sizes) == 1 else nullcontext():

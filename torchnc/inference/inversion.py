@@ -8,9 +8,15 @@ from torchnc.core.random import generator
 
 _GRID = 0.25 * np.sinh(np.linspace(-13, 13, 401))
 """In standard errors from the estimate. Beyond its ends, 55,000 away, a set is taken to be unbounded."""
-_STARTS, _ROUNDS, _NARROWINGS, _PARTS = 12, 8, 5, 16
-"""Starting directions of each search, its steps, and how often each limit's bracket is cut into how many parts."""
-_STEPS, _NEIGHBOURS = (1, 0.3, 0.05), (-16, -4, -1, 1, 4, 16)
+
+# Starting directions of each search, its steps, and how often each limit's bracket is cut into how many parts.
+_STARTS = 12
+_ROUNDS = 8
+_NARROWINGS = 5
+_PARTS = 16
+
+_STEPS = (1, 0.3, 0.05)
+_NEIGHBOURS = (-16, -4, -1, 1, 4, 16)
 _MOST_ENTRIES = 2**22
 
 
@@ -55,7 +61,8 @@ class Moments:
         The first guess would be exact if the covariance were a Kronecker product, as it is under equal variances.
         With several coefficients there are local minima, so each point also tries its neighbours' best.
         """
-        count, size = len(distances), self.totals.shape[1]
+        count = len(distances)
+        size = self.totals.shape[1]
         totals = np.tile(self.totals, (count, 1, 1))
         totals[:, 0, 0] -= distances
         starts = np.r_[np.eye(size), generator(0, "robust").standard_normal((_STARTS, size))]

@@ -76,7 +76,8 @@ class Jackknife:
 
     @classmethod
     def _computed(cls, workspace: Workspace) -> "Jackknife":
-        plan, sizes = workspace.plan, cluster_sizes(workspace)
+        plan = workspace.plan
+        sizes = cluster_sizes(workspace)
         terms = [term for term in plan.stage2 if not isinstance(term.parts, Kernel)]
         if not terms or not len(sizes.heavy):
             return cls(sizes, None, torch.ones_like(sizes.heavy, dtype=torch.bool))
@@ -90,9 +91,11 @@ class Jackknife:
 
     def moves(self, effect: Functional, start: int, bridge: Tensor, average: Tensor) -> Tensor:
         """For the clusters from `start`, given the sums of their rows' two kinds of influence, (clusters, points)."""
-        moves, places = bridge + average, self.sizes.heavy - start
+        moves = bridge + average
+        places = self.sizes.heavy - start
         here = (places >= 0) & (places < len(moves))
-        places, shares = places[here], self.sizes.shares[here, None].clamp_max(MOST_LEVERAGE)
+        places = places[here]
+        shares = self.sizes.shares[here, None].clamp_max(MOST_LEVERAGE)
         moves[places] += (average[places] + bridge[places] * self.scaled[here, None]) * shares / (1 - shares)
         if self.corrections is not None:
             changes = effect.of_each(self.corrections).unflatten(1, (len(here), -1))

@@ -79,7 +79,8 @@ class Misfit:
         A flexible bridge can reconcile them by huge slopes in the curves of W that Z hardly predicts. Its residuals
         then swell, and the worse the violation, the less its own test finds.
         """
-        own, plan = cls._measured(workspace, equal_variances), workspace.plan
+        own = cls._measured(workspace, equal_variances)
+        plan = workspace.plan
         noise = min(workspace.bridge.second.tuning.noise.values(), default=math.inf)
         needed = 1 if plan.spec.exposures else degrees(plan.spec.projected)
         strong = plan.strength is not None and plan.strength.strong >= needed
@@ -91,8 +92,10 @@ class Misfit:
 
     @classmethod
     def _measured(cls, workspace: Workspace, equal_variances: bool) -> "Misfit":
-        plan, samples = workspace.plan, workspace.samples
-        machine, sample = samples.first.machine, samples.first.sample(PILOT_ROWS, plan.spec.seed)
+        plan = workspace.plan
+        samples = workspace.samples
+        machine = samples.first.machine
+        sample = samples.first.sample(PILOT_ROWS, plan.spec.seed)
         groups = probes(plan, sample, machine) | {"w": linear_proxies(plan, machine.device)}
         # Any probes are valid. Only Hansen's statistic needs them unrelated to the linear terms on all the rows.
         rows = (
@@ -141,7 +144,9 @@ class Misfit:
         One part is the residuals' own dose-response curve. The other supposes that Z's misfit is as large in the
         direction that the estimate uses, where no test can see it, as in those that were tested.
         """
-        workspace, found, plan = self.workspace, self.found, self.workspace.plan
+        workspace = self.workspace
+        found = self.found
+        plan = self.workspace.plan
         doses = SetDoses(default_grid(plan.layout.treatment, workspace.samples.second, _DOSES))
         influence = Influence(workspace, doses.target, workspace.functional(doses))
         identity = torch.ones_like(influence.centre).diag()
@@ -153,7 +158,8 @@ class Misfit:
         )
         errors = errors.minimum(_MOST_ALLOWED * scatter)
         sample = influence.rows.extend(influence.weights).sample(PILOT_ROWS, plan.spec.seed)
-        weights, shares = sample[:, -len(identity) :] @ contrasts, sample[:, WEIGHT] / sample[:, WEIGHT].sum()
+        weights = sample[:, -len(identity) :] @ contrasts
+        shares = sample[:, WEIGHT] / sample[:, WEIGHT].sum()
 
         def mean_at(code: float) -> Tensor:
             moved = sample.clone()
@@ -184,16 +190,15 @@ class Misfit:
 
     def _spare(self, combination: Tensor) -> Tensor:
         """The directions of some probes that are unrelated to W, whitened."""
-        white, proxies = self.found.whitened(combination), self.found.whitened(self.found.at("w"))
+        white = self.found.whitened(combination)
+        proxies = self.found.whitened(self.found.at("w"))
         turn = torch.linalg.svd(white.T @ self.found.covariance @ proxies)[0]
         return white @ turn[:, proxies.shape[1] :]
 
     def _test(self, combination: Tensor) -> ChiSquare:
         spare = self._spare(combination)
-        moments, inverse = (
-            spare.T @ self.moments,
-            torch.linalg.pinv(spare.T @ self.covariance @ spare, hermitian=True, rtol=1e-10),
-        )
+        moments = spare.T @ self.moments
+        inverse = torch.linalg.pinv(spare.T @ self.covariance @ spare, hermitian=True, rtol=1e-10)
         statistic = self.workspace.samples.whole.machine.processes.agreed(moments @ inverse @ moments)
         return ChiSquare(float(statistic), spare.shape[1])
 

@@ -15,9 +15,12 @@ from torchnc.kernels.fused import side_by_side
 from torchnc.kernels.splines import Quantiles
 from torchnc.plans.plan import Plan
 
-_CURVED_PROXIES, _CROSSED, _CURVED_COVARIATES = 3, 4, 6
-"""Each probe costs a degree of freedom, and so some power: the most columns of Z with curves, features in products,
-and covariates with a square."""
+# Each probe costs a degree of freedom, and so some power: the most columns of Z with curves, features in products,
+# and covariates with a square.
+_CURVED_PROXIES = 3
+_CROSSED = 4
+_CURVED_COVARIATES = 6
+
 MOST_LEVELS = 32
 """Of a column of Z. A robust set costs the cube of their number, and each of them some power."""
 _FARTHEST = 2.5
@@ -61,16 +64,19 @@ def probes(plan: Plan, sample: Tensor, machine: Machine) -> dict[str, Basis]:
     def flags(columns: Sequence[Column]) -> Basis:
         return Linear.of([column for column in few_levels(columns) if column.discrete], machine.device)
 
-    exposures, numbers = plan.spec.exposures, [c for c in plan.spec.instruments if not c.discrete]
+    exposures = plan.spec.exposures
+    numbers = [c for c in plan.spec.instruments if not c.discrete]
     jumps = Stack([unexposed(column, machine.device) for column in exposures if jumps_at_zero(column)])
     covariates = Linear.of(_most_related(plan, host), machine.device)
     parts = [scores(exposures), scores(numbers[:_CURVED_PROXIES]), covariates, jumps]
     parts += [flags(exposures), flags(plan.spec.instruments)]
-    whole, widths = side_by_side(parts, machine.device), [part.width for part in parts]
+    whole = side_by_side(parts, machine.device)
+    widths = [part.width for part in parts]
 
     def monomials(values: Tensor) -> tuple[Tensor, Tensor]:
         d, s, x, jump, dose_flags, z_flags = values.clamp(-_FARTHEST, _FARTHEST).split(widths, dim=1)
-        lead, doses = torch.hstack([s, z_flags])[:, :_CROSSED], torch.hstack([d, dose_flags])[:, :2]
+        lead = torch.hstack([s, z_flags])[:, :_CROSSED]
+        doses = torch.hstack([d, dose_flags])[:, :2]
         pairs = [s[:, i, None] * lead[:, i + 1 :] for i in range(s.shape[1])]
         crossed = [
             (a[:, :, None] * b[:, None]).flatten(1) for a, b in ((doses, lead), (d**2, lead), (doses, s**2))

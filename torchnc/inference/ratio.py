@@ -20,14 +20,17 @@ def ratio_of_means(workspace: Workspace, estimand: Estimand, intervals: bool) ->
     rates = torch.where(times > 0, counts / (unit * times), torch.nan)
     if both.covariance is None:
         return Estimate(rates, None)
-    slopes, size = torch.stack([1 / (unit * times), -rates.nan_to_num() / times], dim=1), len(rates)
+    slopes = torch.stack([1 / (unit * times), -rates.nan_to_num() / times], dim=1)
+    size = len(rates)
     covariance = torch.einsum("ia,iajb,jb->ij", slopes, both.covariance.view(size, 2, size, 2), slopes)
     return Estimate(rates, covariance, None if both.freedom is None else both.freedom[::2])
 
 
 def _with_time(workspace: Workspace) -> Workspace:
     """The second output is the person-time, rescaled to the count's mean so that one origin centres both."""
-    plan, machine, time = workspace.plan, workspace.samples.whole.machine, workspace.plan.kind.divisor
+    plan = workspace.plan
+    machine = workspace.samples.whole.machine
+    time = workspace.plan.kind.divisor
     assert time is not None
     parts = [(basis, torch.hstack([values, 0 * values])) for basis, values in plan.outcome.pairs]
     mean = plan.layout.outcome.centre / plan.scale

@@ -45,9 +45,13 @@ def robust_set(
     influence: Influence, confidence: float, equal_variances: bool, directions: int | None
 ) -> RobustSet:
     """For the second of the influence's two points against the first."""
-    workspace, rows, device = influence.workspace, influence.rows, influence.rows.machine.device
-    plan, contrast = workspace.plan, influence.centre.new_tensor([-1.0, 1.0])
-    proxies, (free, ignored) = linear_proxies(plan, device), _directions(workspace, directions)
+    workspace = influence.workspace
+    rows = influence.rows
+    device = influence.rows.machine.device
+    plan = workspace.plan
+    contrast = influence.centre.new_tensor([-1.0, 1.0])
+    proxies = linear_proxies(plan, device)
+    (free, ignored) = _directions(workspace, directions)
     lines = Expansion.of((proxies, rows.machine.tensor(torch.hstack([free, ignored]))))
 
     def responses(block: Tensor) -> Tensor:
@@ -59,16 +63,22 @@ def robust_set(
         return rows.weight * influence.weights(block) @ contrast[:, None]
 
     # Appended to each block, so that the several uses of a value within one pass share it.
-    both, start = rows.extend(weights, responses), rows.complete(rows.values[:0]).shape[1]
-    a, y = Linear.of([start], device), Linear.of(range(start + 1, start + 2 + lines.width), device)
+    both = rows.extend(weights, responses)
+    start = rows.complete(rows.values[:0]).shape[1]
+    a = Linear.of([start], device)
+    y = Linear.of(range(start + 1, start + 2 + lines.width), device)
     groups = {"a": a, "y": y, "z": linear_instruments(plan, device)}
     found = Partialled.of(exogenous(plan, device), groups, both, plan.layout.clusters)
-    z, noise = found.whitened(found.at("z")), found.without(found.at("y"), found.at("z"))
+    z = found.whitened(found.at("z"))
+    noise = found.without(found.at("y"), found.at("z"))
     # An ignored direction's coefficient is the one that leaves the least noise.
     kept = 1 + free.shape[1]
     noise = torch.hstack([found.without(noise[:, :1], noise[:, kept:]), noise[:, 1:kept]])
-    mixing, overlap = noise[found.places["y"]], z.T @ found.covariance @ found.at("a")
-    proxies_of, mixing, overlap = found.combined(z), rows.machine.tensor(mixing), rows.machine.tensor(overlap)
+    mixing = noise[found.places["y"]]
+    overlap = z.T @ found.covariance @ found.at("a")
+    proxies_of = found.combined(z)
+    mixing = rows.machine.tensor(mixing)
+    overlap = rows.machine.tensor(overlap)
 
     def regressors(block: Tensor) -> Tensor:
         proxy = proxies_of(block)
@@ -78,11 +88,13 @@ def robust_set(
         left = regressors(block)
         return (left.T * block[:, WEIGHT]) @ torch.hstack([y(block) @ mixing, left])
 
-    count, width = 1 + z.shape[1], max(influence.footprint, found.footprint)
+    count = 1 + z.shape[1]
+    width = max(influence.footprint, found.footprint)
     totals, squares = both.sum(sums, width).split([kept, count], dim=1)
     if equal_variances:
         variances = noise.T @ found.covariance @ noise * (rows.weight / (found.spare - z.shape[1]))
-        covariance, clusters = torch.kron(squares.contiguous(), rows.machine.tensor(variances)), float("inf")
+        covariance = torch.kron(squares.contiguous(), rows.machine.tensor(variances))
+        clusters = float("inf")
     else:
         pairs = torch.cartesian_prod(
             *(torch.arange(*ends, device=device) for ends in ((count,), (count, count + kept)))
@@ -110,7 +122,8 @@ def robust_set(
     covariance.diagonal()[:kept] += (_FLOOR * error) ** 2
     critical = _critical(confidence, max(1, count - kept + 1), clusters)
     moments = Moments(totals.cpu().numpy(), covariance.view(count, kept, count, kept).cpu().numpy())
-    estimate, scale = float(contrast @ influence.centre), plan.scale
+    estimate = float(contrast @ influence.centre)
+    scale = plan.scale
     stretches = [(-np.inf, np.inf)] if np.isinf(critical) else moments.accepted(critical, error)
     intervals = tuple((scale * (estimate + low), scale * (estimate + high)) for low, high in stretches)
     return RobustSet(scale * estimate, intervals, free.shape[1], ignored.shape[1])
@@ -121,8 +134,10 @@ def _directions(workspace: Workspace, wanted: int | None) -> tuple[Tensor, Tenso
 
     One that neither Z nor the treatment predicts would make every set unbounded, although nothing leans on it.
     """
-    plan, rows = workspace.plan, workspace.samples.first
-    device, strength = rows.machine.device, plan.strength
+    plan = workspace.plan
+    rows = workspace.samples.first
+    device = rows.machine.device
+    strength = plan.strength
     assert strength is not None
     causes = Linear.of(plan.spec.exposures, device), linear_instruments(plan, device)
     groups = {"w": linear_proxies(plan, device), "d": causes[0], "z": causes[1]}

@@ -204,7 +204,8 @@ class Interaction(Basis):
         return self.left.reads | self.right.reads
 
     def forward(self, rows: Tensor) -> Tensor:
-        left, right = self.left(rows), self.right(rows)
+        left = self.left(rows)
+        right = self.right(rows)
         return (left[:, :, None] * right[:, None, :]).flatten(1)
 
     def split(self, columns: Columns) -> Pairs:
@@ -237,7 +238,8 @@ class Products(Basis):
         return max(self.width, self.left.footprint, self.right.footprint)
 
     def forward(self, rows: Tensor) -> Tensor:
-        left, right = self.left(rows), self.right(rows)
+        left = self.left(rows)
+        right = self.right(rows)
         return columns_of(left, self.left_index) * columns_of(right, self.right_index) * self.scales
 
     def split(self, columns: Columns) -> Pairs:

@@ -42,7 +42,8 @@ class Fourier(Basis):
         def part(inside: bool, offset: Tensor, amplitude: float) -> Fourier:
             phases = []
             for phase in self.phases:
-                basis, frequencies = phase.basis, phase.coefficients
+                basis = phase.basis
+                frequencies = phase.coefficients
                 if isinstance(basis, Linear):
                     kept = [(column in columns) == inside for column in basis.columns]
                     mask = torch.tensor(kept, device=offset.device)
@@ -68,7 +69,8 @@ def fourier_features(
 
     Features come in pairs a quarter turn apart, which makes the stationary factors exact on the diagonal.
     """
-    random, device = generator(seed, "fourier"), sample.device
+    random = generator(seed, "fourier")
+    device = sample.device
     pairs = (count + 1) // 2
     numbers: list[int] = []
     frequencies: list[np.ndarray] = []

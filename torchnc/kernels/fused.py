@@ -138,7 +138,8 @@ def fused(basis: Basis, device: torch.device, movable: bool = False) -> Basis:
         (fused(part, device, movable), values) for part, values in basis.pairs if type(part) not in _FUSABLE
     ]
     if explicit:
-        whole, values = _compiled(tuple(p for p, _ in explicit), device), torch.cat([v for _, v in explicit])
+        whole = _compiled(tuple(p for p, _ in explicit), device)
+        values = torch.cat([v for _, v in explicit])
         merged = values.new_zeros(whole.monomials.width, values.shape[1])
         others.append((whole.monomials, merged.index_add_(0, whole.places, values * whole.scales)))
     return Expansion.of(*others)
@@ -153,7 +154,8 @@ def moments(bases: Iterable[Basis], device: torch.device) -> Callable[[Tensor, T
     """The function from rows and values to each basis's featuresᵀ @ values, one above the other."""
     every = [prepared(basis) for basis in bases]
     explicit = [basis for basis in every if type(basis) in _FUSABLE]
-    whole, widths = side_by_side(explicit, device), [basis.width for basis in explicit]
+    whole = side_by_side(explicit, device)
+    widths = [basis.width for basis in explicit]
 
     def sums(rows: Tensor, values: Tensor) -> Tensor:
         parts = iter(whole.rmatmul(rows, values).split(widths) if explicit else ())
@@ -171,7 +173,8 @@ def _compile(bases: tuple[Basis, ...], device: torch.device) -> Fused:
     factors, scales = _stacked([program.monomials(basis) for basis in bases])
     factors = -np.sort(-np.pad(factors, [(0, 0), (0, 1)]), axis=1)
     keys, places = np.unique(np.c_[-np.count_nonzero(factors, axis=1), factors], axis=0, return_inverse=True)
-    degrees, distinct = -keys[:, 0], keys[:, 1:].T
+    degrees = -keys[:, 0]
+    distinct = keys[:, 1:].T
     parts, numbers = program.primitives(set(distinct.flat), device)
     chosen = distinct[0], distinct[1, degrees > 1], distinct[2 : degrees.max(initial=2), degrees > 2]
     return Fused(
@@ -229,7 +232,8 @@ class _Program:
     def _products(
         self, left: Basis, right: Basis, i: np.ndarray, j: np.ndarray, scales: np.ndarray | float
     ) -> _Monomials:
-        a, b = self.monomials(left), self.monomials(right)
+        a = self.monomials(left)
+        b = self.monomials(right)
         return np.hstack([a[0][i], b[0][j]]), a[1][i] * b[1][j] * scales
 
     def primitives(self, used: set[int], device: torch.device) -> tuple[list[Basis], np.ndarray]:

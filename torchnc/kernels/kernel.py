@@ -200,7 +200,8 @@ class Matern(Affine):
     nu: float
 
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        p, q = self.points(a), self.points(b)
+        p = self.points(a)
+        q = self.points(b)
         norms = p.square().sum(1, keepdim=True) + q.square().sum(1)
         squared = torch.addmm(norms, p, q.T, alpha=-2.0)
         # The square root would blow rounding error up to 1e-8 between equal rows; call that distance 0.
@@ -296,7 +297,8 @@ def columns_of(rows: Tensor, index: Tensor) -> Tensor:
 
 def pick(rows: Tensor, index: Tensor, codes: Tensor) -> Tensor:
     """Columns `index` of `rows`, as a new tensor. The last of them become flags for the levels `codes`."""
-    picked, first_flag = columns_of(rows, index), index.shape[0] - codes.shape[0]
+    picked = columns_of(rows, index)
+    first_flag = index.shape[0] - codes.shape[0]
     if codes.shape[0]:
         flags = picked[:, first_flag:]
         flags.copy_(flags == codes)

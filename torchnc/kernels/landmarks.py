@@ -26,11 +26,14 @@ def pivoted_cholesky(
     `factor[:, places]` is upper triangular.
     """
     random = generator(seed, "landmarks")
-    weights, diagonal = sample[:, WEIGHT], kernel.diagonal(sample)
-    left, floor = diagonal.clone(), max(_ROUNDING, tolerance / 100) * diagonal
+    weights = sample[:, WEIGHT]
+    diagonal = kernel.diagonal(sample)
+    left = diagonal.clone()
+    floor = max(_ROUNDING, tolerance / 100) * diagonal
     factor = sample.new_zeros(min(rank, len(sample)), len(sample))
     places = torch.zeros(len(factor), dtype=torch.long, device=sample.device)
-    enough, count = tolerance * (weights @ diagonal), 0
+    enough = tolerance * (weights @ diagonal)
+    count = 0
     while count < len(factor):
         # The chances are added up on the host, where the sum does not depend on the device's order of work.
         mass, least, limit = on_host(weights * torch.where(left > floor, left, 0.0), floor, enough)
@@ -39,7 +42,8 @@ def pivoted_cholesky(
         draws = on_device(random.random((2, _CANDIDATES)), HOST)
         drawn = torch.searchsorted(mass, draws[0] * mass[-1], right=True).clamp_max_(len(sample) - 1)
         candidates = on_device(drawn, sample.device, torch.long)
-        known, tried = factor[:count, candidates], sample[candidates]
+        known = factor[:count, candidates]
+        tried = sample[candidates]
         (joint,) = on_host(kernel.block(tried, tried) - known.T @ known)
         accepted = _thin(joint, draws[1], least[drawn])[: len(factor) - count]
         if len(accepted) == 0:
@@ -53,7 +57,8 @@ def pivoted_cholesky(
                 known[:, accepted].T, factor[:count], alpha=-1
             )
             added = torch.linalg.solve_triangular(root, columns, upper=False)
-        factor[count : count + len(chosen)], places[count : count + len(chosen)] = added, chosen
+        factor[count : count + len(chosen)] = added
+        places[count : count + len(chosen)] = chosen
         left.sub_(added.square_().sum(0))
         count += len(chosen)
     return places[:count], factor[:count]

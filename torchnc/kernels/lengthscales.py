@@ -18,7 +18,8 @@ def median_distances(sample: Tensor, columns: Sequence[Column]) -> dict[str, flo
     The plain median would be 0 on a flag. Levels are at distance 1, and a column that happens to be
     constant in the sample gets its range.
     """
-    rows, distances = on_host(sample)[0].numpy(), {}
+    rows = on_host(sample)[0].numpy()
+    distances = {}
     for column in columns:
         median = (
             0.0 if column.discrete else column.scale * _median_gap(rows[:, column.index], rows[:, WEIGHT])
@@ -38,17 +39,22 @@ def _median_gap(values: np.ndarray, weights: np.ndarray) -> float:
     def pairs(farthest: np.ndarray) -> float:
         return float(mass @ (below[farthest] - below))
 
-    near, far = np.arange(len(points)), np.full(len(points), len(points) - 1)
-    low, high, half = 0.0, 2 * (points[-1] - points[0]), 0.5 * (1 - 1e-12) * pairs(far)
+    near = np.arange(len(points))
+    far = np.full(len(points), len(points) - 1)
+    low = 0.0
+    high = 2 * (points[-1] - points[0])
+    half = 0.5 * (1 - 1e-12) * pairs(far)
     for _ in range(_HALVINGS):
         if (far - near).sum() <= 2 * len(points):
             break
         middle = (low + high) / 2
         farthest = np.searchsorted(points, points + middle, "right") - 1
         if pairs(farthest) >= half:
-            high, far = middle, farthest
+            high = middle
+            far = farthest
         else:
-            low, near = middle, farthest
+            low = middle
+            near = farthest
     counts = far - near
     left = np.repeat(np.arange(len(points)), counts)
     right = far[left] - (np.arange(len(left)) - (counts.cumsum() - counts)[left])

@@ -35,8 +35,11 @@ class KernelOperator(LinearOperator):
         processes: Processes = ALONE,
     ) -> None:
         super().__init__(rows, kernel=kernel, tile=tile, precision=precision, processes=processes)
-        self.rows, self.kernel, self.tile = rows, kernel, tile
-        self.precision, self.processes = precision, processes
+        self.rows = rows
+        self.kernel = kernel
+        self.tile = tile
+        self.precision = precision
+        self.processes = processes
 
     def type(self, dtype: torch.dtype) -> "KernelOperator":
         return KernelOperator(self.rows.to(dtype), self.kernel, self.tile, self.precision, self.processes)
@@ -76,12 +79,16 @@ class KernelOperator(LinearOperator):
                 key = group * factor.levels + rows[:, factor.column].long()
                 group = torch.unique(key, return_inverse=True)[1]
         group, order = group.sort(stable=True)
-        points, values = rows[order].split(self.tile), rhs[order].split(self.tile)
-        dtype, sums = self.precision or rows.dtype, [torch.zeros_like(part) for part in values]
+        points = rows[order].split(self.tile)
+        values = rhs[order].split(self.tile)
+        dtype = self.precision or rows.dtype
+        sums = [torch.zeros_like(part) for part in values]
         embedded = [self.kernel.embed(part, dtype) for part in points]
 
         def multiply(run: tuple[int, list[int]]) -> list[tuple[int, Tensor]]:
-            j, against, found = run[0], self.kernel.against(points[run[0]], dtype), []
+            j = run[0]
+            against = self.kernel.against(points[run[0]], dtype)
+            found = []
             for i in run[1]:
                 block = against(embedded[i])
                 found.append((i, product(block, values[j])))

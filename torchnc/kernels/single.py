@@ -14,8 +14,10 @@ from torchnc.kernels.kernel import External
 
 _FEWEST_ROWS = 16_384
 """On fewer, making and testing the copy takes about as long as it saves."""
-_TESTED_ROWS, _TOLERANCE = 512, 1e-4
-"""The copy is used if each of its outputs is this close on so many rows. A standard error then moves by less."""
+
+# The copy is used if each of its outputs is this close on so many rows. A standard error then moves by less.
+_TESTED_ROWS = 512
+_TOLERANCE = 1e-4
 
 
 def in_single_precision(function: Basis, rows: Rows, origin: BlockFunction | None = None) -> Basis:
@@ -26,10 +28,8 @@ def in_single_precision(function: Basis, rows: Rows, origin: BlockFunction | Non
         copy = _converted(function)
     except _Unconvertible:
         return function
-    rough, sample = (
-        Computed(lambda block: copy(block.float()).double(), function.width),
-        rows.sample(_TESTED_ROWS, 0),
-    )
+    rough = Computed(lambda block: copy(block.float()).double(), function.width)
+    sample = rows.sample(_TESTED_ROWS, 0)
     exact = function(sample)
     size = (exact if origin is None else exact - origin(sample)).norm(dim=0)
     close = bool(((rough(sample) - exact).norm(dim=0) <= _TOLERANCE * size).all())

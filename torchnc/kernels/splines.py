@@ -59,10 +59,13 @@ class Splines(Basis):
     def of(cls, features: Sequence[tuple[int, np.ndarray, np.ndarray]], device: torch.device) -> Self:
         """From each feature's column, knots and coefficients, (4, pieces)."""
         keys = [(column, knots.tobytes()) for column, knots, _ in features]
-        sets, pieces = list(dict.fromkeys(keys)), max(len(knots) for _, knots, _ in features)
-        knots, coefficients = np.full((len(sets), pieces), np.inf), np.zeros((4, len(features), pieces))
+        sets = list(dict.fromkeys(keys))
+        pieces = max(len(knots) for _, knots, _ in features)
+        knots = np.full((len(sets), pieces), np.inf)
+        coefficients = np.zeros((4, len(features), pieces))
         for place, (key, (_, own, table)) in enumerate(zip(keys, features, strict=True)):
-            knots[sets.index(key), : len(own)], coefficients[:, place, : len(own)] = own, table
+            knots[sets.index(key), : len(own)] = own
+            coefficients[:, place, : len(own)] = table
         return cls(
             on_device([column for column, _ in sets], device, torch.long),
             on_device(knots, device),
@@ -112,7 +115,8 @@ class Quantiles:
         raw, weights = sample[:, [column, WEIGHT]].cpu().numpy().T
         values, inverse = np.unique(raw, return_inverse=True)
         mass = np.bincount(inverse, weights) / weights.sum()
-        ranks, kept = mass.cumsum() - mass / 2, np.arange(len(values))
+        ranks = mass.cumsum() - mass / 2
+        kept = np.arange(len(values))
         if len(values) > len(cls.GRID):
             kept = np.unique(np.r_[np.searchsorted(mass.cumsum(), cls.GRID - 1e-9), kept[-1]])
         nearest = np.searchsorted((kept[1:] + kept[:-1]) / 2, np.arange(len(values)))
@@ -131,7 +135,8 @@ class Quantiles:
 
         Unlike the normal scores it has no sampling wiggles, so a smooth curve stays smooth on it.
         """
-        own, scores = self.standard(self.knots), self.shares * self.normal_scores()
+        own = self.standard(self.knots)
+        scores = self.shares * self.normal_scores()
         places = np.interp([0, 0.05, 0.25, 0.5, 0.75, 0.95, 1], self.ranks, own)
         bent = np.arcsinh((own[:, None, None] - places[:, None]) / 2.0 ** np.arange(-5, 3))
         scales = self.standard(bent.reshape(len(own), -1))
@@ -148,10 +153,8 @@ class Quantiles:
         root = np.sqrt(self.shares)
         known = root[:, None] * (np.zeros(1) if line is None else np.c_[np.ones_like(line), line])
         rest = np.eye(len(root)) - known @ known.T
-        covariance, own = (
-            rest @ (root[:, None] * kernel * root) @ rest,
-            rest @ (root * self.standard(self.knots)),
-        )
+        covariance = rest @ (root[:, None] * kernel * root) @ rest
+        own = rest @ (root * self.standard(self.knots))
         if covariance.trace() < 1e-12:  # A lengthscale far beyond the column's range leaves only rounding.
             return np.zeros((len(root), 0))
         values, vectors = np.linalg.eigh(covariance / covariance.trace() + raw * np.outer(own, own))
@@ -167,10 +170,8 @@ class Quantiles:
         last = len(self.knots) - 1
         low, high = np.searchsorted(self.ranks, [self.TAIL, 1 - self.TAIL])
         points = np.c_[self.knots, table]
-        before, after = (
-            points[0] - points[np.clip(low, 1, last)],
-            points[-1] - points[np.clip(high, 1, last) - 1],
-        )
+        before = points[0] - points[np.clip(low, 1, last)]
+        after = points[-1] - points[np.clip(high, 1, last) - 1]
         points = np.vstack(
             [points[0] + np.outer([2, 1], before), points, points[-1] + np.outer([1, 2], after)]
         )

@@ -27,12 +27,18 @@ _LEAST_PRIORS = {
 }
 # These terms get that share for each column, up to one column for this many rows. A tight prior on a covariate
 # would make it an instrument for W.
-_BY_COLUMN, _ROWS_A_COLUMN = ("proxy", "linear"), 50
+_BY_COLUMN = ("proxy", "linear")
+_ROWS_A_COLUMN = 50
 # Lines in W never fade, so at an extreme dose they extrapolate to values of W that no row has there. Their
 # priors may not grow either, which leaves a strong interaction to the term that fades.
 _FIXED_PRIORS = ("proxy", "slope_by_proxy")
 # The most products in a term. Z gets more than W, since stage 1 is an ordinary regression and is not inverted.
-_W_PAIRS, _Z_PAIRS, _W_PRODUCTS, _Z_PRODUCTS, _COVARIATE_PRODUCTS, _FEW_PRODUCTS = 6, 12, 32, 48, 24, 12
+_W_PAIRS = 6
+_Z_PAIRS = 12
+_W_PRODUCTS = 32
+_Z_PRODUCTS = 48
+_COVARIATE_PRODUCTS = 24
+_FEW_PRODUCTS = 12
 # The dose's line times each line of another role is kept up to this many. Tuning costs the cube of the width.
 _MOST_LINES = 512
 # Products of three columns, and of two covariates, get this share of their term's variance.
@@ -74,18 +80,24 @@ class FlexibleModel(Model):
         return ProxyFeatures((projected.features,))
 
     def terms(self, pilot: Pilot, proxy: Proxy) -> Sequence[Term]:
-        roles, regressors = self._roles(pilot), pilot.regressors
+        roles = self._roles(pilot)
+        regressors = pilot.regressors
         dose = roles.dose if regressors.exposures else Shapes(NOTHING)
         if roles.projected is None or not proxy.smooth:
-            shapes, products = roles.learner.proxy(few_levels(proxy.columns), _Z_PAIRS), _Z_PRODUCTS
+            shapes = roles.learner.proxy(few_levels(proxy.columns), _Z_PAIRS)
+            products = _Z_PRODUCTS
         elif regressors.exposures:
-            shapes, products = roles.projected.shapes, _W_PRODUCTS
+            shapes = roles.projected.shapes
+            products = _W_PRODUCTS
         else:
-            dose, shapes, products = roles.projected.shapes, Shapes(NOTHING), 0
+            dose = roles.projected.shapes
+            shapes = Shapes(NOTHING)
+            products = 0
         families = _families(roles, dose, shapes, products)
         if not regressors.exposures and proxy.smooth:
             # An instrumented dose is in W's place, and a weak instrument must show as width.
-            families["proxy"], families["treatment"] = families["treatment"], ()
+            families["proxy"] = families["treatment"]
+            families["treatment"] = ()
         terms = [INTERCEPT, Term("kernel", pilot.product_kernel(proxy))]
         for name, parts in families.items():
             bases = (*(part.basis for part in parts), *many_levels(proxy.columns if name == "proxy" else ()))
@@ -95,10 +107,13 @@ class FlexibleModel(Model):
 
     def _roles(self, pilot: Pilot) -> _Roles:
         def learn() -> _Roles:
-            regressors, layout, kernels = pilot.regressors, pilot.regressors.layout, pilot.kernels
+            regressors = pilot.regressors
+            layout = pilot.regressors.layout
+            kernels = pilot.kernels
             defaults = self.lengthscales(regressors, kernels.distances)
             learner = Learner(pilot, {name: kernels.lengthscales[name] / defaults[name] for name in defaults})
-            dose, projected = learner.dose(), None
+            dose = learner.dose()
+            projected = None
             if regressors.projected:
                 shapes = learner.proxy(regressors.projected, _W_PAIRS) if regressors.exposures else dose
                 projected = Projected.of(shapes, pilot)
@@ -124,8 +139,10 @@ def _limits(name: str, parts: Sequence[Family], pilot: Pilot) -> tuple[float, fl
 
 def _families(roles: _Roles, dose: Shapes, proxy: Shapes, products: int) -> dict[str, tuple[Family, ...]]:
     """Each explicit term's features."""
-    learner, x = roles.learner, roles.covariates
-    machine, layout = learner.pilot.machine, learner.pilot.regressors.layout
+    learner = roles.learner
+    x = roles.covariates
+    machine = learner.pilot.machine
+    layout = learner.pilot.regressors.layout
     modifiers = [column.index for column in layout.modifiers]
     others, modifier_curves = (
         replace(family, weights=family.weights * (np.isin(family.sources, modifiers) == wanted))

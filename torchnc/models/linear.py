@@ -19,12 +19,17 @@ class LinearModel(Model):
     parametric = True
 
     def terms(self, pilot: Pilot, proxy: Proxy) -> Sequence[Term]:
-        exposures, layout, device = pilot.regressors.exposures, pilot.regressors.layout, pilot.machine.device
-        dose, proxies = Linear.of(exposures, device), proxy.linear(device)
+        exposures = pilot.regressors.exposures
+        layout = pilot.regressors.layout
+        device = pilot.machine.device
+        dose = Linear.of(exposures, device)
+        proxies = proxy.linear(device)
         modified: Basis = Interaction(dose if exposures else proxies[0], Linear.of(layout.modifiers, device))
         if proxy.numbers and (product := self._instrumented_product(pilot)):
-            own, rest = proxy.numbers[: -product.width], proxy.numbers[-product.width :]
-            proxies, modified = (Linear.of(own, device),), Predicted(Linear.of(rest, device), product)
+            own = proxy.numbers[: -product.width]
+            rest = proxy.numbers[-product.width :]
+            proxies = (Linear.of(own, device),)
+            modified = Predicted(Linear.of(rest, device), product)
         return (
             INTERCEPT,
             Term("linear", (dose, *linear(layout.covariates, device)), 0.0),
@@ -33,7 +38,8 @@ class LinearModel(Model):
         )
 
     def proxy_features(self, pilot: Pilot) -> ProxyFeatures:
-        regressors, directions = pilot.regressors, pilot.loadings.shape[1]
+        regressors = pilot.regressors
+        directions = pilot.loadings.shape[1]
         numbers = Linear.of(regressors.projected, pilot.machine.device)
         if directions >= degrees(regressors.projected):
             product = self._instrumented_product(pilot)
@@ -56,7 +62,8 @@ class LinearModel(Model):
 
     def _instrumented_product(self, pilot: Pilot) -> Basis | None:
         """An instrumented treatment times each modifier. Stage 1 must predict the product itself."""
-        layout, device = pilot.regressors.layout, pilot.machine.device
+        layout = pilot.regressors.layout
+        device = pilot.machine.device
         if pilot.regressors.exposures or not layout.modifiers:
             return None
         return Interaction(Linear.of([layout.treatment], device), Linear.of(layout.modifiers, device))

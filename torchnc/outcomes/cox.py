@@ -15,8 +15,10 @@ from torchnc.core.transfers import on_host
 from torchnc.kernels.basis import Basis
 from torchnc.outcomes.censoring import FARTHEST_SCORE
 
-_STEPS, _SETTLED = 60, 0.01
-"""Newton's method stops when a step would gain less log likelihood than this."""
+# Newton's method stops when a step would gain less log likelihood than this.
+_STEPS = 60
+_SETTLED = 0.01
+
 _WIDEST = 3.0
 """It also stops once the log hazard ratios have this standard deviation. A column then all but fixes the time, as
 the date of entry does when a study ends on one date, and the likelihood has no useful peak."""
@@ -63,7 +65,8 @@ class Cox:
         """The hazards, which are 0 where they are not `active`, and the slopes."""
         logs = np.log(np.log1p(self.counts[self.active] / self.spared[self.active]))
         point = np.r_[logs, np.zeros(len(self.penalties))]
-        best, step = -np.inf, np.zeros(1)
+        best = -np.inf
+        step = np.zeros(1)
         for _ in range(_STEPS):
             hazards, slopes = self._parts(point)
             value, proposed, gain = self._newton(hazards, slopes)
@@ -73,7 +76,8 @@ class Cox:
                 continue
             if self.spread(slopes) > _WIDEST:
                 return hazards, slopes
-            best, step = value, proposed
+            best = value
+            step = proposed
             point += step
             if gain < _SETTLED:
                 return self._parts(point)
@@ -82,13 +86,15 @@ class Cox:
         )
 
     def _parts(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        hazards, count = np.zeros(self.counts.shape), self.active.sum()
+        hazards = np.zeros(self.counts.shape)
+        count = self.active.sum()
         hazards[self.active] = np.exp(point[:count].clip(-60, 60))
         return hazards, point[count:].copy()
 
     def _newton(self, hazards: np.ndarray, slopes: np.ndarray) -> tuple[float, np.ndarray, float]:
         """The penalised log likelihood, the step, and what the step is expected to gain."""
-        width, active = len(slopes), self.active
+        width = len(slopes)
+        active = self.active
         sizes = np.cumsum([1, width, (1 + width) ** 2, *[hazards.size * (1 + width)] * 2])
         (sums,) = on_host(self.rows.sum(self._sums(hazards, slopes), width))
         value, gradient, squares, ending, bends, scores = np.split(sums.numpy(), sizes)
@@ -109,10 +115,13 @@ class Cox:
         tensor = self.rows.machine.tensor
         own = tensor(hazards.ravel())
         before = tensor((hazards.cumsum(1) - hazards).ravel())
-        beta, lasting = tensor(slopes), tensor(self.lasting)
+        beta = tensor(slopes)
+        lasting = tensor(self.lasting)
 
         def sums(block: Tensor) -> Tensor:
-            x, places, weights = self.features(block), self.places(block), block[:, WEIGHT]
+            x = self.features(block)
+            places = self.places(block)
+            weights = block[:, WEIGHT]
             ones = torch.hstack([block.new_ones(len(block), 1), x]).contiguous()
             ratio = (x @ beta).clamp(-FARTHEST_SCORE, FARTHEST_SCORE).exp()
             exposure = ratio * before[places]

@@ -97,7 +97,8 @@ class Events(Basis):
 
     def _expected(self, rows: Tensor, gains: Tensor) -> Tensor:
         """The outcomes expected of `gains` people like each row, who join in the middle of each stretch."""
-        steps, ratios = self._steps, self.censoring.hazard_ratios(rows)
+        steps = self._steps
+        ratios = self.censoring.hazard_ratios(rows)
         hazards = (ratios @ steps.hazards).clamp(1e-300, _MOST_HAZARD)
         chances = (ratios * self.causes) @ steps.hazards / hazards * -(-hazards).expm1()
         free = (hazards - hazards.cumsum(1)).clamp_min(-_MOST_HAZARD).exp()

@@ -19,29 +19,45 @@ from torchnc.kernels.splines import Quantiles
 from torchnc.outcomes.censoring import FARTHEST_SCORE, MOST_WEIGHT, Censoring
 from torchnc.outcomes.cox import Cox, later
 
-_CELLS, _PLACES = 1024, 16_384
-"""Treating a cell's times as tied then changes a risk by about a thousandth of itself. With many strata the cells
-are fewer, so that all of theirs fit in the second number."""
-_DOSE_STRATA, _STRATUM_ROWS = 6, 250
-"""A dose with many values is cut into at most this many strata, of at least this many rows."""
-_MOST_FLAGS, _MOST_CURVED, _MOST_PRODUCTS = 256, 24, 32
-"""A pass costs the square of the features: those of levels, columns with curves, and products with the dose."""
+# Treating a cell's times as tied then changes a risk by about a thousandth of itself. With many strata the cells are
+# fewer, so that all of theirs fit in the second number.
+_CELLS = 1024
+_PLACES = 16_384
+
+
+# A dose with many values is cut into at most this many strata, of at least this many rows.
+_DOSE_STRATA = 6
+_STRATUM_ROWS = 250
+
+
+# A pass costs the square of the features: those of levels, columns with curves, and products with the dose.
+_MOST_FLAGS = 256
+_MOST_CURVED = 24
+_MOST_PRODUCTS = 32
+
 _DOSE_CURVES = 5
 _OTHER_CURVES = 3
-_LINE, _LEVEL, _CURVE = 1.0, 4.0, 25.0
-"""Penalties: a log hazard ratio is about ±1 at most for a standard deviation, ±0.5 for one of very many levels,
-and ±0.2 for a curve."""
+
+# Penalties: a log hazard ratio is about ±1 at most for a standard deviation, ±0.5 for one of very many levels, and
+# ±0.2 for a curve.
+_LINE = 1.0
+_LEVEL = 4.0
+_CURVE = 25.0
+
 _WIDEST_SCORE = 1.5
 """The most that the standard deviation of censoring's log hazard ratios may be. Beyond it some kinds of row are
 almost never followed, and weights would rest on a few of them. The model of the events then bridges the gap."""
-_NODES, _ROUNDS = 48, 3
-"""Scores at which rows are counted to set the weights, and Newton's steps for each cell."""
+
+# Scores at which rows are counted to set the weights, and Newton's steps for each cell.
+_NODES = 48
+_ROUNDS = 3
 
 
 def fit_censoring(layout: Layout, rows: Rows, has_proxies: bool, seed: int) -> Censoring:
     """The models given the treatment, the covariates, Z and, if the rows have it, W."""
     assert layout.event is not None
-    machine, (sample,) = rows.machine, on_host(rows.sample(PILOT_ROWS, seed))
+    machine = rows.machine
+    (sample,) = on_host(rows.sample(PILOT_ROWS, seed))
     cuts = _cuts(layout.treatment, sample)
     bounds = _quantiles(sample, layout.outcome.index, min(_CELLS, _PLACES // (len(cuts) + 1)))
     code = layout.event.censored
@@ -164,8 +180,10 @@ class _Fitter:
 
     def events(self, pooled: np.ndarray) -> tuple[Expansion, Tensor]:
         """`Censoring.risks` and `baseline`. Causes that share a cell each leave the others half of it."""
-        model, codes = self.model, np.arange(pooled.shape[2])
-        hazards, parts = np.zeros(pooled.shape[1:]), []
+        model = self.model
+        codes = np.arange(pooled.shape[2])
+        hazards = np.zeros(pooled.shape[1:])
+        parts = []
         for code in codes[codes != model.censored]:
             lasting = np.where(codes == model.censored, 1.0, 0.5 * (codes != code))
             cox = self._cox(pooled, code, lasting)
@@ -237,7 +255,8 @@ def _calibrated(model: Censoring, rows: Rows, sample: Tensor) -> np.ndarray:
     """
     score = fused(model.score, rows.machine.device)
     (scores,) = on_host(score(rows.machine.tensor(sample)).clamp(-FARTHEST_SCORE, FARTHEST_SCORE))
-    low, high = float(scores.min()), float(scores.max())
+    low = float(scores.min())
+    high = float(scores.max())
     step = max(high - low, 1e-9) / (_NODES - 1)
     shape = (model.stratum_count, len(model.bounds), 2, _NODES)
 
@@ -253,10 +272,13 @@ def _calibrated(model: Censoring, rows: Rows, sample: Tensor) -> np.ndarray:
         return counts.index_add_(0, places + 1, upper)
 
     counts = on_host(rows.sum(sums, score.footprint))[0].numpy().reshape(shape)
-    staying, leaving = later(counts.sum(2)), counts[:, :, 1]
-    ratios, most = np.exp(low + step * np.arange(_NODES)), np.log(MOST_WEIGHT)
+    staying = later(counts.sum(2))
+    leaving = counts[:, :, 1]
+    ratios = np.exp(low + step * np.arange(_NODES))
+    most = np.log(MOST_WEIGHT)
     active = (leaving.sum(2) > 0) & (staying.sum(2) > 0)
-    increments, cumulative = np.zeros(active.shape), np.zeros((len(active), 1))
+    increments = np.zeros(active.shape)
+    cumulative = np.zeros((len(active), 1))
     for cell in np.flatnonzero(active.any(0)):
         some = active[:, cell]
         weights = np.exp(np.minimum(cumulative[some] * ratios, most))

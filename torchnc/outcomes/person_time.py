@@ -18,7 +18,8 @@ def as_rates(table: Tensor, layout: Layout, processes: Processes) -> Tensor:
     """The rows that are fitted. Their outcome is the count that the mean person-time would give."""
     if layout.rates is None:
         return table
-    count, time = layout.outcome, layout.person_time
+    count = layout.outcome
+    time = layout.person_time
     assert time is not None
     values = table.clone()
     times = _times(values, layout)

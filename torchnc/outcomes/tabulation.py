@@ -19,12 +19,15 @@ _CHANCE_MATCHES = 5.0
 _PEOPLE_PER_EVENT = 5.0
 """Cells do not say how many people they hold. Too few widen an interval a little, and the Poisson noise is the
 same however many there are."""
-_MOST_LEVELS, _FEWEST_SPARE, _ROUNDS = 50, 5, 25
+_MOST_LEVELS = 50
+_FEWEST_SPARE = 5
+_ROUNDS = 25
 
 
 def rates_of(table: Tensor, layout: Layout, machine: Machine) -> Rates:
     """For a table in its own order. Rows that cannot be shown to be cells count as independent units."""
-    count, time = layout.outcome, layout.person_time
+    count = layout.outcome
+    time = layout.person_time
     assert time is not None
     if layout.clusters or count.high <= 1:
         return Rates()

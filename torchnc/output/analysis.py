@@ -76,7 +76,9 @@ class Analysis:
         `more` are further exhibits, by their files' stem: each a title and what makes it. `announce` is told as
         each step begins. Without it there is a progress bar.
         """
-        study, options, gate = answers.study, answers.options, answers.gate
+        study = answers.study
+        options = answers.options
+        gate = answers.gate
         table = study.table
         analysis = cls(
             table.roles,
@@ -110,10 +112,12 @@ class Analysis:
         return analysis
 
     def _steps(self, answers: Answers, more: Mapping[str, tuple[str, Callable[[], Exhibit]]]) -> list[_Step]:
-        study, options = answers.study, answers.options
+        study = answers.study
+        options = answers.options
 
         def main() -> None:
-            self.headline, self.exhibits["curve"] = answers.headline(), answers.curve()
+            self.headline = answers.headline()
+            self.exhibits["curve"] = answers.curve()
             if len(answers.whole) > 1:
                 self.exhibits["contrasts"] = answers.contrasts()
 
@@ -122,7 +126,8 @@ class Analysis:
             if options.checks:
                 self.checks = answers.gate.checks(study.check())
             if "contrasts" in self.exhibits:
-                self.robust, self.tipping_points = answers.robust_contrasts(), answers.tipping_points()
+                self.robust = answers.robust_contrasts()
+                self.tipping_points = answers.tipping_points()
                 self.headline = self.headline and replace(self.headline, robust=self.robust)
 
         def compare() -> None:
@@ -161,7 +166,9 @@ class Analysis:
 def _settings(study: Study, people: Baseline) -> dict[str, Any]:
     """A lengthscale is a spread, so it is withheld with its column's."""
     withheld = {line.column for line in people.lines if line.cells[0].sd is None and line.level is None}
-    spec, machine, solver = study.workspace.plan.spec, study.machine, study.solver
+    spec = study.workspace.plan.spec
+    machine = study.machine
+    solver = study.solver
     options: dict[str, Any] = asdict(solver) if is_dataclass(solver) else {}
     settings = {
         "model": spec.model.name,

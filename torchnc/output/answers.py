@@ -118,7 +118,8 @@ class Answers:
 
     def robust_contrasts(self) -> list[RobustContrast]:
         """Those asked for or, by default, some if the proxies are weak."""
-        asked, workspace = self.options.robust, self.study.workspace
+        asked = self.options.robust
+        workspace = self.study.workspace
         if asked is None:
             asked = WeakProxyWarning in cautions(workspace).values() and not self.study.robust_obstacle()
         return [self.study.robust_contrast(*pair) for pair in self._pairs(asked, _ROBUST_DOSES)]
@@ -139,7 +140,8 @@ class Answers:
         """Doses with the reference: those asked for, or a few of the report's that are supported if any is."""
         if not asked:
             return []
-        reference, curve = self._reference(Effect(), self.levels), self.levels
+        reference = self._reference(Effect(), self.levels)
+        curve = self.levels
         if asked is not True:
             curve = self.gate.curve(self.study.dose_response(asked["doses"], intervals=False), {})
         others = np.array([self._code(dose) != self._code(reference) for dose in curve.doses])
@@ -152,7 +154,10 @@ class Answers:
 
     def effect(self, effect: Effect) -> dict[str, Exhibit]:
         """The effect's exhibits, by the ending of their files' names."""
-        study, who, settings, doses = self.study, effect.who, effect.settings, self._grid(effect)
+        study = self.study
+        who = effect.who
+        settings = effect.settings
+        doses = self._grid(effect)
         curves: Curve | Curves
         if (asked := when(effect)) and effect.kind != "survival":
             other = replace(self, study=study.at(**asked))
@@ -180,7 +185,8 @@ class Answers:
             curves = _each(
                 curves, lambda _, x: self._scaled(self.gate.curve(x, who, cause=effect.cause), effect)
             )
-        (title, caption), names = _KINDS[effect.kind], self.options.names
+        (title, caption) = _KINDS[effect.kind]
+        names = self.options.names
         exhibit = Exhibit(effect.title or title, curves)
         first = exhibit.first
         whom = renamed(first.label, names).removesuffix(", debiased")
@@ -204,14 +210,16 @@ class Answers:
         how = "divided by" if curves.between_subgroups == "ratio" else "less"
         levels = zip(curves.modifiers, base if isinstance(base, tuple) else (base,), strict=True)
         against = ", ".join(captions.value_name(curves, *pair, names) for pair in levels)
-        caption, gaps = f"Each subgroup's estimate above, {how} that for {against}.", curves.differences(base)
+        caption = f"Each subgroup's estimate above, {how} that for {against}."
+        gaps = curves.differences(base)
         title = f"{exhibit.title}: between subgroups"
         between = Exhibit(title, gaps, caption, curves.heterogeneity())
         return {"": exhibit, "-differences": between}
 
     def alternative(self, other: Study, question: Effect) -> Exhibit:
         """Another study's curve, beside this one's if both have the same outcome and treatment."""
-        ours, theirs = self.study.table.roles, other.table.roles
+        ours = self.study.table.roles
+        theirs = other.table.roles
         if ours.treatment == theirs.treatment:
             default = self.levels.doses.tolist()[0]
             reference = default if self.options.reference is None else self.options.reference
@@ -240,7 +248,8 @@ class Answers:
         return replace(exhibit, caption=self._measured(exhibit.first))
 
     def _over(self, effect: Effect) -> Curve:
-        study, scale = self.study, effect.scale or self.options.scale
+        study = self.study
+        scale = effect.scale or self.options.scale
         column = modifier(study.table, effect.settings["modifier"])
         values = effect.settings.get("values") or self.gate.grid(column)
         contrast = (
@@ -266,10 +275,8 @@ class Answers:
 
     def _reference(self, effect: Effect, curve: Curve) -> Any:
         """The reference dose as the curve spells it. By default it is the first."""
-        reference, doses = (
-            self.options.reference if effect.reference is None else effect.reference,
-            curve.doses,
-        )
+        reference = self.options.reference if effect.reference is None else effect.reference
+        doses = curve.doses
         found = [d for d in doses.tolist() if reference is None or self._code(d) == self._code(reference)]
         if not found and effect.kind != "over":
             raise Withheld(f"The estimate at the reference, {spelt(reference)}, may not be shown.")
@@ -309,7 +316,8 @@ def _each(curves: Curve | Curves, change: Callable[[str, Curve], Curve]) -> Any:
     """`change` applied to a curve, or to each of several by name. Of several, one that is withheld is left out."""
     if isinstance(curves, Curve):
         return change("", curves)
-    kept, refusals = {}, {}
+    kept = {}
+    refusals = {}
     for name, curve in curves.items():
         try:
             kept[name] = change(name, curve)

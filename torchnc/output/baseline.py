@@ -17,8 +17,10 @@ from torchnc.output.gate import Gate
 from torchnc.tables import Table, encode_value
 from torchnc.tables.names import flag_name
 
-MOST_GROUPS, MOST_LEVELS = 6, 8
-"""As many columns, and levels of one column, as a printed table has room for."""
+# As many columns, and levels of one column, as a printed table has room for.
+MOST_GROUPS = 6
+MOST_LEVELS = 8
+
 OTHER = "(other levels)"
 _SKEWED = 1.0
 """The usual mark of a highly skewed column."""
@@ -82,7 +84,9 @@ class _Groups:
 
 def baseline(gate: Gate, doses: list[Any]) -> Baseline:
     """Every process must call it, and only once the report's results have passed the `gate`."""
-    table, people, cells = gate.study.table, gate.people, gate.cells
+    table = gate.study.table
+    people = gate.people
+    cells = gate.cells
     layout = table.layout
     names, edges = _groups(people, layout.treatment, doses, cells)
     groups = _Groups(people, people.cut(layout.treatment, edges) if names else None)
@@ -130,7 +134,8 @@ def _levels(column: Column, groups: _Groups, allowed: np.ndarray, cells: SmallCe
         return np.stack([divided.count(), divided.weigh()], axis=-1)
 
     both = groups.each(sums)
-    counts, totals = both[:, 0], both[:, 1].sum(0).clip(1e-300)
+    counts = both[:, 0]
+    totals = both[:, 1].sum(0).clip(1e-300)
     rare = np.zeros(len(counts), bool)
     rare[np.argsort(-counts[:, 0], kind="stable")[MOST_LEVELS:]] = len(counts) > MOST_LEVELS + 1
     pooled = cells.concealed(counts[:, :1], rare)
@@ -207,7 +212,8 @@ def _difference(means: np.ndarray, variances: np.ndarray) -> float | None:
     """Of the second group from the first, in pooled standard deviations. Of more groups, the largest."""
     if len(means) < 3:
         return None
-    gaps, spreads = means[1:] - means[1:, None], np.sqrt((variances[1:] + variances[1:, None]) / 2)
+    gaps = means[1:] - means[1:, None]
+    spreads = np.sqrt((variances[1:] + variances[1:, None]) / 2)
     sizes = np.divide(gaps, spreads, out=np.where(np.abs(gaps) > SLACK, np.nan, 0.0), where=spreads > SLACK)
     return round(float(sizes[0, 1] if len(means) == 3 else sizes.max()), 2)
 
@@ -223,7 +229,8 @@ def _coarse(value: float, column: Column) -> float:
 
 def kept_and_dropped(table: Table, shown: Baseline, cells: SmallCells) -> pd.DataFrame:
     """Means or shares among the rows kept and those dropped for missing values. Suppressed ones are NaN."""
-    dropped, frame = incomplete_rows(table), table.comparison_frame()
+    dropped = incomplete_rows(table)
+    frame = table.comparison_frame()
     columns = {column.name: column for column in table.layout.columns}
     public = {
         (line.column, line.level)
@@ -235,7 +242,8 @@ def kept_and_dropped(table: Table, shown: Baseline, cells: SmallCells) -> pd.Dat
         public |= {(treatment.name, level) for level in (*treatment.levels, f"{treatment.high:g}")}
     records = []
     for name, lines in frame.groupby("column", sort=False) if not cells.small(dropped) else ():
-        column, total = columns[name], int(lines["dropped_rows"].iloc[0])
+        column = columns[name]
+        total = int(lines["dropped_rows"].iloc[0])
         flag = column.discrete and not column.categorical
         if flag:
             lines = lines.assign(level=f"{column.high:g}")

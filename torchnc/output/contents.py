@@ -64,7 +64,8 @@ class Contents:
 
     @property
     def title(self) -> str:
-        roles, names = self.first.roles, self.options.names
+        roles = self.first.roles
+        names = self.options.names
         treatment, outcome = (names.get(name, name) for name in (roles.treatment, roles.subject))
         return self.options.title or f"Effect of {treatment} on {outcome}"
 
@@ -84,7 +85,8 @@ class Contents:
     @cached_property
     def grids(self) -> dict[str, dict[str, Grid]]:
         """The tables as they are printed, by the stem of their CSV file and then by subgroup."""
-        names, analyses = self.options.names, self.analyses.items()
+        names = self.options.names
+        analyses = self.analyses.items()
         return {
             "main-result": {subgroup: x.headline.grid for subgroup, x in analyses if x.headline},
             "baseline": {subgroup: baseline_grid(x.baseline, names) for subgroup, x in analyses},

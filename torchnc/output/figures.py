@@ -22,11 +22,17 @@ from torchnc.results.curve import Curve
 from torchnc.results.drawing import PLAIN, Key, draw_legend, quantity, short
 from torchnc.results.forest import Forest
 
-_DOTS_PER_INCH, _ACROSS = 200, 3
-_MOST_LINES, _FOREST_DOSES, _MOST_ROWS = 4, 3, 120
-"""More lines could not be told apart, so they become a forest plot at a few doses, unless it would have more rows."""
+_DOTS_PER_INCH = 200
+_ACROSS = 3
+
+# More lines could not be told apart, so they become a forest plot at a few doses, unless it would have more rows.
+_MOST_LINES = 4
+_FOREST_DOSES = 3
+_MOST_ROWS = 120
+
 _REFERENCES = ("reference", "reference_subgroup")
-_POINTS, _AXIS_WIDTH = 9, 0.7
+_POINTS = 9
+_AXIS_WIDTH = 0.7
 
 
 def figure_files(panels: Mapping[str, Exhibit], names: Names) -> dict[str, bytes]:
@@ -129,13 +135,15 @@ def _forest(curves: dict[tuple[str, str], Curve], names: Names) -> Forest | None
 
 def _panels(curves: Mapping[str, Mapping[str, Curve]], names: Names, label: str) -> Figure:
     across = 2 if len(curves) == 4 else min(len(curves), _ACROSS)
-    down, width = math.ceil(len(curves) / across), (6.5, 7.5, 9.0)[across - 1]
+    down = math.ceil(len(curves) / across)
+    width = (6.5, 7.5, 9.0)[across - 1]
     drawn = Figure(figsize=(width, down * (3.5 if across == 1 else 2.9)), layout="constrained")
     # A line has one colour in every panel, whichever lines a panel lacks.
     order = list(dict.fromkeys(name for found in curves.values() for name in plots.line_names(found, names)))
     key = Key()
     for place, (subgroup, found) in enumerate(curves.items()):
-        ax, first = drawn.add_subplot(down, across, place + 1), next(iter(found.values()))
+        ax = drawn.add_subplot(down, across, place + 1)
+        first = next(iter(found.values()))
         key |= plots.draw_lines(ax, found, names, order=order, distribution=not plots.has_levels(first))
         ax.set_title(short(subgroup, 36), fontsize=10, **PLAIN)
         ax.set_xlabel(short(captions.column_name(first, first.axis, names)), **PLAIN)

@@ -36,7 +36,8 @@ def shown_flows(flows: Sequence[Sequence[Step]], cells: SmallCells) -> list[list
     in_no_group = flows[0][parting - 1].left - sum(flow[parting].left for flow in flows) if parting else 0
     result = []
     for flow, mine in zip(flows, own, strict=True):
-        steps, below = [], 0
+        steps = []
+        below = 0
         for place, step in reversed(list(enumerate(flow))):
             within = sum(own) - mine + small(in_no_group) if place == parting else small(step.removed)
             steps.append(ShownStep(step.label, shown(step.removed, within), shown(step.left, below)))

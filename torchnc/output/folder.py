@@ -18,7 +18,9 @@ from filelock import FileLock
 
 from torchnc.core.errors import DataError
 
-MANIFEST, _WORK, _LOCK = ".torchnc-files.json", ".torchnc-writing", ".torchnc-lock"
+MANIFEST = ".torchnc-files.json"
+_WORK = ".torchnc-writing"
+_LOCK = ".torchnc-lock"
 _NAME = re.compile(r"[a-z0-9][a-z0-9.-]*")
 
 Content = bytes | Callable[[Path], object]

@@ -260,7 +260,8 @@ class Gate:
 
     def _passing(self, curve: Curve, who: Who, moments: list[Moment], observed: bool) -> np.ndarray:
         """Marks the points whose groups pass. `observed` figures add up, so a subgroup has all or none."""
-        modifiers, subgroups = self._modifiers(who), self._subgroups(curve, who)
+        modifiers = self._modifiers(who)
+        subgroups = self._subgroups(curve, who)
         if observed:
             failing = _any(self._withheld(modifiers, self._cuts, moments, True), -1)[subgroups]
         else:
@@ -296,7 +297,8 @@ class Gate:
         return _any(self.cells.small(np.array(counts)), 0)
 
     def _few_changed(self, who: Who, rules: Mapping[str, Any]) -> np.ndarray:
-        dose, groups = self.treatment, self.people
+        dose = self.treatment
+        groups = self.people
         for column in self._modifiers(who):
             groups = groups.cut(column, between_values(column))
         if ranges := self._taken(who):

@@ -56,12 +56,16 @@ def footnotes(rows: Sequence[Sequence[str]]) -> list[str]:
 
 def exhibit_grid(exhibit: Exhibit, names: Names) -> Grid:
     """One curve has a row for each point. Several have a column each or, at a single point, a row."""
-    first, curves, digits = exhibit.first, exhibit.curves, Digits.of(exhibit.own)
-    keys, share = list(first.points), f"{100 * first.confidence:g}%"
+    first = exhibit.first
+    curves = exhibit.curves
+    digits = Digits.of(exhibit.own)
+    keys = list(first.points)
+    share = f"{100 * first.confidence:g}%"
     if isinstance(curves, Curves):
         parts = {captions.capital(captions.method_name(name, names)): curve for name, curve in curves.items()}
     elif curves.trend:
-        doses, keys = dict.fromkeys(curves.doses[~captions.references(curves)].tolist()), keys[:-1]
+        doses = dict.fromkeys(curves.doses[~captions.references(curves)].tolist())
+        keys = keys[:-1]
         parts = {
             captions.value_name(curves, "dose", dose, names): curves.take(
                 np.flatnonzero(curves.doses == dose)
@@ -84,7 +88,8 @@ def exhibit_grid(exhibit: Exhibit, names: Names) -> Grid:
     }
     estimated = [point for point in shown if any(rows.get(point) for rows in found.values())]
     labels = [captions.column_name(first, column, names) for column in keys]
-    estimate, notes = ", ".join(filter(None, ["Estimate", captions.unit(first)])) + f" ({share} CI)", []
+    estimate = ", ".join(filter(None, ["Estimate", captions.unit(first)])) + f" ({share} CI)"
+    notes = []
 
     def cell(name: str, point: Any) -> str:
         row = found[name].get(point)
@@ -97,16 +102,19 @@ def exhibit_grid(exhibit: Exhibit, names: Names) -> Grid:
         )
 
     if "" in found:
-        head, rows = [estimate], [[*map(spelt, point), cell("", point)] for point in shown]
+        head = [estimate]
+        rows = [[*map(spelt, point), cell("", point)] for point in shown]
         if len(estimated) > 1:
             head.append(f"{share} band")
             for texts, row in zip(rows, map(found[""].get, shown), strict=True):
                 texts.append(digits.span(row.band_lower, row.band_upper) if row else "")
     elif len(estimated) == 1 and isinstance(curves, Curves):
-        labels, head = [captions.capital(curves.key.replace("_", " ")), *labels], [estimate]
+        labels = [captions.capital(curves.key.replace("_", " ")), *labels]
+        head = [estimate]
         rows = [[name, *map(spelt, estimated[0]), cell(name, estimated[0])] for name in found]
     else:
-        head, bracket = list(found), "\n(" if len(found) > 3 else " ("
+        head = list(found)
+        bracket = "\n(" if len(found) > 3 else " ("
         rows = [
             [*map(spelt, point), *(cell(name, point).replace(" (", bracket) for name in found)]
             for point in shown
@@ -118,10 +126,8 @@ def exhibit_grid(exhibit: Exhibit, names: Names) -> Grid:
 
 def robust_grid(contrasts: Sequence[RobustContrast], differences: Curve, names: Names) -> Grid:
     """The sets are printed as the report's other `differences` are."""
-    digits, unit = (
-        Digits.of(differences),
-        f", {captions.unit(differences)}" * captions.is_percent(differences),
-    )
+    digits = Digits.of(differences)
+    unit = f", {captions.unit(differences)}" * captions.is_percent(differences)
     rows = [[spelt(x.dose), spelt(x.reference), digits(x.estimate), x.worded(digits)] for x in contrasts]
     head = [captions.column_name(differences, "dose", names), "Against", f"Difference{unit}", "95% set"]
     notes = ["The set is approximate."] * contrasts[0].approximate + [
@@ -139,7 +145,8 @@ def flow_grid(steps: Sequence[ShownStep]) -> Grid:
 
 def baseline_grid(people: Baseline, names: Names) -> Grid:
     groups = [f"{renamed(name, names)}\n(n = {size:,})" for name, size in people.groups]
-    rows, compared = [], len(groups) > 1
+    rows = []
+    compared = len(groups) > 1
     for before, line in zip((None, *people.lines), people.lines, strict=False):
         name = "" if before and before.column == line.column else names.get(line.column, line.column)
         first = line.cells[0]

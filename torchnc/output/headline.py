@@ -41,7 +41,8 @@ class Headline:
         """Without a `reference` there are no contrasts."""
         own = np.flatnonzero([dose == reference for dose in levels.doses])
         levels = levels.take(np.union1d(thinned(levels, _MOST_DOSES), own))
-        curves, positive = {"level": levels}, gate.study.table.layout.outcome.low >= 0
+        curves = {"level": levels}
+        positive = gate.study.table.layout.outcome.low >= 0
         with collecting():  # A ratio without limits says so in its cell.
             for asked in dict.fromkeys(["difference", *["ratio"] * positive, scale]) if len(own) else ():
                 with suppress(DataError):
@@ -54,7 +55,8 @@ class Headline:
         levels, *contrasts = self.curves.values()
         own = captions.references(contrasts[0]) if contrasts else np.zeros(len(levels), bool)
         place = int(np.lexsort((-levels.nearby_rows, ~levels.supported, own))[0])
-        digits, share = Digits.of(levels), f"{100 * levels.confidence:g}% CI"
+        digits = Digits.of(levels)
+        share = f"{100 * levels.confidence:g}% CI"
 
         def level(place: int) -> str:
             dose = captions.value_name(levels, "dose", levels.doses.tolist()[place], self.names)
@@ -88,7 +90,8 @@ class Headline:
 
     @property
     def grid(self) -> Grid:
-        levels, near = self.curves["level"], "" if self.exact else " near the dose"
+        levels = self.curves["level"]
+        near = "" if self.exact else " near the dose"
         head = [
             captions.column_name(levels, "dose", self.names),
             *(name.title() + near for name in self.counts),

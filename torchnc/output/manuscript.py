@@ -51,12 +51,15 @@ def word_bytes(title: str, sections: Sections, grids: Sequence[Grid]) -> bytes:
         document.add_heading(_printable(heading), 2)
         document.add_paragraph(_printable(text))
     small = document.styles.add_style("Table text", 1)
-    small.font.size, small.paragraph_format.space_after = Pt(9), Pt(1)
+    small.font.size = Pt(9)
+    small.paragraph_format.space_after = Pt(1)
     figures = document.styles.add_style("Table figures", 1)
-    figures.base_style, figures.paragraph_format.alignment = small, WD_ALIGN_PARAGRAPH.RIGHT
+    figures.base_style = small
+    figures.paragraph_format.alignment = WD_ALIGN_PARAGRAPH.RIGHT
     for grid in grids:
         document.add_heading(_printable(grid.title), 2)
-        table, lines = document.add_table(0, len(grid.head), "Table Grid"), [grid.head, *grid.rows]
+        table = document.add_table(0, len(grid.head), "Table Grid")
+        lines = [grid.head, *grid.rows]
         for column, width in zip(table.columns, _widths(lines), strict=True):
             column.width = Inches(width)
         for texts in lines:
@@ -65,7 +68,8 @@ def word_bytes(title: str, sections: Sections, grids: Sequence[Grid]) -> bytes:
                 # Setting a style by its object searches every style, which is most of the time on a long table.
                 cell.paragraphs[0]._p.style = (small if place < grid.labels else figures).style_id
         document.add_paragraph(_printable(grid.note), small)
-    written, undated = io.BytesIO(), io.BytesIO()
+    written = io.BytesIO()
+    undated = io.BytesIO()
     document.save(written)
     with zipfile.ZipFile(written) as source, zipfile.ZipFile(undated, "w") as target:
         for name in source.namelist():

@@ -16,7 +16,8 @@ _MOST_LISTED = 25
 
 def glossary(study: Study, methods: Sequence[str]) -> dict[str, str]:
     """What each of `Study.compare`'s curves is."""
-    roles, spec = study.table.roles, study.workspace.plan.spec
+    roles = study.table.roles
+    spec = study.workspace.plan.spec
     instrumental = spec.method == "instrumental"
     tools = "the instruments" if instrumental else "the negative controls"
     usual = "A regression adjusted for the covariates only. It assumes that nothing unmeasured confounds."
@@ -62,7 +63,9 @@ def _listed(columns: Sequence[str | None], names: Names) -> str:
 
 
 def _design(study: Study, options: Options) -> str:
-    roles, names, method = study.table.roles, options.names, study.workspace.plan.spec.method
+    roles = study.table.roles
+    names = options.names
+    method = study.workspace.plan.spec.method
     covariates = roles.covariates + (roles.nc_treatment + roles.nc_outcome) * (method == "adjusted")
     measured = (
         _listed(covariates, names) if len(covariates) <= _MOST_LISTED else f"{len(covariates)} covariates"
@@ -70,7 +73,8 @@ def _design(study: Study, options: Options) -> str:
     outcome, treatment = (_listed([name], names) for name in (roles.subject, roles.treatment))
     start = f"We estimated the effect of {treatment} on {outcome}, "
     start += f"adjusting for {measured}." if covariates else "with no covariates."
-    z, w = _listed(roles.nc_treatment, names), _listed(roles.nc_outcome, names)
+    z = _listed(roles.nc_treatment, names)
+    w = _listed(roles.nc_outcome, names)
     goal = f"To allow for unmeasured confounding{f' by {options.confounder}' * bool(options.confounder)}, we used"
     if method == "adjusted":
         where = " within the groups" * bool(roles.within)
@@ -92,7 +96,8 @@ def _outcome(study: Study, options: Options) -> str:
 
 
 def _model(study: Study, _: Options) -> str:
-    spec, solver = study.workspace.plan.spec, study.solver
+    spec = study.workspace.plan.spec
+    solver = study.solver
     stages = (
         "The outcome model was" if spec.method == "adjusted" else "The model had two stages, each fitted as"
     )
@@ -124,7 +129,9 @@ def _model(study: Study, _: Options) -> str:
 
 
 def _sampling(study: Study, options: Options) -> str:
-    roles, samples, names = study.table.roles, study.workspace.samples, options.names
+    roles = study.table.roles
+    samples = study.workspace.samples
+    names = options.names
     words = [
         template.format(_listed([column], names))
         for template, column in (

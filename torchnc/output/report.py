@@ -23,7 +23,10 @@ from torchnc.output.page import page_bytes
 from torchnc.output.tidy import csv_bytes, json_bytes
 from torchnc.study.study import Study
 
-PAGE, RESULTS, WORD, LATEX = "report.html", "results.json", "manuscript.docx", "manuscript.tex"
+PAGE = "report.html"
+RESULTS = "results.json"
+WORD = "manuscript.docx"
+LATEX = "manuscript.tex"
 MAX_SUBGROUPS = 60
 """Each is a fit, and a panel of every figure. This allows one for each US state."""
 _TURN = threading.RLock()
@@ -64,7 +67,9 @@ def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[s
     )
     if not 0 < len(studies) <= MAX_SUBGROUPS or not all(isinstance(s, Study) for s in studies.values()):
         raise DataError(f"A report needs a Study, or a dictionary of 1 to {MAX_SUBGROUPS} of them.")
-    first, asked, target = next(iter(studies.values())), checked(Options, options), Path(folder)
+    first = next(iter(studies.values()))
+    asked = checked(Options, options)
+    target = Path(folder)
     if len({(one.table.roles, one.workspace.plan.spec.method) for one in studies.values()}) > 1:
         raise DataError("The studies differ in their roles or method. Write a report for each.")
     asked.check(first.table.roles, timed=not any(one.workspace.plan.kind.unasked for one in studies.values()))

@@ -79,7 +79,8 @@ class Partialled:
     ) -> "Partialled":
         """Regress each group of values on a constant and the `controls`."""
         design = Design.of([Term("controls", (Ones(), *(basis for basis in controls if basis.width)))])
-        machine, width = rows.machine, sum(design.widths)
+        machine = rows.machine
+        width = sum(design.widths)
         values = side_by_side(groups.values(), machine.device)
         (gram,) = for_solving(
             within_groups(gram_matrix(design, rows, values)[0], design, rows, values).div_(rows.weight)
@@ -97,7 +98,9 @@ class Partialled:
             [f is widest for f in design.features for _ in range(f.width)], gram.device, torch.bool
         )
         factor = Ridge.of(gram[:width, :width], wide, diagonal=True).factor(gram.new_zeros(width))
-        coefficients, places, start = factor.solve(gram[:width, width:]), {}, 0
+        coefficients = factor.solve(gram[:width, width:])
+        places = {}
+        start = 0
         for name, basis in groups.items():
             places[name] = slice(start, start := start + basis.width)
         (covariance,) = on_host(gram[width:, width:] - gram[width:, :width] @ coefficients)
@@ -136,7 +139,8 @@ class Partialled:
     def canonical(self, left: Tensor, right: Tensor, given: Tensor) -> Canonical:
         a, b = (self.whitened(self.without(side, given)) for side in (left, right))
         turn, correlations, rotation = torch.linalg.svd(a.T @ self.covariance @ b)
-        (p, q), count = (a.shape[1], b.shape[1]), len(correlations)
+        (p, q) = (a.shape[1], b.shape[1])
+        count = len(correlations)
         spare = max(self.spare - self.whitened(given).shape[1] - p, 0.0)
         squares = correlations.square().clamp_max(1 - 1e-12)
         # Keep only the right side's own values, without the regression on `given` that whitening brought in.

@@ -35,7 +35,9 @@ class Strength:
     weak_p_value: float | None = None
     """Of the test that the treatment is unrelated to those directions. None if that was not tested."""
 
-    CLEARLY, PROBABLY, MOST = 0.001, 0.1, 0.5
+    CLEARLY = 0.001
+    PROBABLY = 0.1
+    MOST = 0.5
 
     @property
     def leans_on_weak(self) -> bool:
@@ -74,8 +76,12 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
     Also refuses a treatment that the covariates determine. `rows` are those of stage 1. A `parametric`
     model cannot use curved features, so they are not tested.
     """
-    device, z, w = rows.machine.device, regressors.instruments, regressors.projected
-    layout, exposures, two_stages = regressors.layout, regressors.exposures, regressors.method != "adjusted"
+    device = rows.machine.device
+    z = regressors.instruments
+    w = regressors.projected
+    layout = regressors.layout
+    exposures = regressors.exposures
+    two_stages = regressors.method != "adjusted"
     curved = two_stages and not parametric
 
     def bends(columns: Sequence[Column], products: bool = False) -> Basis:
@@ -101,7 +107,8 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
         f"Use fewer columns{f' or group the levels of {most.name!r}' * most.categorical}, or raise memory_budget.",
     )
     found = Partialled.of(linear(controls, device), groups, rows, layout.clusters)
-    at, spare = found.at, rows.weight - 1 - degrees(controls)
+    at = found.at
+    spare = rows.weight - 1 - degrees(controls)
     if parametric and spare <= degrees((*exposures, *z)):
         raise TooFewRowsError(
             f"Too few rows: the linear model has more coefficients than the {rows.weight:,.0f} rows can fit. "
@@ -117,7 +124,8 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
     if not two_stages:
         return None, found.covariance[:0, :0]
     given = ("d",) if exposures else ()
-    plain, tied = found.canonical(at("z"), at("w"), at(*given)), found.canonical(at(*given), at("w"), at())
+    plain = found.canonical(at("z"), at("w"), at(*given))
+    tied = found.canonical(at(*given), at("w"), at())
     bent = (
         found.canonical(at("z", "bent_z"), at("w", "bent_w"), at(*given, "bent_d", "bent_x"))
         if curved
@@ -144,12 +152,15 @@ def _weak_association(found: Partialled, plain: Canonical, curved: bool) -> tupl
     def strong(canonical: Canonical) -> int:
         return sum(direction.f_statistic >= STRONG_F for direction in canonical.directions)
 
-    at, count = found.at, strong(plain)
-    firm, weak = plain.loadings[:, :count], plain.loadings[:, count:]
+    at = found.at
+    count = strong(plain)
+    firm = plain.loadings[:, :count]
+    weak = plain.loadings[:, count:]
     information = [plain.predictors * direction.f_statistic for direction in plain.directions[:count]]
     if curved and weak.shape[1]:
         bent = found.canonical(at("z", "bent_z"), weak, at("d", "bent_d", "bent_x"))
-        firm, weak = torch.hstack([firm, bent.loadings[:, : strong(bent)]]), bent.loadings[:, strong(bent) :]
+        firm = torch.hstack([firm, bent.loadings[:, : strong(bent)]])
+        weak = bent.loadings[:, strong(bent) :]
         information += [
             bent.predictors * direction.f_statistic for direction in bent.directions[: strong(bent)]
         ]

@@ -31,7 +31,8 @@ class Digits:
 
         Where that is very large, estimates get one more digit. A ratio has at least two decimals.
         """
-        known, size = curve.std_error > 1e-9 * np.abs(curve.estimate), 100 ** is_percent(curve)
+        known = curve.std_error > 1e-9 * np.abs(curve.estimate)
+        size = 100 ** is_percent(curve)
         if not known.any():
             return cls(is_percent(curve), 3)
         error = size * np.median(curve.std_error[known])
@@ -93,7 +94,8 @@ def column_name(curve: Estimates, column: str, names: Names) -> str:
 
 def measure(curve: Estimates, names: Names) -> str:
     """What the curve's levels are, as in "risk of death"."""
-    outcome, own = column_name(curve, curve.outcome, names), renamed(curve.measure, names)
+    outcome = column_name(curve, curve.outcome, names)
+    own = renamed(curve.measure, names)
     if not own:
         return curve.quantity.phrase.format(outcome)
     return own if curve.trend or Name(curve.outcome) in parts_of(curve.measure) else f"{own} ({outcome})"

@@ -173,17 +173,16 @@ class Curve(Estimates):
         """
         several = self.scale == "level" and self.points["dose"].nunique() > 1
         gaps = (self.versus(self.doses[0]) if several else self).differences()
-        error, (gap, slope) = gaps.std_error, gaps.rule.forward(gaps.estimate)
+        error = gaps.std_error
+        (gap, slope) = gaps.rule.forward(gaps.estimate)
         if np.isnan(error).all():
             raise DataError("This curve has no intervals. Ask for it with intervals=True.")
         varying = (error > 1e-9 * np.nanmax(self.std_error)) & ~np.isnan(gap)
         varying &= True if gaps.unclear is None else ~gaps.unclear
         if not varying.any():
             return Heterogeneity(0.0, 1.0)
-        sizes, freedom = (
-            np.abs(gap / np.where(varying, slope * error, 1))[varying],
-            gaps.degrees_of_freedom[varying],
-        )
+        sizes = np.abs(gap / np.where(varying, slope * error, 1))[varying]
+        freedom = gaps.degrees_of_freedom[varying]
         tails = stdtr(np.minimum(freedom, 1e12), -sizes)
         normal = float(np.where(np.isinf(freedom), sizes, -ndtri(tails)).max())
         draws = gaps.take(np.flatnonzero(varying))._deviations
@@ -287,7 +286,8 @@ class Curve(Estimates):
         rest = [tuple(row) for row in self.points.drop(columns=list(values)).to_numpy(dtype=object)]
         bases = {rest[place]: place for place in np.flatnonzero(self._matches(values))}
         base = np.array([bases[key] for key in rest])
-        divisors, (low, high) = self.estimate[base], SCALES[scale].divisor or (-np.inf, np.inf)
+        divisors = self.estimate[base]
+        (low, high) = SCALES[scale].divisor or (-np.inf, np.inf)
         # A curve over time starts from 0, which must not cost it the later times.
         void = ((divisors <= low) | (divisors >= high)) & bool(self.trend)
         found = SCALES[scale].contrast(self.estimate, np.where(void, 0.5, divisors))

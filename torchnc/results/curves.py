@@ -133,7 +133,8 @@ def pool(curves: Iterable[Curve]) -> Curve:
     given = list(curves)
     if len(given) < 2 or not all(isinstance(curve, Curve) for curve in given):
         raise DataError("Pooling needs a Curve from each of at least two imputed tables.")
-    first, count = given[0], len(given)
+    first = given[0]
+    count = len(given)
 
     def question(curve: Curve) -> tuple[Any, ...]:
         grid = curve.points.to_numpy(dtype=object).tolist()

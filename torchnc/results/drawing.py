@@ -22,10 +22,13 @@ DASHES = ("-", (0, (5, 2)), (0, (5, 1.5, 1, 1.5)), (0, (2, 1.2)), (0, (9, 2)))
 MARKERS = "osD^vP"
 GREY = "#666666"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-UNSUPPORTED, INVALID = "Little support in the data", "Risk outside [0, 1]"
+UNSUPPORTED = "Little support in the data"
+INVALID = "Risk outside [0, 1]"
 CROSS: dict[str, Any] = {"marker": "x", "color": "black", "markersize": 8, "linestyle": "none", "zorder": 4}
-_MOST_MARKERS, _STRIP = 20, 0.12
-"""More markers would hide their line. The distribution takes this share of the plot's height."""
+
+# More markers would hide their line. The distribution takes this share of the plot's height.
+_MOST_MARKERS = 20
+_STRIP = 0.12
 
 Key = dict[str, Artist]
 """A legend's entries."""
@@ -86,7 +89,8 @@ def log_limits(values: np.ndarray) -> tuple[float, float]:
 
 def draw_estimates(ax: Axes, x: np.ndarray, rows: pd.DataFrame, style: dict[str, Any], key: Key) -> Line2D:
     """One curve's line and markers. Unsupported doses are hollow, and impossible risks are crossed."""
-    y, lacking = rows["estimate"].to_numpy(), ~rows["supported"].to_numpy(bool)
+    y = rows["estimate"].to_numpy()
+    lacking = ~rows["supported"].to_numpy(bool)
     dense = len(x) > _MOST_MARKERS and style["linestyle"] != "none"
     drawn: dict[str, Any] = (
         {"linewidth": 1.6, "markersize": 4.5, "zorder": 3} | style | ({"marker": ""} if dense else {})
@@ -111,7 +115,8 @@ def draw_interval(
 ) -> Artist | None:
     """The pointwise `"interval"` or the simultaneous `"band"`. Returns its legend mark, if it has width."""
     prefix = "band_" if kind == "band" else ""
-    low, high = rows[f"{prefix}lower"].to_numpy(), rows[f"{prefix}upper"].to_numpy()
+    low = rows[f"{prefix}lower"].to_numpy()
+    high = rows[f"{prefix}upper"].to_numpy()
     if not (high > low).any():
         return None
     if as_bars:

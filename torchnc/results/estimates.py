@@ -14,15 +14,14 @@ from torchnc.inference.intervals import IntervalRule, largest_deviations
 from torchnc.outcomes.quantity import MEAN, Quantity
 
 COLUMNS = ("dose", "estimate", "std_error", "lower", "upper", "band_lower", "band_upper", "supported")
-RISK_FLAG, TIME = "valid_risk", "time"
+RISK_FLAG = "valid_risk"
+TIME = "time"
 
 
 def monotone(values: np.ndarray, points: pd.DataFrame, trend: int) -> np.ndarray:
     """The nearest values that never fall over time if `trend` is 1, and never rise if it is −1."""
-    fitted, lines = (
-        values.copy(),
-        points.groupby([name for name in points if name != TIME], sort=False).indices,
-    )
+    fitted = values.copy()
+    lines = points.groupby([name for name in points if name != TIME], sort=False).indices
     for places in lines.values():
         places = places[np.argsort(points[TIME].to_numpy()[places], kind="stable")]
         if len(known := places[np.isfinite(values[places])]):

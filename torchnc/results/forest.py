@@ -16,8 +16,10 @@ from torchnc.results.drawing import GREY, PLAIN, Key, short
 from torchnc.results.estimates import RISK_FLAG, Estimates
 from torchnc.results.scales import SCALES
 
-_WIDTH, _ROW, _MARGINS = 6.5, 0.27, 1.1
-"""In inches."""
+# In inches.
+_WIDTH = 6.5
+_ROW = 0.27
+_MARGINS = 1.1
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ class Forest:
         cls, curves: Mapping[tuple[str, str], Estimates], names: Names, truth: np.ndarray | None = None
     ) -> "Forest":
         """`curves` are by panel and by name. A reference is no estimate, so it has no row."""
-        first, rows = next(iter(curves.values())), []
+        first = next(iter(curves.values()))
+        rows = []
         for (panel, name), curve in curves.items():
             known = truth if truth is not None and curve is first else np.full(len(curve), np.nan)
             points = curve.points.to_dict("records")
@@ -80,7 +83,9 @@ class Forest:
 
     def draw(self, ax: Axes, interval: bool = True, band: bool = False, **style: Any) -> Key:
         """Returns the legend's entries, which explain any mark that is not the usual one."""
-        lines, digits, key = self.lines, Digits.of(self.first), Key()
+        lines = self.lines
+        digits = Digits.of(self.first)
+        key = Key()
         # A method or a subgroup has one colour under every heading. Doses all have the same.
         labels = list(dict.fromkeys(label for label, row in lines if row and self.varying != [0]))
         share = f"{100 * self.first.confidence:g}%"
@@ -89,7 +94,8 @@ class Forest:
         for y, (label, row) in enumerate(lines):
             if row is None:
                 continue
-            found, look = row.values, drawing.look(labels.index(label) if labels else 0)
+            found = row.values
+            look = drawing.look(labels.index(label) if labels else 0)
             dot: dict[str, Any] = (
                 look
                 | {"marker": "s", "markersize": 5.5, "linestyle": "none"}

@@ -23,8 +23,11 @@ from torchnc.results.scales import SCALES
 
 AnyCurve = TypeVar("AnyCurve", bound=Estimates)
 Series = list[tuple[str, pd.DataFrame]]
-_MOST_SHADED, _MOST_IN_LEGEND, _MOST_TICKS = 4, 24, 30
-"""More bands, names or ticks than these overlap until none can be read."""
+
+# More bands, names or ticks than these overlap until none can be read.
+_MOST_SHADED = 4
+_MOST_IN_LEGEND = 24
+_MOST_TICKS = 30
 
 
 def plot_curve(curve: Estimates, ax: Axes | None = None, **style: Any) -> Axes:
@@ -73,13 +76,15 @@ def _plot(
     **style: Any,
 ) -> Axes:
     require_choice("kind", kind, ("curve", "forest"))
-    first, names = next(iter(curves.values())), names or {}
+    first = next(iter(curves.values()))
+    names = names or {}
     truth = None if truth is None else _truth(first, truth)
     if kind == "forest":
         forest = Forest.of({("", name): curve for name, curve in curves.items()}, names, truth)
         ax = _new_axes(forest.size) if ax is None else ax
         style = {key: x for key, x in style.items() if key != "distribution" and x is not None}
-        key, labels = forest.draw(ax, **style), (forest.quantity, "")
+        key = forest.draw(ax, **style)
+        labels = (forest.quantity, "")
     else:
         ax = _new_axes((6.5, 4.2)) if ax is None else ax
         key = draw_lines(ax, curves, names, truth, **style)
@@ -116,7 +121,8 @@ def draw_lines(
     ]
     truths = [] if truth is None else _series("truth", first, first.points.assign(estimate=truth), names)
     levels = _levels(first, series)
-    named, marks = drawing.legend_entries(ax), Key()
+    named = drawing.legend_entries(ax)
+    marks = Key()
     drawn = sum(found.get_gid() == "estimate" for found in ax.lines)
     wanted = {"band": band, "interval": len(series) == 1 or bool(levels) if interval is None else interval}
     share = f"{100 * first.confidence:g}%"
@@ -191,7 +197,8 @@ def _numeric(values: pd.Series) -> bool:
 
 def _levels(curve: Estimates, series: Series) -> list[Any]:
     """The axis's levels if nothing lies between them, and otherwise none."""
-    values, spread = pd.concat([rows[curve.axis] for _, rows in series]), curve.distribution
+    values = pd.concat([rows[curve.axis] for _, rows in series])
+    spread = curve.distribution
     listed = list(dict.fromkeys(values.tolist()))
     # A distribution is indexed by floats exactly when its column holds numbers.
     coded = spread is not None and spread.index.dtype.kind != "f"
@@ -206,18 +213,18 @@ def _positions(values: pd.Series, levels: list[Any]) -> np.ndarray:
 def _distribution(ax: Axes, counts: pd.Series, levels: list[Any]) -> Key:
     if levels:
         found = dict(counts.items())
-        x, heights, width = (
-            np.arange(len(levels)),
-            np.array([found.get(v, 0) for v in levels]),
-            min(0.3, len(levels) / 12),
-        )
+        x = np.arange(len(levels))
+        heights = np.array([found.get(v, 0) for v in levels])
+        width = min(0.3, len(levels) / 12)
     else:
-        (low, high), x = ax.dataLim.intervalx, counts.index.to_numpy(float)
+        (low, high) = ax.dataLim.intervalx
+        x = counts.index.to_numpy(float)
         inside = (
             (x >= low - 0.03 * (high - low)) & (x <= high + 0.03 * (high - low)) & (counts.to_numpy() > 0)
         )
         width = float(np.clip(0.85 * np.diff(x).min(initial=np.inf), (high - low) / 200, (high - low) / 25))
-        x, heights = x[inside], counts.to_numpy()[inside]
+        x = x[inside]
+        heights = counts.to_numpy()[inside]
     mark = drawing.draw_distribution(ax, x, heights, width)
     return {} if mark is None else {"Distribution in the sample": mark}
 

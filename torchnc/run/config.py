@@ -180,7 +180,8 @@ def _check_fit(keywords: dict[str, Any]) -> None:
 
 def _alternative(place: int, given: dict[str, Any], main: dict[str, Any]) -> Alternative:
     changed = {key: value for key, value in given.items() if key in _FIT}
-    keywords, without = main | changed, given.get("without", [])
+    keywords = main | changed
+    without = given.get("without", [])
     with naming(f"alternatives[{place}]"):
         if not changed and not without:
             raise DataError("It changes nothing. Give `without`, or a keyword such as outcome.")

@@ -60,7 +60,8 @@ def check_device(device: str, rows: int) -> Iterator[Check]:
 
 
 def _timed(solver: Solver, rows: int, device: str, precision: str) -> tuple[float, Curve]:
-    sample, start = registry(rows), time.perf_counter()
+    sample = registry(rows)
+    start = time.perf_counter()
     study = fit(sample.data, **sample.roles, solver=solver, device=device, precision=precision)
     curve = study.dose_response(sample.doses)
     return time.perf_counter() - start, curve

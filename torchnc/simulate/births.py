@@ -57,10 +57,8 @@ def registry(n: int = 73_834, seed: int = 0, nonsmokers: bool = False) -> Simula
 def halving_effect() -> float:
     """The change in smokers' mean birth weight if each smoked half as much, from a million of them."""
     data, income = _births(10**6, np.random.default_rng(0), False)
-    dose, slope = (
-        data["cigarettes"].to_numpy(float),
-        1.5 * income - 2 * np.tanh((data["age"].to_numpy() - 25) / 5),
-    )
+    dose = data["cigarettes"].to_numpy(float)
+    slope = 1.5 * income - 2 * np.tanh((data["age"].to_numpy() - 25) / 5)
     return float(np.mean(_dose_effect(dose / 2, False) - _dose_effect(dose, False) - slope * dose / 2))
 
 
@@ -79,13 +77,16 @@ def _births(n: int, random: np.random.Generator, nonsmokers: bool) -> tuple[pd.D
 
     age = rounded(25, 5, 14, 45)
     a = (age - 25) / 5
-    married, trimester = flag(logistic(0.3 + 0.6 * a)), random.choice(3, n, p=_TRIMESTERS)
-    visits, gain = rounded(11.5 - 2.5 * trimester, 3, 0, 30), rounded(30, 12, 0, 90)
+    married = flag(logistic(0.3 + 0.6 * a))
+    trimester = random.choice(3, n, p=_TRIMESTERS)
+    visits = rounded(11.5 - 2.5 * trimester, 3, 0, 30)
+    gain = rounded(30, 12, 0, 90)
     county = random.choice(67, n, p=_COUNTIES)
     flags = {name: flag(chance) for name, (chance, _) in _FLAGS.items()}
     income = _INCOME_RANGE * random.uniform(-1, 1, n) + 0.3 * (married - 0.5) + 0.15 * np.cos(county)
     education = rounded(12 + 1.3 * income + 0.3 * a, 1, 6, 17)
-    order, male = 1 + random.binomial(5, 0.36 - 0.15 * income + 0.05 * np.tanh(a)), flag(0.51)
+    order = 1 + random.binomial(5, 0.36 - 0.15 * income + 0.05 * np.tanh(a))
+    male = flag(0.51)
     habit = random.normal(-0.55 * income - 0.08 * (education - 12) + 0.15 * a + 0.3 * flags["alcohol"], 0.75)
     dose = _CIGARETTES[np.searchsorted(_PERCENT.cumsum()[:-1], 100 * ndtr(habit))]
     if nonsmokers:
@@ -130,8 +131,10 @@ def _population_means() -> tuple[float, float]:
 
     ages, by_age = rounded(25, 5, 14, 45)
     gains, by_gain = rounded(30, 12, 0, 90)
-    a, counties = (ages - 25) / 5, np.arange(67)
-    married, bend = by_age @ logistic(0.3 + 0.6 * a), by_age @ np.tanh(a)
+    a = (ages - 25) / 5
+    counties = np.arange(67)
+    married = by_age @ logistic(0.3 + 0.6 * a)
+    bend = by_age @ np.tanh(a)
     income = 0.3 * (married - 0.5) + 0.15 * _COUNTIES @ np.cos(counties)
     visits = sum(p * np.dot(*rounded(11.5 - 2.5 * t, 3, 0, 30)) for t, p in enumerate(_TRIMESTERS))
     level = (

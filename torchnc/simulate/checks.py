@@ -18,13 +18,15 @@ def _bend(doses: np.ndarray) -> np.ndarray:
 
 def additive(n: int = 2000, seed: int = 0, cluster_size: int = 1) -> Simulation:
     """A bent curve under linear confounding. Rows of a cluster share half the variance of U, D's noise and Y's."""
-    random, clusters = np.random.default_rng(seed), np.arange(n) // cluster_size
+    random = np.random.default_rng(seed)
+    clusters = np.arange(n) // cluster_size
 
     def shared() -> np.ndarray:
         return (random.standard_normal(n) + random.standard_normal(n)[clusters]) / np.sqrt(2)
 
     u = shared()
-    z, w = random.normal(u, 1), random.normal(u, 1)
+    z = random.normal(u, 1)
+    w = random.normal(u, 1)
     d = u + 0.3 * z + shared()
     data = pd.DataFrame({"y": _bend(d) + 2 * u + shared(), "d": d, "z": z, "w": w, "cluster": clusters})
     return Simulation(data, _PROXIES | ({"cluster": "cluster"} if cluster_size > 1 else {}), _GRID, _bend)
@@ -33,8 +35,11 @@ def additive(n: int = 2000, seed: int = 0, cluster_size: int = 1) -> Simulation:
 def binary(n: int = 2000, seed: int = 0) -> Simulation:
     """A text treatment whose effect is 1 in group a and 2 in group b. `truth` takes `given={"group": ...}`."""
     random = np.random.default_rng(seed)
-    u, x, second = random.standard_normal(n), random.standard_normal(n), random.random(n) < 0.4
-    z, w = random.normal(u + 0.3 * x, 1), random.normal(u - 0.3 * x, 1)
+    u = random.standard_normal(n)
+    x = random.standard_normal(n)
+    second = random.random(n) < 0.4
+    z = random.normal(u + 0.3 * x, 1)
+    w = random.normal(u - 0.3 * x, 1)
     treated = random.random(n) < logistic(0.8 * u + 0.4 * x + 0.2 * z)
     y = random.normal(treated * (1 + second + 0.5 * x + 0.3 * u) + 2 * u + np.sin(x), 1)
     labels = {"d": np.where(treated, "treated", "control"), "group": np.where(second, "b", "a")}
@@ -51,7 +56,9 @@ def binary(n: int = 2000, seed: int = 0) -> Simulation:
 def instrumented(n: int = 2000, seed: int = 0) -> Simulation:
     """The bent curve with an instrument instead of proxies. Its roles are keywords for `fit_iv`."""
     random = np.random.default_rng(seed)
-    u, x, z = random.standard_normal(n), random.standard_normal(n), random.uniform(-3, 3, n)
+    u = random.standard_normal(n)
+    x = random.standard_normal(n)
+    z = random.uniform(-3, 3, n)
     d = random.normal(z + 0.7 * u + 0.3 * x, 0.3)
     data = pd.DataFrame({"y": random.normal(_bend(d) + u + np.sin(x), 0.5), "d": d, "z": z, "x": x})
     roles = {"outcome": "y", "treatment": "d", "instruments": ["z"], "covariates": ["x"]}
@@ -65,10 +72,13 @@ def weak(n: int = 2000, seed: int = 0, strength: float = 3.0, instrument: bool =
     # The variance of what Z predicts is 2 for the dose, and 1.5 for W once the dose is known.
     if instrument:
         d = random.normal(np.sqrt(2 * strength / n) * z + u + 0.3 * x, 1)
-        columns, roles = {"d": d, "z": z}, {"outcome": "y", "treatment": "d", "instruments": ["z"]}
+        columns = {"d": d, "z": z}
+        roles = {"outcome": "y", "treatment": "d", "instruments": ["z"]}
     else:
-        d, w = random.normal(u + 0.3 * x, 1), random.normal(u, 1)
-        columns, roles = {"d": d, "z": z + np.sqrt(6 * strength / n) * u, "w": w}, _PROXIES
+        d = random.normal(u + 0.3 * x, 1)
+        w = random.normal(u, 1)
+        columns = {"d": d, "z": z + np.sqrt(6 * strength / n) * u, "w": w}
+        roles = _PROXIES
     data = pd.DataFrame({"y": random.normal(d + 2 * u + x, 1), **columns, "x": x})
     return Simulation(data, roles | {"covariates": ["x"]}, (0.0, 1.0), lambda doses: doses)
 
@@ -87,7 +97,8 @@ def clustered(
     a flag that whole clusters share. With `noise_proxies`, Z and W are unrelated noise that varies only between
     clusters.
     """
-    random, shares = np.random.default_rng(seed), 1 / np.arange(1, clusters + 1)
+    random = np.random.default_rng(seed)
+    shares = 1 / np.arange(1, clusters + 1)
     if largest is not None:
         shares = np.r_[largest, np.full(clusters - 1, (1 - largest) / (clusters - 1))]
     cluster = np.searchsorted(np.cumsum(shares / shares.sum()), (np.arange(n) + 0.5) / n)

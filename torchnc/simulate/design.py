@@ -26,7 +26,8 @@ class Simulation:
 
     def with_noise(self, count: int, seed: int = 0) -> "Simulation":
         """The same rows with `count` more covariates that affect nothing: coin flips and normals in turn."""
-        random, n = np.random.default_rng([seed, count]), len(self.data)
+        random = np.random.default_rng([seed, count])
+        n = len(self.data)
         noise = {
             f"noise{place + 1}": random.standard_normal(n) if place % 2 else 1.0 * (random.random(n) < 0.5)
             for place in range(count)

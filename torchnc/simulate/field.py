@@ -71,11 +71,14 @@ def demand(n: int = 2000, seed: int = 0, noise_covariates: int = 0) -> Simulatio
 
     random = np.random.default_rng(seed)
     u = random.uniform(0, 10, n)
-    z1, z2 = random.normal(2 * np.sin(np.pi * u / 5), 1), random.normal(2 * np.cos(np.pi * u / 5), 1)
-    w, d = random.normal(45 + 7 * g(u), 1), random.normal(35 + (z1 + 3) * g(u) + z2, 1)
+    z1 = random.normal(2 * np.sin(np.pi * u / 5), 1)
+    z2 = random.normal(2 * np.cos(np.pi * u / 5), 1)
+    w = random.normal(45 + 7 * g(u), 1)
+    d = random.normal(35 + (z1 + 3) * g(u) + z2, 1)
 
     def curve(doses: np.ndarray) -> np.ndarray:
-        level, noise = g(midpoints(0, 10, 2000))[:, None], midpoints(-6, 6, 240)
+        level = g(midpoints(0, 10, 2000))[:, None]
+        noise = midpoints(-6, 6, 240)
         chance = np.exp(-0.5 * noise**2) / np.exp(-0.5 * noise**2).sum()
         return np.array([(sales(dose, 45 + 7 * level + noise, level) @ chance).mean() for dose in doses])
 
@@ -91,7 +94,9 @@ def cate(n: int = 2000, seed: int = 0) -> Simulation:
         return centre + random.uniform(-reach, reach, n)
 
     v = random.uniform(-0.5, 0.5, n)
-    u1, u2, u3 = near(1 + 2 * v, 0.5), near(1 + 2 * v, 0.5), near((v - 1) ** 2, 0.5)
+    u1 = near(1 + 2 * v, 0.5)
+    u2 = near(1 + 2 * v, 0.5)
+    u3 = near((v - 1) ** 2, 0.5)
     d = 1.0 * (random.random(n) < logistic((v + u1 + u2 + u3) / 2))
     columns = {
         "y": d * random.normal(v * u1 * u2 * u3, 0.25),

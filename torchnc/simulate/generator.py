@@ -111,7 +111,8 @@ class _Equations:
                 scores.append(record(f"{letter}{j + 1}", latent, form))
             return scores
 
-        z, both = proxies("z", ()), proxies("w", (2,))
+        z = proxies("z", ())
+        both = proxies("w", (2,))
         pull = sum(
             choices.signed(0.4, 0.8)
             * self._standard(f"pull {j}", v + choices.signed(0, 1) * choices.shape()(v))
@@ -149,7 +150,9 @@ class _Equations:
             level = level + choices.chance(0.5) * choices.signed(0.1, 0.5) * x[0] * np.tanh(w[0])
             level = level + choices.chance(0.4) * choices.signed(0.1, 0.5) * np.tanh(x[0]) * x[-1]
             slope = slope + choices.chance(0.5) * piece("dose by x", x[-1], 0.1, 0.4)
-        shape, size, bent = choices.shape(), choices.signed(0.3, 1.0), choices.chance(0.4)
+        shape = choices.shape()
+        size = choices.signed(0.3, 1.0)
+        bent = choices.chance(0.4)
 
         def bridge(doses: np.ndarray) -> np.ndarray:
             d = score(doses)
@@ -186,7 +189,8 @@ class _Choices:
 
     def shape(self, chances: Mapping[str, float] = _SHAPES) -> Map:
         """A function of a standardised value. Those that grow fast turn straight beyond three deviations."""
-        place, rate = self.between(-0.7, 0.7), self.between(0.8, 1.6)
+        place = self.between(-0.7, 0.7)
+        rate = self.between(0.8, 1.6)
         shapes: dict[str, Map] = {
             "line": lambda v: v,
             "bowl": lambda v: (v - place) * np.clip(v - place, -3, 3) / 2,
@@ -201,7 +205,9 @@ class _Choices:
 
     def form(self, name: str, rows: np.random.Generator) -> tuple[Map, Map]:
         """How a standardised latent value is recorded, and the scale on which the record acts."""
-        cut, rate, logged = self.between(-0.8, 0.4), self.between(0.4, 0.9), self.chance(0.5)
+        cut = self.between(-0.8, 0.4)
+        rate = self.between(0.4, 0.9)
+        logged = self.chance(0.5)
         order = self.random.permutation(5)
         forms: dict[str, tuple[Map, Map]] = {
             "plain": (lambda v: 10 + 2 * v, lambda v: v),

@@ -9,9 +9,11 @@ from torchnc.simulate.design import Simulation, logistic, normal_nodes
 def clinic(n: int = 2000, seed: int = 0) -> Simulation:
     """Days in hospital against a log-normal drug dose, confounded by a skewed frailty. Proxies are counts."""
     random = np.random.default_rng(seed)
-    frailty, ward = random.gamma(2, 0.5, n), random.choice(5, n, p=[0.5, 0.25, 0.12, 0.08, 0.05])
+    frailty = random.gamma(2, 0.5, n)
+    ward = random.choice(5, n, p=[0.5, 0.25, 0.12, 0.08, 0.05])
     conditions = random.poisson(1.2, n)
-    visits, falls = random.poisson(0.5 + 4 * frailty), random.binomial(4, logistic(1.5 * frailty - 2))
+    visits = random.poisson(0.5 + 4 * frailty)
+    falls = random.binomial(4, logistic(1.5 * frailty - 2))
     dose = np.round(np.exp(random.normal(1.8 + 0.45 * frailty + 0.02 * visits + 0.08 * conditions, 0.5)), 1)
     noise = random.exponential(2, n) - 2
     days = (
@@ -51,7 +53,8 @@ def drinking(n: int = 2000, seed: int = 0) -> Simulation:
     """The risk of a 0/1 outcome against weekly drinks: a count with many zeros, and a J-shaped curve."""
     random = np.random.default_rng(seed)
     strain = random.beta(2, 4, n)
-    income, smoker = np.exp(random.normal(10, 0.7, n)), 1.0 * (random.random(n) < 0.25)
+    income = np.exp(random.normal(10, 0.7, n))
+    smoker = 1.0 * (random.random(n) < 0.25)
     drinks = random.poisson(random.gamma(3, (2 + 16 * strain + 2 * smoker) / 3))
     drinks = drinks * (random.random(n) < 0.55 + 0.4 * strain)
 

@@ -91,11 +91,14 @@ def _births(random: np.random.Generator, n: int, year: int) -> pd.DataFrame:
 
     age = whole(25, 5, 14, 45)
     a = (age - 25) / 5
-    married, alcohol, male = chance(expit(0.3 + 0.6 * a)), chance(0.09), chance(0.51)
+    married = chance(expit(0.3 + 0.6 * a))
+    alcohol = chance(0.09)
+    male = chance(0.51)
     size = 1 / (np.arange(67) + 3)
     county = random.choice(67, n, p=size / size.sum())
     trimester = random.choice(3, n, p=[0.74, 0.20, 0.06])
-    visits, gain = whole(11.5 - 2.5 * trimester, 3, 0, 30), whole(30, 12, 0, 98)
+    visits = whole(11.5 - 2.5 * trimester, 3, 0, 30)
+    gain = whole(30, 12, 0, 98)
     has = {name: chance(probability) for name, probability in _CONDITIONS.items()}
     race = random.choice([1, 2, 3, 4, 5], n, p=[0.74, 0.22, 0.01, 0.02, 0.01])
     babies = random.choice([1, 2, 3], n, p=[0.976, 0.023, 0.001])

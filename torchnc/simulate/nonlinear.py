@@ -65,7 +65,8 @@ def threshold(n: int = 4000, seed: int = 0) -> Simulation:
 
 def visits(n: int = 1200, seed: int = 0, visits_each: int = 4) -> Simulation:
     """People whose rows repeat at each visit, but for new noise in the outcome. Dose 12 adds 4 to dose 8."""
-    random, person = np.random.default_rng(seed), np.arange(n) // visits_each
+    random = np.random.default_rng(seed)
+    person = np.arange(n) // visits_each
     u, x, habit, z, w = random.standard_normal((5, person[-1] + 1))[:, person]
     d = 10 + 2 * (u + 0.3 * x + habit)
     columns = {"d": d, "z": u + 0.5 * z, "w": u + 0.5 * w, "x": x, "person": person}

@@ -26,7 +26,8 @@ def _people(
 
 def rare(n: int = 20_000, seed: int = 0, flag: bool = False) -> Simulation:
     """A 0/1 outcome that 3% have. The treatment is a dose or, with `flag`, 0 or 1."""
-    random, (points, weights) = np.random.default_rng(seed), normal_nodes()
+    random = np.random.default_rng(seed)
+    (points, weights) = normal_nodes()
     u, columns = _people(n, random, flag)
     y = random.random(n) < logistic(-3.7 + 0.3 * columns["d"] + 0.4 * u + 0.3 * columns["x"])
     data = pd.DataFrame({"y": 1 * y, **columns})
@@ -77,7 +78,8 @@ def follow_up(
     `flag` is as in `rare`.
     """
     require_choice("ending", ending, ("dropout", "arms", "date"))
-    random, (points, weights) = np.random.default_rng(seed), normal_nodes()
+    random = np.random.default_rng(seed)
+    (points, weights) = normal_nodes()
     u, columns = _people(n, random, flag)
 
     def hazards(doses: np.ndarray, frailty: np.ndarray) -> np.ndarray:
@@ -85,7 +87,8 @@ def follow_up(
         return np.stack([first, competing * 0.25 * np.exp(-0.2 * doses + 0.5 * frailty)])
 
     own = hazards(columns["d"], 0.4 * u + 0.3 * columns["x"])
-    event, cause = random.exponential(1 / own.sum(0)), 1 + (random.random(n) < own[1] / own.sum(0))
+    event = random.exponential(1 / own.sum(0))
+    cause = 1 + (random.random(n) < own[1] / own.sum(0))
     if ending == "arms":
         leaves = np.where(columns["d"] > 0, random.uniform(0.5, 2, n), random.uniform(0, 4, n))
     elif ending == "date":
@@ -112,8 +115,10 @@ def follow_up(
 
 def siblings(n: int = 4000, seed: int = 0) -> Simulation:
     """Pairs share a confounder that no proxy sees. The treatment lowers the outcome by 100."""
-    random, mother = np.random.default_rng(seed), np.arange(n) // 2
-    family, u = random.standard_normal(n)[mother], random.standard_normal(n)
+    random = np.random.default_rng(seed)
+    mother = np.arange(n) // 2
+    family = random.standard_normal(n)[mother]
+    u = random.standard_normal(n)
     d = 1 * (random.normal(family + u, 1) > 0.5)
     y = random.normal(3400 - 100 * d - 250 * family - 100 * u, 300)
     data = pd.DataFrame(
@@ -129,14 +134,13 @@ def pci2s(n: int = 2000, seed: int = 0, survival: bool = False) -> Simulation:
 
     For the time, `truth` is the risk by `at_time=`, by default 1.
     """
-    random, grid = np.random.default_rng(seed), midpoints(0, 1)
+    random = np.random.default_rng(seed)
+    grid = midpoints(0, 1)
     u, x = random.random((2, n))
     d = 1 * (random.random(n) < logistic(-3 + 5 * u + x))
     w = random.negative_binomial(25, 25 / (25 + np.exp(2.5 * u + 0.2 * x)))
-    columns, line = (
-        {"d": d, "z": random.normal(2 * u + 0.5 * x, 1), "w": w, "x": x},
-        0.2 + 1.5 * u + 0.2 * x + 0.2 * d,
-    )
+    columns = {"d": d, "z": random.normal(2 * u + 0.5 * x, 1), "w": w, "x": x}
+    line = 0.2 + 1.5 * u + 0.2 * x + 0.2 * d
 
     def mean_exp(factor: float, doses: np.ndarray) -> np.ndarray:
         return np.exp(factor * 0.2 * (1 + doses)) * np.exp(factor * np.outer([1.5, 0.2], grid)).mean(1).prod()

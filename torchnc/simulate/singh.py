@@ -33,14 +33,16 @@ def paper(
 ) -> Simulation:
     """`shape` is quadratic, sigmoid, peaked or discrete. Column j weighs 1/j², or 1/√dim with `flat_weights`."""
     require_choice("shape", shape, _CURVES)
-    random, discrete = np.random.default_rng(seed), shape == "discrete"
+    random = np.random.default_rng(seed)
+    discrete = shape == "discrete"
 
     def index(values: np.ndarray) -> np.ndarray:
         places = np.arange(1, values.shape[1] + 1)
         return values @ (np.full(len(places), len(places) ** -0.5) if flat_weights else places**-2.0)
 
     noise = random.standard_normal((4, n))
-    u_z, u_w = noise[0] + noise[2], noise[1] + noise[2 if confounded else 3]
+    u_z = noise[0] + noise[2]
+    u_w = noise[1] + noise[2 if confounded else 3]
     loading = 0.5 if discrete else 0.25
     z = random.uniform(-1, 1, (n, dim_z)) + loading * u_z[:, None]
     w = random.uniform(-1, 1, (n, dim_w)) + loading * u_w[:, None]

@@ -27,7 +27,9 @@ _WORKING_COPIES = 14
 # Standard errors need far fewer digits than estimates, and their smaller penalties allow fewer.
 _REPRESENTER_SLACK = 100
 # From this many rows float32 tiles are tried on a sample, and a few times their error there stands for all rows'.
-_FEWEST_ROWS, _TESTED_ROWS, _MARGIN = 8192, 512, 4.0
+_FEWEST_ROWS = 8192
+_TESTED_ROWS = 512
+_MARGIN = 4.0
 # They serve the iterations, which float64 corrects, if they err by less than this.
 _MOST_ROUGHNESS = 1e-3
 
@@ -115,7 +117,8 @@ class IterativeSystem(DualSystem):
 
     def _roughness(self, name: str, penalties: Penalties) -> float:
         """A bound on what float32 tiles add to K·W·v / p, as a share of v. Their errors add up in squares."""
-        rows, kernel = self.primal.rows, self.sections[name].kernel
+        rows = self.primal.rows
+        kernel = self.sections[name].kernel
 
         def measure() -> float:
             some = rows.sample(_TESTED_ROWS, 0)
@@ -131,7 +134,8 @@ class IterativeSystem(DualSystem):
         """E · values: the kernels' part that the preconditioner's features miss."""
         from torchnc.kernels.operator import KernelOperator  # linear_operator is slow to import.
 
-        rows, machine = self.primal.rows, self.machine
+        rows = self.primal.rows
+        machine = self.machine
         result = -machine.processes.agreed(
             self.predict(self.inverse_penalties(penalties) * self.moments(values))
         )

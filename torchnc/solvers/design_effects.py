@@ -39,10 +39,12 @@ def design_effects(
     of squares there, over the share of the rows' degrees of freedom that the groups leave.
     """
     count = min(coefficients.shape[1], _TARGETS) if clustered else coefficients.shape[1]
-    device, parts = rows.machine.device, design.parts(coefficients[:, :count])
+    device = rows.machine.device
+    parts = design.parts(coefficients[:, :count])
     whole = [f for f in design.features if f.kernel is not None or isinstance(f.basis, Levels)]
     explicit = [f for f in design.features if f not in whole]
-    features, observed = side_by_side((f.basis for f in explicit), device), fused(targets, device)
+    features = side_by_side((f.basis for f in explicit), device)
+    observed = fused(targets, device)
     slopes = torch.cat([coefficients[:0, :count], *(part for f, part in parts if f in explicit)])
 
     def misses(block: Tensor, values: Tensor | None = None) -> Tensor:
@@ -57,19 +59,19 @@ def design_effects(
     means = group_means(rows, misses, features.footprint) if rows.groups else None
 
     def terms(block: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        values, weights = features(block), block[:, WEIGHT]
+        values = features(block)
+        weights = block[:, WEIGHT]
         residuals = misses(block, values) if means is None else misses(block, values) - means(block)
         sizes = [f.kernel.diagonal(block).sqrt() if f.kernel else torch.ones_like(weights) for f in whole]
-        values, noise = torch.vstack([values.T, *sizes]), residuals.square().sum(1)
+        values = torch.vstack([values.T, *sizes])
+        noise = residuals.square().sum(1)
         sums = values.square() @ torch.stack([weights.square() / block[:, COPIES] * noise, weights], dim=1)
         totals = torch.stack([weights.sum(), weights @ noise])
         return torch.vstack([sums, totals]), block[:, CLUSTER].long(), values, weights * residuals.T
 
     widths = [f.width for f in explicit] + [1] * len(whole)
-    sums, buckets = (
-        slopes.new_zeros(sum(widths) + 1, 2),
-        slopes.new_zeros(count * clustered, sum(widths), _BUCKETS),
-    )
+    sums = slopes.new_zeros(sum(widths) + 1, 2)
+    buckets = slopes.new_zeros(count * clustered, sum(widths), _BUCKETS)
     for part, codes, values, residuals in (rows if clustered else rows.sampled(_ROWS, seed)).each(
         terms, sum(widths)
     ):
@@ -80,7 +82,8 @@ def design_effects(
     if clustered:
         sums[:-1, 0] = rows.total(buckets).square().sum((0, 2))
     (sums,) = on_host(sums)
-    both, (weight, noise) = sums[:-1], sums[-1]
+    both = sums[:-1]
+    (weight, noise) = sums[-1]
     both[:, 1] *= noise / weight
     by_term: dict[str, Tensor] = {}
     for f, part in zip([*explicit, *whole], both.split(widths), strict=True):

@@ -70,7 +70,8 @@ class DualSystem(System):
 
     def _storing(self) -> Self:
         """A solve applies the features dozens of times, so they are computed once if memory allows."""
-        design, rows = self.primal.design, self.primal.rows
+        design = self.primal.design
+        rows = self.primal.rows
         entries = rows.count * sum(f.basis.width for f in design.features if f.kernel is not None)
         if entries > min(_STORED_ENTRIES, self.machine.budget / 32):
             return self
@@ -87,7 +88,8 @@ class DualSystem(System):
         return self._storing()._representer(functional, penalties, anywhere)
 
     def _solve(self, penalties: Penalties) -> Fit:
-        targets, factor = self.evaluate(self.primal.targets), self.primal.factor(penalties)
+        targets = self.evaluate(self.primal.targets)
+        factor = self.primal.factor(penalties)
         solution = self.iterate(None, targets, factor, penalties)
         reduced = targets if solution is None else targets - solution.image
         coefficients = factor.solve(self.moments(reduced))
@@ -103,7 +105,8 @@ class DualSystem(System):
         """a = F(S + P)⁻¹ L(F) + R(t − E a), where t is the functional L of the rest of each kernel, over p."""
         every = self.sections_for(penalties)
         functional.means([*every.values(), *(f.basis for f in self.primal.design.features)])
-        factor, means = self.primal.factor(penalties), self.primal.means(functional)
+        factor = self.primal.factor(penalties)
+        means = self.primal.means(functional)
         weights = self.inverse_penalties(penalties)
         targets = -self.predict(weights * means)
         for name, sections in every.items():
@@ -154,7 +157,8 @@ class DualSystem(System):
 
     def moments(self, values: Tensor) -> Tensor:
         """FᵀW · values, (features, k)."""
-        design, rows = self.stored or self.primal.design, self.primal.rows
+        design = self.stored or self.primal.design
+        rows = self.primal.rows
         summed = moments((f.basis for f in design.features), self.machine.device)
         both = replace(
             rows, values=torch.hstack([rows.values, rows.values[:, WEIGHT, None] * projected(rows, values)])

@@ -82,7 +82,8 @@ class Functional:
     def integrand(self, function: Expansion) -> Basis:
         """The function whose output g is `function` on a row with the columns set as in `grid[g]`."""
         pieces = [(*pair, values) for basis, values in function.pairs for pair in self._split(basis)]
-        device, (insides, outsides, values) = self.rows.machine.device, zip(*pieces, strict=True)
+        device = self.rows.machine.device
+        (insides, outsides, values) = zip(*pieces, strict=True)
         scaled = (paired(side_by_side(insides, device)(self.grid).T, torch.cat(values))).split(
             [len(v) for v in values]
         )
@@ -129,6 +130,7 @@ class RowwiseFunctional(Functional):
         return Stack([Composed(whole, move) for move in self.moves])
 
     def embedding(self, kernel: Kernel) -> Basis:
-        rows, tile = self.rows.sample(self.rows.count, 0), self.rows.machine.tile
+        rows = self.rows.sample(self.rows.count, 0)
+        tile = self.rows.machine.tile
         points = zip(self.moves, self._weights(rows), strict=True)
         return Stack([Expansion.of((Sections(kernel, move(rows), tile), w)) for move, w in points])

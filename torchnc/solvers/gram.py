@@ -49,25 +49,30 @@ class _Group:
 
 def gram_matrix(design: Design, rows: Rows, targets: Basis) -> tuple[Tensor, Tensor]:
     """[F T]ᵀ W [F T] for features F, targets T and row weights W, and the trace of the kernels."""
-    machine, kernels = rows.machine, [f.kernel for f in design.features if f.kernel is not None]
+    machine = rows.machine
+    kernels = [f.kernel for f in design.features if f.kernel is not None]
     single = bool(kernels) and all(
         f.precision == torch.float32 for f in design.features if f.kernel is not None
     )
     dtype = torch.float32 if single else torch.float64
     groups, indexed = _groups(design, targets, dtype, machine)
     edges = [0, *accumulate(group.width for group in groups)]
-    width, zero = edges[-1], machine.tensor(0.0)
+    width = edges[-1]
+    zero = machine.tensor(0.0)
 
     def products(block: Tensor) -> tuple[list[tuple[int, int, Tensor]], Tensor, list[Tensor], Tensor]:
         """The lower triangle's pieces with their corners, and what the other sums need of the block."""
-        values, weights = [group.evaluate(block).to(dtype) for group in groups], block[:, WEIGHT]
+        values = [group.evaluate(block).to(dtype) for group in groups]
+        weights = block[:, WEIGHT]
         roots = weights[:, None].sqrt().to(dtype) if rows.weighted else None
         values = values if roots is None else [part * roots for part in values]
         pieces = list(_lower_triangle(values, edges))
         trace = sum((weights @ kernel.diagonal(block) for kernel in kernels), zero)
         return pieces, trace, [v if roots is None else v * roots for v in values if indexed], block
 
-    gram, trace, levels = zero.new_zeros(width, width), zero, _LevelSums(indexed, edges, zero)
+    gram = zero.new_zeros(width, width)
+    trace = zero
+    levels = _LevelSums(indexed, edges, zero)
     # One block has no other to share the threads with.
     with all_threads(rows.local_count * width**2 * (rows.local_count <= width)):
         for pieces, part, weighted, block in rows.each(products, width, "Summing rows", square=True):
@@ -137,13 +142,15 @@ def _groups(
 
 
 def _whitened(f: Features, dtype: torch.dtype, machine: Machine) -> BlockFunction:
-    evaluate, panel = compiled(f.basis) if machine.compile else prepared(f.basis), _PANEL[machine.device.type]
+    evaluate = compiled(f.basis) if machine.compile else prepared(f.basis)
+    panel = _PANEL[machine.device.type]
     if f.whitening is None or f.form == "late":
         return evaluate
     whitening = f.whitening.to(dtype) if f.form == "triangular" else f.whitening
 
     def triangular(block: Tensor) -> Tensor:
-        values, ends = evaluate(block).to(dtype), range(panel, f.width + panel, panel)
+        values = evaluate(block).to(dtype)
+        ends = range(panel, f.width + panel, panel)
         return torch.cat([whitening[:end, end - panel : end].T @ values[:, :end].T for end in ends]).T
 
     return triangular if f.form == "triangular" else lambda block: evaluate(block) @ whitening
@@ -187,11 +194,14 @@ class _LevelSums:
             .index_select(0, sources)
             .mul_(scales[:, None])
         )
-        place, size = len(dense) - targets, len(dense) + cross.shape[1]
-        gram, own = dense.new_zeros(size, size), slice(place, size - targets)
+        place = len(dense) - targets
+        size = len(dense) + cross.shape[1]
+        gram = dense.new_zeros(size, size)
+        own = slice(place, size - targets)
         parts = [(slice(place), slice(place)), (slice(place, None), slice(own.stop, None))]
         for source, there in parts:
-            gram[there, own], gram[own, there] = cross[source], cross[source].T
+            gram[there, own] = cross[source]
+            gram[own, there] = cross[source].T
             for other, beside in parts:
                 gram[there, beside] = dense[source, other]
         edges = accumulate((basis.count for basis in self.crosses), initial=place)
@@ -201,5 +211,6 @@ class _LevelSums:
                 gram.diagonal()[spans[a]] = rows.total(counts)
             else:
                 table = rows.total(counts).view(a.count, -1)
-                gram[spans[a], spans[b]], gram[spans[b], spans[a]] = table, table.T
+                gram[spans[a], spans[b]] = table
+                gram[spans[b], spans[a]] = table.T
         return gram

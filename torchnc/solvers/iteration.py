@@ -60,7 +60,8 @@ def conjugate_gradients(
     # Starting from M·rhs also clears the residual of the large part that M removes, whose rounding would hide it.
     lifted, values = (rhs.clone(), first) if start is None else (torch.zeros_like(rhs), start)
     image = remainder(values)
-    iterations, previous = 0, math.inf
+    iterations = 0
+    previous = math.inf
     steps = iter(progress(count(1), "Conjugate gradients", unit="pass"))
     while True:
         residual = rhs - lifted - image
@@ -78,7 +79,8 @@ def conjugate_gradients(
             )
         # Aim a little lower than needed, so that the true residual passes the first time.
         goal = (0.5 * tolerance if rough is None else max(0.5 * tolerance, 1e-5 * worst)) ** 2 * scale
-        search, active = residual.clone(), (energy > goal).nonzero()[:, 0]
+        search = residual.clone()
+        active = (energy > goal).nonzero()[:, 0]
         while len(active) and iterations < max_iterations:
             iterations = next(steps)
             step = search[:, active] + (rough or remainder)(direction[:, active])
@@ -96,4 +98,5 @@ def conjugate_gradients(
         slight = roughness * float((inner(change, change) / scale).max().sqrt()) <= 0.25 * tolerance
         values = values + change
         image = rhs - lifted - residual if rough and slight else remainder(values)
-        previous, rough = worst if rough is None else math.inf, None
+        previous = worst if rough is None else math.inf
+        rough = None

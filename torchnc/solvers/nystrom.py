@@ -25,7 +25,9 @@ _SAFE_AMPLIFICATION = 1e6
 _SAFE_FLOAT32_ERROR = 1e-4
 # Landmarks come from a sample. If they cover it with rank to spare, yet leave out this many rows' worth of the
 # whole table's trace, the rows that they miss join the sample and the choice is made again.
-_MISSED_ROWS, _MISSED_SHARE, _ROUNDS = 0.5, 0.01, 3
+_MISSED_ROWS = 0.5
+_MISSED_SHARE = 0.01
+_ROUNDS = 3
 
 
 @dataclass(frozen=True)

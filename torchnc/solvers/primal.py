@@ -27,8 +27,10 @@ from torchnc.solvers.within import within_groups
 _LEFT_OUT_ROWS = 8192
 _NEGLIGIBLE_FREEDOM = 0.05
 """A rank is enough when the degrees of freedom that it can miss are fewer than this."""
-_MOST_SHARE, _LEAST_CAP = 0.01, 6.0
-"""In tuning, one row holds at most this share of the target's sum of squares, or this many standard deviations."""
+
+# In tuning, one row holds at most this share of the target's sum of squares, or this many standard deviations.
+_MOST_SHARE = 0.01
+_LEAST_CAP = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,8 @@ class PrimalSystem(System):
         if len(terms) > 1:  # Leave-one-out tuning of a single term works on rows, and so on the device.
             gram, total, whole = for_solving(gram, total, whole)
         trace = float(total)
-        names, width = [term.name for term in terms], sum(design.widths)
+        names = [term.name for term in terms]
+        width = sum(design.widths)
         places = [names.index(f.term) for f in design.features for _ in range(f.width)]
         owner = on_device(places, gram.device, torch.long)
         squares = gram.diagonal().clone()
@@ -126,7 +129,8 @@ class PrimalSystem(System):
         summed = moments((f.basis for f in self.design.features), self.rows.machine.device)
 
         def changes(block: Tensor) -> Tensor:
-            values, weights = self.targets(block), block[:, WEIGHT, None]
+            values = self.targets(block)
+            weights = block[:, WEIGHT, None]
             cut = summed(block, weights * (values.clamp(-cap, cap) - values))
             return torch.cat([self.design.whiten(cut), weights.T @ (cap**2 - values.square())])
 
@@ -183,7 +187,8 @@ class PrimalSystem(System):
     def truncation(self, penalties: Penalties, rank: int) -> Expansion:
         """What the solution would gain if each kernel kept only its first `rank` features."""
         dropped = [f.kernel is not None and k >= rank for f in self.design.features for k in range(f.width)]
-        factor, rhs = self.factor(penalties), self.sums.moments
+        factor = self.factor(penalties)
+        rhs = self.sums.moments
         places = on_device(dropped, rhs.device, torch.bool).nonzero()[:, 0]
         with all_threads(len(rhs) ** 2 * len(places)):
             inverse = factor.solve((torch.arange(len(rhs), device=places.device)[:, None] == places).double())

@@ -41,7 +41,8 @@ class RandomFeatures(PrimalSolver, Checked):
             f"The random_features solver with {self.rank:,} features",
             "Use fewer, as in solver=torchnc.RandomFeatures(rank=256), or raise memory_budget.",
         )
-        sample, precision = rows.sample(4096, seed), rows.machine.precision
+        sample = rows.sample(4096, seed)
+        precision = rows.machine.precision
 
         def features(name: str, kernel: Kernel) -> Features:
             basis = fourier_features(kernel, sample, self.rank, seed, precision)

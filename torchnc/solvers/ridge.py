@@ -47,7 +47,8 @@ class Ridge:
                 "A kernel or feature overflowed. Check the kernels and lengthscales given, and look for "
                 "extreme values in the table."
             )
-        first, rest = wide.nonzero()[:, 0], (~wide).nonzero()[:, 0]
+        first = wide.nonzero()[:, 0]
+        rest = (~wide).nonzero()[:, 0]
         coupling, corner = (gram.index_select(0, part).index_select(1, rest) for part in (first, rest))
         if diagonal:
             return cls(first, rest, None, gram.diagonal()[first], coupling, corner)

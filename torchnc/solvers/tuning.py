@@ -13,10 +13,15 @@ from torchnc.solvers.base import Term, Tuning
 from torchnc.solvers.ridge import Factor, Ridge
 
 # Penalties as shares of their term's trace. A much smaller start interpolates small samples.
-_START, _LOWEST, _HIGHEST, _OFF = 1e-3, 1e-9, 1e3, 2.0**30
+_START = 1e-3
+_LOWEST = 1e-9
+_HIGHEST = 1e3
+_OFF = 2.0**30
 # Tuning stops when a round would raise the log evidence by less than `settled`. With hundreds of columns
 # outside the diagonalised term a round takes a large part of a second, and the last ones change little.
-_ROUNDS_AND_SETTLED, _COSTLY_ROUNDS_AND_SETTLED, _COSTLY_WIDTH = (100, 0.01), (25, 0.25), 750
+_ROUNDS_AND_SETTLED = (100, 0.01)
+_COSTLY_ROUNDS_AND_SETTLED = (25, 0.25)
+_COSTLY_WIDTH = 750
 _WIDE_ROUNDS = 30
 # A rough fit's penalty, as a share of the sum of squares of its term's average feature.
 _ROUGH = 0.1
@@ -58,18 +63,22 @@ def marginal_likelihood(sums: Sums, columns: int | None, effects: Mapping[str, f
     γ_c is the term's degrees of freedom, and e_c its design effect. If each row is repeated e times, these are
     the penalties of the rows taken once.
     """
-    ridge, n = sums.ridge, sums.weight
-    rhs, squares = ridge.rotate(sums.moments[:, :columns]), sums.squares[:columns].sum()
+    ridge = sums.ridge
+    n = sums.weight
+    rhs = ridge.rotate(sums.moments[:, :columns])
+    squares = sums.squares[:columns].sum()
     moments = torch.cat(rhs)
     order = torch.cat([ridge.wide, ridge.narrow])
     members = (sums.owner[order] == torch.arange(len(sums.terms), device=order.device)[:, None]).double()
     given = sums.traces.new_tensor([math.nan if t.penalty is None else n * t.penalty for t in sums.terms])
-    tuned, traces = given.isnan(), sums.traces.clamp_min(1e-12 * n)
+    tuned = given.isnan()
+    traces = sums.traces.clamp_min(1e-12 * n)
     inflation = traces.new_tensor([effects[term.name] if effects else 1.0 for term in sums.terms])
     least, most = traces.new_tensor([term.limits or (0.0, math.inf) for term in sums.terms]).T
     start = (_START * traces).clamp(least, most)
     penalties = torch.where(tuned, start, given)
-    costly, widest = len(ridge.narrow) > _COSTLY_WIDTH, int(sums.owner[ridge.wide[0]])
+    costly = len(ridge.narrow) > _COSTLY_WIDTH
+    widest = int(sums.owner[ridge.wide[0]])
     rounds, settled = _COSTLY_ROUNDS_AND_SETTLED if costly else _ROUNDS_AND_SETTLED
     for rounds_left in reversed(range(rounds)):
         factor = ridge.factor(penalties[sums.owner])
@@ -95,11 +104,13 @@ def marginal_likelihood(sums: Sums, columns: int | None, effects: Mapping[str, f
         # A new penalty for the diagonalised term costs most of a costly round, so it moves seldom and all the way.
         if costly and bool(tuned[widest]):
             best = _wide_penalty(factor, coefficients, freedom[widest], noise[widest])
-            low, high = (_LOWEST * traces).maximum(least)[widest], (_HIGHEST * traces).minimum(most)[widest]
+            low = (_LOWEST * traces).maximum(least)[widest]
+            high = (_HIGHEST * traces).minimum(most)[widest]
             moving = (gain[widest].abs() >= settled / 4) | waking[widest]
             proposed[widest] = torch.where(moving, best.clamp(low, high), penalties[widest])
         penalties = proposed
-    widths, penalised = members.sum(1), penalties > 0
+    widths = members.sum(1)
+    penalised = penalties > 0
     prior = (widths * torch.where(penalised, penalties, 1.0).log()).sum()
     loss = 0.5 * ((n - widths[~penalised].sum()) * (misfit / n).log() + factor.log_determinant - prior) / n
     chosen = zip(sums.terms, (penalties / n).tolist(), strict=True)
@@ -114,7 +125,8 @@ def marginal_likelihood(sums: Sums, columns: int | None, effects: Mapping[str, f
 
 def _wide_penalty(factor: Factor, coefficients: Tensor, freedom: Tensor, noise: Tensor) -> Tensor:
     """Many rounds for the diagonalised term alone, with the other terms held as they are."""
-    values, penalty = factor.ridge.values, factor.wide.penalties[0]
+    values = factor.ridge.values
+    penalty = factor.wide.penalties[0]
     squares = coefficients[: len(values)].square().sum(1) * (values + penalty).square()
     share = freedom / (values / (values + penalty)).sum()
     for _ in range(_WIDE_ROUNDS):
@@ -130,8 +142,10 @@ def leave_one_out(sums: Sums, features: Tensor, targets: Tensor, weights: Tensor
     weight leaves out one of its copies.
     """
     ((name, fixed),) = ((term.name, term.penalty) for term in sums.terms)
-    ridge, n = sums.ridge, sums.weight
-    rotated, moments = ridge.rotate(features.T)[0].T, ridge.rotate(sums.moments[:, : targets.shape[1]])[0]
+    ridge = sums.ridge
+    n = sums.weight
+    rotated = ridge.rotate(features.T)[0].T
+    moments = ridge.rotate(sums.moments[:, : targets.shape[1]])[0]
     squared = rotated.square() * (weights / copies)[:, None]
 
     def loss(log_penalty: float) -> float:

@@ -28,9 +28,12 @@ def within_groups(gram: Tensor, design: Design, rows: Rows, targets: Basis, leve
     """`gram_matrix`'s sums, changed in place to those within `rows.groups`. Without `level`, no mean is put back."""
     if rows.groups is None:
         return gram
-    device, before = rows.machine.device, gram.diagonal().clone()
-    features, observed = side_by_side((f.basis for f in design.features), device), fused(targets, device)
-    size, totals = 1 + features.width + targets.width, torch.zeros_like(before)
+    device = rows.machine.device
+    before = gram.diagonal().clone()
+    features = side_by_side((f.basis for f in design.features), device)
+    observed = fused(targets, device)
+    size = 1 + features.width + targets.width
+    totals = torch.zeros_like(before)
 
     def values(block: Tensor) -> Tensor:
         return torch.hstack([torch.ones_like(block[:, :1]), features(block), observed(block)])
@@ -50,7 +53,8 @@ def projected(rows: Rows, values: Tensor) -> Tensor:
     """The same change to `values`, (rows, k), of rows that this process holds whole."""
     if rows.groups is None:
         return values
-    codes, weights = rows.groups.codes(rows.values), rows.values[:, WEIGHT, None]
+    codes = rows.groups.codes(rows.values)
+    weights = rows.values[:, WEIGHT, None]
     sums, totals = (
         part.new_zeros(rows.groups.count, part.shape[1]).index_add_(0, codes, part)
         for part in (weights * values, weights)
@@ -79,7 +83,8 @@ class WithinFunctional(Functional):
         return Functional(self.rows, weights, self.which, frozenset(), self.grid, totals=self.plain.totals)
 
     def level(self, outcome: BlockFunction) -> Tensor:
-        weights, rows = self.usual.weights, replace(self.rows, derived=())
+        weights = self.usual.weights
+        rows = replace(self.rows, derived=())
         return rows.sum(lambda b: (weights(b) * b[:, WEIGHT, None]).T @ outcome(b))[self.which].flatten()
 
     def _new_means(self, bases: list[Basis]) -> list[Tensor]:

@@ -24,7 +24,8 @@ from torchnc.storage.records import PRECISIONS, UnknownPart, flatten, rebuild
 from torchnc.storage.replacing import replacing
 from torchnc.storage.saved import SavedStudy
 
-FORMAT, VERSION = "torchnc study", 3
+FORMAT = "torchnc study"
+VERSION = 3
 _DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, LookupError, ArithmeticError)
 _MISFIT = (TypeError, ValueError, AttributeError, RuntimeError, SyntaxError)
 
@@ -35,7 +36,8 @@ def write(study: SavedStudy, machine: Machine, path: str | os.PathLike[str]) -> 
             "A distributed study cannot be saved, because no process holds all its rows. Keep "
             "study.bridge through torch.export, or refit on one process with study.penalties and study.solver."
         )
-    target, (records, arrays) = Path(path), flatten(study)
+    target = Path(path)
+    (records, arrays) = flatten(study)
     document = {"format": FORMAT, "version": VERSION, "written_by": __version__, "budget": machine.budget}
     document |= {"precision": str(machine.precision).removeprefix("torch."), "records": records}
     document["arrays"] = [_array_digest(array) for array in arrays]
@@ -60,7 +62,8 @@ def read(
     path: str | os.PathLike[str], device: str | torch.device, memory_budget: int | str | None
 ) -> list[tuple[SavedStudy, Workspace]]:
     """The study, or one for each imputed table."""
-    machine, name = Machine.of(device, memory_budget), repr(str(path))
+    machine = Machine.of(device, memory_budget)
+    name = repr(str(path))
     try:
         with zipfile.ZipFile(path) as archive, machine.running():
             document = json.loads(archive.read("study.json"))

@@ -34,7 +34,9 @@ class SavedStudy:
 
     def workspace(self, machine: Machine) -> Workspace:
         """Every function is tried on a few rows, so that parts which do not fit fail now and not in a curve."""
-        values, bridge, plan = self.table.values, self.bridge, self.bridge.plan
+        values = self.table.values
+        bridge = self.bridge
+        plan = self.bridge.plan
         if values.shape[1:] != (plan.layout.width,) or values[:, COPIES].sum() < self.table.n_rows:
             raise ValueError("its rows do not match their description")
         if not all(RESERVED <= c.index < plan.layout.width and c.scale > 0 for c in plan.layout.columns):
@@ -59,14 +61,17 @@ class SavedStudy:
         return workspace
 
     def _require_one_set_of_names(self) -> None:
-        bridge, plan, roles = self.bridge, self.bridge.plan, self.table.roles
+        bridge = self.bridge
+        plan = self.bridge.plan
+        roles = self.table.roles
         for name, stage in bridge.stages.items():
             terms = [term.name for term in getattr(plan, name)]
             if not terms == list(stage.tuning.penalties) == list(stage.tuning.freedom):
                 raise ValueError("its penalties do not match its terms")
         if {f.term for f in bridge.design.features} not in (set(), set(terms)):
             raise ValueError("its features do not match its terms")
-        flags, names = set(map(flag_name, self.table.fills)), [column.name for column in plan.layout.columns]
+        flags = set(map(flag_name, self.table.fills))
+        names = [column.name for column in plan.layout.columns]
         for role in ("nc_treatment", "nc_outcome", "covariates", "modifiers"):
             if not {column.name for column in getattr(plan.layout, role)} <= {*getattr(roles, role), *flags}:
                 raise ValueError("its columns do not match their roles")

@@ -72,8 +72,10 @@ class _Reader:
 
     def study(self, link: dict[str, int]) -> int:
         study = self.fields(link, "Study")
-        stages, table = self.fields(study["stages"], "Stages"), self.fields(study["table"], "Table")
-        samples, system = self.fields(stages["samples"], "Samples"), stages["system"]
+        stages = self.fields(study["stages"], "Stages")
+        table = self.fields(study["table"], "Table")
+        samples = self.fields(stages["samples"], "Samples")
+        system = stages["system"]
         if self.nodes[system["node"]]["class"] != "PrimalSystem":
             system = self.fields(system, "DenseSystem", "IterativeSystem")["primal"]
         first = stages["first"] and self.stage(stages["first"], stages["first_tuning"])
@@ -116,10 +118,8 @@ class _Reader:
 
     def plan(self, link: dict[str, int]) -> int:
         plan = self.fields(link, "Plan")
-        model, kernels = (
-            self.fields(plan.pop("model"), "Model"),
-            self.fields(plan.pop("kernels"), "RoleKernels"),
-        )
+        model = self.fields(plan.pop("model"), "Model")
+        kernels = self.fields(plan.pop("kernels"), "RoleKernels")
         family = {"name": model.pop("name"), "revision": 1, "settings": {}}
         specification = self.add("specification", model | {"layout": plan.pop("layout")}, model=family)
         roles = {key: kernels[key] for key in ("distances", "lengthscales")} | {"custom": model["kernels"]}

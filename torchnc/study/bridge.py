@@ -72,7 +72,9 @@ class Bridge(DataclassModule):
 
     @classmethod
     def of(cls, fitted: FittedBridge, machine: Machine, table: Table) -> "Bridge":
-        plan, roles, tensor = fitted.plan, table.roles, machine.tensor
+        plan = fitted.plan
+        roles = table.roles
+        tensor = machine.tensor
         given = {"d": (roles.treatment,), "x": roles.covariates, "w": roles.nc_outcome}
         given["z"] = roles.nc_treatment if plan.spec.method == "adjusted" else ()
         inputs = {key: names for key, names in given.items() if names}
@@ -92,7 +94,8 @@ class Bridge(DataclassModule):
             # A kernel's centres are whole rows of the table, with their outcomes, weights and positions.
             if isinstance(part, Sections):
                 kept = tensor([i in part.reads for i in range(part.centres.shape[1])], torch.bool)
-                part.centres, part.precision = torch.where(kept, part.centres, 0.0), torch.float64
+                part.centres = torch.where(kept, part.centres, 0.0)
+                part.precision = torch.float64
         bridge = cls(
             inputs=inputs,
             levels={c.name: c.levels for c in read.values() if c.categorical},
@@ -164,7 +167,8 @@ class Bridge(DataclassModule):
                     f"Column {name!r} has a level that was never fitted. See bridge.levels for those that were."
                 )
             own = torch.arange(rows.shape[1], device=rows.device) == lookup.place
-            rows, known = torch.where(own, codes[:, None], rows), known & found
+            rows = torch.where(own, codes[:, None], rows)
+            known = known & found
         if self.proxy_features is not None:
             rows = torch.cat([rows, self.proxy_features(rows)], dim=1)
         values = self.origin + self.scale * self.function(rows)[:, 0]
@@ -227,9 +231,11 @@ class Bridge(DataclassModule):
                 cells = cells_of(columns[name], name)
                 if (cells.as_numbers().missing() & ~cells.missing()).any() or len(cells.units()) > 1:
                     raise DataError(f"Column {name!r} holds text, or more than one unit. Clean it first.")
-                column, unit = self.fitted.get(name, Column(name, 0)), next(iter(cells.units()), "")
+                column = self.fitted.get(name, Column(name, 0))
+                unit = next(iter(cells.units()), "")
                 return in_fitted_unit(column, cells.as_numbers().data, unit).tolist()
-            column, labels = Column(name, 0, levels=self.levels[name]), _numbers(self.levels[name])
+            column = Column(name, 0, levels=self.levels[name])
+            labels = _numbers(self.levels[name])
             return [
                 labels[int(encode_value(column, MISSING_LEVEL if pd.isna(v) else v))] for v in columns[name]
             ]

@@ -56,13 +56,15 @@ def robust_contrast(
     equal_variances: bool,
     directions: int | None,
 ) -> RobustContrast:
-    plan, estimand = workspace.plan, query.estimand
+    plan = workspace.plan
+    estimand = query.estimand
     if plan.strength is None:
         raise DataError(
             "The adjusted method relies on no proxy, so its usual interval holds. Use dose_response."
         )
     influence = Influence(workspace, estimand.target, workspace.functional(estimand))
-    found, notes = robust_set(influence, confidence, equal_variances, directions), list(query.notes)
+    found = robust_set(influence, confidence, equal_variances, directions)
+    notes = list(query.notes)
     if not found.intervals:
         notes.append("The data reject the model at every value: see check().")
     if found.ignored:

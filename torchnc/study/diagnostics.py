@@ -72,12 +72,14 @@ class Diagnostics:
 
 
 def diagnose(workspace: Workspace, choice: Choice, curve: Curve, adjusted: np.ndarray | None) -> Diagnostics:
-    plan, proxies = workspace.plan, workspace.plan.strength
+    plan = workspace.plan
+    proxies = workspace.plan.strength
     strength = pd.DataFrame(
         [asdict(direction) for direction in (proxies.directions if proxies else ())],
         columns=["correlation", "f_statistic", "p_value"],
     )
-    findings, confounding = [], {}
+    findings = []
+    confounding = {}
     if proxies is not None:
         findings.append(proxy_finding(plan))
     if proxies is not None and adjusted is not None:
@@ -112,7 +114,8 @@ def diagnose(workspace: Workspace, choice: Choice, curve: Curve, adjusted: np.nd
 
 def checks(workspace: Workspace, diagnostics: Diagnostics, equal_variances: bool) -> pd.DataFrame:
     """The table of `Study.check`."""
-    misfit, proxies = Misfit.of(workspace, equal_variances), workspace.plan.strength
+    misfit = Misfit.of(workspace, equal_variances)
+    proxies = workspace.plan.strength
     tests = [("misfit", misfit.overall, misfit_finding(workspace, equal_variances))]
     if misfit.overidentification.freedom:
         spare = overidentification_finding(workspace, equal_variances)
@@ -122,7 +125,8 @@ def checks(workspace: Workspace, diagnostics: Diagnostics, equal_variances: bool
     ]
     if proxies is not None:
         # The direction that decides the finding: the first weak one if the estimate leans on it, else the strongest.
-        finding, place = proxy_finding(workspace.plan), proxies.strong * proxies.leans_on_weak
+        finding = proxy_finding(workspace.plan)
+        place = proxies.strong * proxies.leans_on_weak
         direction = next(iter(proxies.directions[place:]), Direction(0.0, 0.0, 1.0))
         rows.append(
             ("strength", direction.f_statistic, direction.p_value, finding.sentence, np.nan, finding.warning)

@@ -55,7 +55,8 @@ def p_words(p_value: float) -> str:
 
 
 def proxy_finding(plan: Plan) -> Finding:
-    proxies, instrumental = plan.strength, plan.spec.method == "instrumental"
+    proxies = plan.strength
+    instrumental = plan.spec.method == "instrumental"
     assert proxies is not None
     topic = "Instrument strength" if instrumental else "Proxy strength"
     figures = "F = " + (", ".join(f"{d.f_statistic:,.1f}" for d in proxies.directions[:6]) or "0")
@@ -126,7 +127,8 @@ def proxy_finding(plan: Plan) -> Finding:
 
 
 def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Finding:
-    misfit, plan = Misfit.of(workspace, equal_variances), workspace.plan
+    misfit = Misfit.of(workspace, equal_variances)
+    plan = workspace.plan
     spare = misfit.overidentification.p_value < misfit.overall.p_value
     test = misfit.overidentification if spare and misfit.significant else misfit.overall
     if not test.freedom:
@@ -245,7 +247,8 @@ def tuning_findings(workspace: Workspace) -> list[Finding]:
 
 
 def confounding_finding(figures: dict[str, float], quantity: Part) -> Finding:
-    gap, share = figures["adjusted_gap"], figures["adjusted_share"]
+    gap = figures["adjusted_gap"]
+    share = figures["adjusted_share"]
     relative = f", or {share:.0%} of the largest adjusted contrast" * bool(share < 10)
     size = say(f"{significant(gap, 3)} in ", quantity, relative)
     moved = say("A contrast between doses differs from the adjusted one by up to ", size, ".")
@@ -276,7 +279,8 @@ def support_finding(curve: Curve) -> Finding:
 
 def freedom_finding(workspace: Workspace) -> Finding:
     freedom = workspace.bridge.second.tuning.freedom
-    total, most = sum(freedom.values()), max(freedom, key=lambda term: freedom[term])
+    total = sum(freedom.values())
+    most = max(freedom, key=lambda term: freedom[term])
     return Finding(
         "Flexibility",
         f"The outcome's stage spends {total:,.1f} degrees of freedom, most on its {most} term ({freedom[most]:,.1f}). "
@@ -286,9 +290,12 @@ def freedom_finding(workspace: Workspace) -> Finding:
 
 
 def solver_findings(workspace: Workspace, choice: Choice) -> list[Finding]:
-    bridge, plan, used = workspace.bridge, workspace.plan, workspace.bridge.accuracies
+    bridge = workspace.bridge
+    plan = workspace.plan
+    used = workspace.bridge.accuracies
     name = bridge.solver.name + (", chosen by auto" if choice.automatic else "")
-    rank, leftover = max(a.rank for a in used), bridge.leftover
+    rank = max(a.rank for a in used)
+    leftover = bridge.leftover
     if not rank:
         sentence = "The model has no kernel, so it was solved exactly from sums over the rows."
     elif choice.settled is False:

@@ -167,11 +167,11 @@ def fit(
     for keyword in cleaning:
         require_choice("keyword", keyword, (*Recipe.KEYS, *(fit.__kwdefaults__ or ())))
     roles, method = settings.design_of(keywords, outcome_data is not None)
-    family, chosen, seed = model_of(model, centre), solver_of(solver), checked(Whole, seed, "seed")
-    fixed, recipe = (
-        settings.penalties_of(penalties, family),
-        Recipe.of({"missing_codes": missing_codes, **cleaning}),
-    )
+    family = model_of(model, centre)
+    chosen = solver_of(solver)
+    seed = checked(Whole, seed, "seed")
+    fixed = settings.penalties_of(penalties, family)
+    recipe = Recipe.of({"missing_codes": missing_codes, **cleaning})
     machine = Machine.of(
         device, memory_budget, precision, compile, Processes.current() if distributed else ALONE
     )

@@ -21,8 +21,12 @@ from torchnc.tables import encode_value, raw_value
 from torchnc.tables.labels import Places, plain
 
 KEYS = ("at_time", "restricted_mean", "cause")
-_CHECKED_AT, _DEFAULT_TIMES, _LAST_TIME = 0.75, 20, 0.9
-"""Shares of the rows' follow-up: where `fit` runs its checks, and where a survival curve's default times end."""
+
+# Shares of the rows' follow-up: where `fit` runs its checks, and where a survival curve's default times end.
+_CHECKED_AT = 0.75
+_DEFAULT_TIMES = 20
+_LAST_TIME = 0.9
+
 _LEEWAY = 1.25
 """A time may move by this factor to become a round one."""
 _ROUNDING = 1e-9
@@ -38,7 +42,8 @@ def first_horizon(layout: Layout, samples: Samples, seed: int) -> tuple[Horizon 
     censoring = fit_censoring(layout, rows, not samples.two_tables, seed)
     bounds, incidence = (part.numpy() for part in on_host(censoring.bounds, censoring.incidence))
     # Half of the events must have come by then, however early the other rows end.
-    events, column = incidence.sum(1).cumsum(), layout.outcome
+    events = incidence.sum(1).cumsum()
+    column = layout.outcome
     half = _tidy(float(bounds[np.searchsorted(events, events[-1] / 2)]) * column.scale + column.centre)
     late = max(_quantile(layout, samples, _CHECKED_AT), half)
     time = _roundest(max(half, late / _LEEWAY), min(late * _LEEWAY, column.high), late)
@@ -54,7 +59,8 @@ def horizon_of(workspace: Workspace, at_time: Any, restricted_mean: Any, cause: 
         raise DataError("Give at_time or restricted_mean, not both. Ask for a curve for each.")
     if at_time is None and restricted_mean is None:
         require_time(workspace)
-        time, restricted = known.times[0], known.restricted
+        time = known.times[0]
+        restricted = known.restricted
     else:
         time, restricted = (restricted_mean, True) if at_time is None else (at_time, False)
     if is_list(time):
@@ -63,14 +69,16 @@ def horizon_of(workspace: Workspace, at_time: Any, restricted_mean: Any, cause: 
         raise DataError(
             "A restricted mean is the time free of any event, so it has no cause. Leave out cause."
         )
-    layout, name = workspace.plan.layout, "restricted_mean" if restricted else "at_time"
+    layout = workspace.plan.layout
+    name = "restricted_mean" if restricted else "at_time"
     if not (times := _times(layout, [time], name))[0] and restricted:
         raise DataError("restricted_mean is 0. Give a later time.")
     return Horizon(known.censoring, times, None if restricted else cause_of(workspace, cause), restricted)
 
 
 def survival_horizon(workspace: Workspace, times: Any, cause: Any) -> Horizon:
-    known, layout = _known(workspace, "survival needs"), workspace.plan.layout
+    known = _known(workspace, "survival needs")
+    layout = workspace.plan.layout
     if times is None:
         times = _round_times(_quantile(layout, workspace.samples, _LAST_TIME) or layout.outcome.high)
     return Horizon(
@@ -87,7 +95,8 @@ def require_time(workspace: Workspace) -> None:
 
 def at_horizon(workspace: Workspace, horizon: Horizon) -> Workspace:
     """Stage 1 and stage 2's features stay. Stage 2 is tuned and solved again, as for an outcome of its own."""
-    kept, key = workspace.memo.setdefault("horizons", {}), (horizon.times, horizon.cause, horizon.restricted)
+    kept = workspace.memo.setdefault("horizons", {})
+    key = (horizon.times, horizon.cause, horizon.restricted)
     if key not in kept:
         for old in list(kept)[: 1 - _KEPT or None]:
             del kept[old]
@@ -99,7 +108,8 @@ def at_horizon(workspace: Workspace, horizon: Horizon) -> Workspace:
 
 def over_time(curve: Curve, horizon: Horizon) -> Curve:
     """From risks, whose times vary fastest, to curves of survival or of a cause's cumulative incidence."""
-    count, points = len(horizon.times), curve.points
+    count = len(horizon.times)
+    points = curve.points
     points = points.loc[points.index.repeat(count)].reset_index(drop=True)
     points.insert(points.shape[1] - 1, TIME, np.tile(horizon.times, len(points) // count))
     # Before the first event, a risk and its variance are only rounding.
@@ -124,7 +134,8 @@ def _known(workspace: Workspace, what: str) -> Horizon:
 
 
 def _times(layout: Layout, given: list[Any], name: str) -> tuple[float, ...]:
-    column, times = layout.outcome, []
+    column = layout.outcome
+    times = []
     for time in given:
         times.append(time if type(time) is int else raw_value(column, time))
     if not times or min(times) < 0:
@@ -157,7 +168,8 @@ def cause_of(workspace: Workspace, cause: Any) -> Label | None:
 
 
 def _quantile(layout: Layout, samples: Samples, share: float) -> float:
-    (sample,), column = on_host(samples.second.sample(PILOT_ROWS, 0)), layout.outcome
+    (sample,) = on_host(samples.second.sample(PILOT_ROWS, 0))
+    column = layout.outcome
     times, order = sample[:, column.index].sort()
     shares = sample[order, WEIGHT].cumsum(0)
     return _tidy(float(times[shares >= share * shares[-1] * (1 - 1e-12)][0]) * column.scale + column.centre)

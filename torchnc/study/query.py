@@ -68,7 +68,8 @@ def encode_query(
     """The estimand, for the target population that the other arguments select."""
     for keyword in others:
         require_choice("keyword", keyword, ("population", "treated_at", "given", "by"))
-    plan, treatment = workspace.plan, table.layout.treatment
+    plan = workspace.plan
+    treatment = table.layout.treatment
     values = {modifier(table, name): value for name, value in by_name("given", given).items()}
     if len(values) < len(given or ()):
         raise DataError("A value in given is None. Give a level or a number, or leave that modifier out.")
@@ -104,13 +105,15 @@ def encode_query(
             f"The curve would have {size:,} points, and the limit is {MAX_GRID:,}. Ask for fewer doses, times or "
             "subgroups."
         )
-    conditions, groups = (*varying, *fixed), list(product(*varying.values()))
+    conditions = (*varying, *fixed)
+    groups = list(product(*varying.values()))
     target = Target(
         conditions,
         tuple(tuple(map(encode_value, conditions, (*g, *fixed.values()))) for g in groups),
         taken=taken,
     )
-    notes, inside = tuple[str, ...](), True
+    notes = tuple[str, ...]()
+    inside = True
     if population is not None:
         if table.layout.groups:
             raise DataError(
@@ -165,7 +168,8 @@ def dose_ranges(treatment: Column, given: Any) -> tuple[tuple[tuple[float, float
             "treated_at takes one dose or level, a list of levels, or a range of doses such as {'above': 0} or "
             "(5, 10). Ask for one curve for each other dose."
         )
-    low, high = -math.inf, math.inf
+    low = -math.inf
+    high = math.inf
     for key, value in given.items():
         require_choice("bound of treated_at", key, BOUNDS)
         side, slack = BOUNDS[key]
@@ -189,7 +193,8 @@ def _in_population(
     workspace: Workspace, table: Table, target: Target, data: Any, reads_dose: bool
 ) -> tuple[Target, tuple[str, ...], bool]:
     """The same groups of another population, notes on it, and whether most of it is in the sample's range."""
-    layout, machine = workspace.plan.layout, workspace.samples.whole.machine
+    layout = workspace.plan.layout
+    machine = workspace.samples.whole.machine
     # A bridge with a direct effect of Z is linear in that column, and averages over it too.
     direct = {i for b, _ in workspace.bridge.second.function.pairs if isinstance(b, Linear) for i in b.reads}
     read = {*workspace.plan.spec.averaged, *target.conditions, *[layout.treatment] * reads_dose}
@@ -198,7 +203,8 @@ def _in_population(
     )
     loaded = load_population(data, table, [column.name for column in columns], machine.processes)
     people = Rows.of(in_own_order(loaded.values, loaded.layout, machine.processes), machine)
-    dropped, outside = sum(step.removed for step in loaded.flow), 0.0
+    dropped = sum(step.removed for step in loaded.flow)
+    outside = 0.0
     note = say("The population has ", rows(loaded.n_rows), ", after ", Tally(dropped), " were dropped.")
     if columns:
         outside, moves = distance_from_sample(people, columns)
@@ -224,7 +230,9 @@ def _in_population(
 
 
 def curve_of(workspace: Workspace, query: EncodedQuery, result: Estimate) -> Curve:
-    layout, near, values = workspace.plan.layout, query.support, result.values.cpu().numpy()
+    layout = workspace.plan.layout
+    near = query.support
+    values = result.values.cpu().numpy()
     unknown = near.unknown.cpu().numpy()
     cautions = workspace.plan.kind.cautions(values[~unknown])
     if unknown.any():

@@ -35,11 +35,9 @@ def by_name(setting: str, given: object, kind: Any = Any) -> dict[str, Any]:
 def design_of(keywords: Mapping[str, Any], two_tables: bool = False) -> tuple[Roles, str]:
     """The roles and the method that `fit`'s keywords ask for, if they suit each other and the sampling scheme."""
     given = {field.name: keywords.get(field.name) for field in fields(Roles)}
-    roles, method, split = (
-        Roles.of(**given),
-        keywords.get("method", "negative_control"),
-        keywords.get("split"),
-    )
+    roles = Roles.of(**given)
+    method = keywords.get("method", "negative_control")
+    split = keywords.get("split")
     require_choice("method", method, METHODS)
     if keywords.get("instruments") is not None:
         if roles.nc_treatment or roles.nc_outcome:

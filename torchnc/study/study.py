@@ -40,7 +40,8 @@ class Study(Fitted):
     """
 
     def __repr__(self) -> str:
-        roles, spec = self.table.roles, self.workspace.plan.spec
+        roles = self.table.roles
+        spec = self.workspace.plan.spec
         fitted = f"{spec.model.name}, {spec.method}, {self.n_rows:,} rows"
         return f"<Study {roles.outcome!r} by {roles.treatment!r}: {fitted}>"
 
@@ -275,10 +276,8 @@ class Study(Fitted):
         >>> 1 in study.robust_contrast(1, reference=0)
         True
         """
-        confidence, directions = (
-            checked(Share, confidence, "confidence"),
-            checked(AtLeast1 | None, directions, "directions"),
-        )
+        confidence = checked(Share, confidence, "confidence")
+        directions = checked(AtLeast1 | None, directions, "directions")
         if checked(Flag, equal_variances, "equal_variances"):
             contrast.require_one_variance(self.workspace, self.table)
         if obstacle := self.robust_obstacle():

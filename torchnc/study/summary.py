@@ -16,8 +16,10 @@ from torchnc.study.findings import (
 )
 from torchnc.tables import Table
 
-_LABEL, _WIDTH, _MOST_NAMES = 18, 100, 24
-"""Characters for a label and for a line, and the names listed for one role, so that it fits a terminal."""
+# Characters for a label and for a line, and the names listed for one role, so that it fits a terminal.
+_LABEL = 18
+_WIDTH = 100
+_MOST_NAMES = 24
 
 
 class Summary(str):
@@ -33,8 +35,11 @@ def _named(column: Column) -> str:
 
 
 def summarise(table: Table, workspace: Workspace, choice: Choice, robust: RobustContrast | None) -> Summary:
-    plan, samples, roles = workspace.plan, workspace.samples, table.roles
-    layout, machine = table.layout, samples.whole.machine
+    plan = workspace.plan
+    samples = workspace.samples
+    roles = table.roles
+    layout = table.layout
+    machine = samples.whole.machine
     instrumental = plan.spec.method == "instrumental"
     findings = [*([proxy_finding(plan)] if plan.strength else []), misfit_finding(workspace)]
     findings += [

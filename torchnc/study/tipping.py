@@ -21,8 +21,10 @@ _CLOSE = 1e-3
 """The search ends when it has the size to this share."""
 _TRIAL = 0.05
 """The first sizes tried, in standard deviations of the affected column for one of the acting column."""
-_BEYOND, _STRIDE = 1000, 6
-"""A size over this many times that is reported as infinite. A step multiplies it by at most the second."""
+
+# A size over this many times that is reported as infinite. A step multiplies it by at most the second.
+_BEYOND = 1000
+_STRIDE = 6
 
 Supposed = Callable[[str, list[Any]], Curves]
 """From a control's name and sizes of violation to the curves at the reference and the dose, as `direct_effect`'s."""
@@ -31,7 +33,8 @@ Supposed = Callable[[str, list[Any]], Curves]
 def tipping_points(
     workspace: Workspace, controls: Sequence[Column], supposed: Supposed, dose: Any, confidence: float
 ) -> pd.DataFrame:
-    layout, rows = workspace.plan.layout, []
+    layout = workspace.plan.layout
+    rows = []
     if workspace.plan.strength is None or not controls:
         raise DataError("Tipping points need an estimate that relies on a negative control or an instrument.")
     caveat = (
@@ -44,7 +47,8 @@ def tipping_points(
         row = curve.versus(curve.doses[0]).to_frame(confidence).iloc[1]
         return row.estimate, row.upper - row.estimate
 
-    start, plan = limits(controls[0].name, None, 0), workspace.plan
+    start = limits(controls[0].name, None, 0)
+    plan = workspace.plan
     for control in controls:
         cause = acting_column(workspace, control)
         affected = layout.outcome if cause is control else control
@@ -89,7 +93,8 @@ def _smallest(
                 return np.inf
             fall = margin(near) - margin(size)
             ahead = 1.1 * (size + (size - near) * margin(size) / fall) / size if fall > 0 else _STRIDE
-            near, size = size, float(np.clip(size * min(ahead, _STRIDE), -farthest, farthest))
+            near = size
+            size = float(np.clip(size * min(ahead, _STRIDE), -farthest, farthest))
         return brentq(margin, near, size, rtol=_CLOSE, xtol=1e-9 * trial)
 
     if margin(0.0) <= 0:

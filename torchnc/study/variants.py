@@ -64,8 +64,11 @@ def comparators(workspace: Workspace, named: Collection[str] = (), conventional:
     The crude curve keeps only the `named` modifiers, which define the groups that it is asked about. The
     `conventional` one keeps every covariate, and is left out where it would repeat the crude or the adjusted one.
     """
-    own, samples, layout = workspace.plan.spec, workspace.samples, workspace.plan.layout
-    spec, two_tables = replace(own, penalties={}), samples.two_tables
+    own = workspace.plan.spec
+    samples = workspace.samples
+    layout = workspace.plan.layout
+    spec = replace(own, penalties={})
+    two_tables = samples.two_tables
     single = Samples.of(samples.second if two_tables else samples.whole, divided=False)
     adjusted = replace(spec, method="adjusted")
     if two_tables or spec.method == "instrumental":
@@ -104,7 +107,9 @@ def is_linear(spec: Specification) -> bool:
 
 
 def other_settings(workspace: Workspace, penalties: Any, lengthscales: Any) -> Variants:
-    plan, spec, changed = workspace.plan, workspace.plan.spec, {"as fitted": Variant()}
+    plan = workspace.plan
+    spec = workspace.plan.spec
+    changed = {"as fitted": Variant()}
     if not spec.model.parametric:
         for factor in checked(list[Positive], listed(penalties), "penalties"):
             changed[f"penalties × {factor:g}"] = Variant(_fixed(workspace, factor))
@@ -124,7 +129,8 @@ def other_settings(workspace: Workspace, penalties: Any, lengthscales: Any) -> V
 
 def direct_effects(workspace: Workspace, name: str, sizes: Any) -> Variants:
     """Each supposes one size of Z's effect on the outcome, or of the treatment's effect on W."""
-    column, changed = negative_control(workspace, name), {"none": Variant()}
+    column = negative_control(workspace, name)
+    changed = {"none": Variant()}
     cause = acting_column(workspace, column)
     for size in [sizes] if isinstance(sizes, Mapping) else listed(sizes):
         changes = _changes(cause, size)

@@ -33,8 +33,10 @@ def spelt_alike(cells: Cells, sources: Callable[[], np.ndarray], processes: Proc
     """
     if not any(processes.gather(any(map(spells_number, map(canonical, cells.labels))))):
         return cells
-    cells, own = cells.as_codes(), sources()
-    size, present = max(1, len(cells.labels)), ~cells.missing()
+    cells = cells.as_codes()
+    own = sources()
+    size = max(1, len(cells.labels))
+    present = ~cells.missing()
     pairs = [divmod(pair, size) for pair in np.unique(own[present] * size + cells.data[present]).tolist()]
     found = {
         x for share in processes.gather({(s, canonical(cells.labels[c])) for s, c in pairs}) for x in share

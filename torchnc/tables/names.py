@@ -37,7 +37,8 @@ def loose(name: str) -> str:
 
 def with_aliases(header: Sequence[str], aliases: Mapping[str, Sequence[str]] | None) -> tuple[str, ...]:
     """`header` with each alias replaced by the name that it stands for, unless that is there already."""
-    present, names = set(map(loose, header)), dict[str, str]()
+    present = set(map(loose, header))
+    names = dict[str, str]()
     for name, others in (aliases or {}).items():
         if loose(name) not in present:
             names |= dict.fromkeys([key for key in map(loose, others) if key in present][:1], name)

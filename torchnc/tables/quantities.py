@@ -28,7 +28,9 @@ _LONGEST = 400
 """No longer text is a quantity. The bound keeps the patterns, and Python's int, quick on any input."""
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = {name[:length]: n for n, name in enumerate(_MONTHS.split(), 1) for length in (3, 9)} | {"sept": 9}
-_DAY, _NAME, _YEAR = r"(?P<d>\d\d?)(?:st|nd|rd|th)?", r"(?P<m>[a-z]{3,9})\.?", r"(?P<y>\d{4})"
+_DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th)?"
+_NAME = r"(?P<m>[a-z]{3,9})\.?"
+_YEAR = r"(?P<y>\d{4})"
 _WEEKDAY = "(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _DATES = [
     re.compile(
@@ -128,7 +130,8 @@ def _certain(label: Label) -> tuple[float, str]:
 def _seconds(parts: re.Match[str]) -> float:
     """From 1970. No time zone means UTC."""
     month = int(parts["m"]) if parts["m"].isdecimal() else _MONTH[parts["m"].lower()]
-    hour, rest = int(parts["h"] or 0), (parts["rest"] or ":00").removesuffix(" UTC")
+    hour = int(parts["h"] or 0)
+    rest = (parts["rest"] or ":00").removesuffix(" UTC")
     hour = hour % 12 + 12 * (parts["half"].lower() == "pm") if parts["half"] else hour
     moment = datetime.datetime.fromisoformat(f"{parts['y']}-{month:02}-{int(parts['d']):02}T{hour:02}{rest}")
     return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()

@@ -123,7 +123,8 @@ def _matching(cells: Cells, values: Sequence[Label], quoted: set[Label]) -> list
     # In a column of amounts in one unit, 12 finds "12 mg", and "3 days" finds a duration.
     unit = units[0] if len(units) == 1 and (units[0] == SECONDS or known_unit(units[0])) else ""
     numbers = {amount_in(x, unit) if unit else quantity_in(x) for x in values}
-    numbers, listed = {number for number in numbers if not math.isnan(number)}, set(values)
+    numbers = {number for number in numbers if not math.isnan(number)}
+    listed = set(values)
     if quoted and all(str(x).endswith(".0") for x in cells.labels):  # Whole numbers, written from floats.
         quoted = quoted | {canonical(f"{x}.0") for x in quoted}
     return [

@@ -31,7 +31,8 @@ class Files:
     def __init__(
         self, data: object, required: Sequence[str], optional: Sequence[str], recipe: Recipe
     ) -> None:
-        self.paths, self.recipe = paths_of(data), recipe
+        self.paths = paths_of(data)
+        self.recipe = recipe
         self.loose: frozenset[tuple[str, Label]] = frozenset()
         sought = [*required, *(x for name in required for x in (recipe.reading.aliases or {}).get(name, ()))]
         self.readers = [open_file(path, recipe.reading, sought) for path in self.paths]
@@ -52,14 +53,17 @@ class Files:
 
     def read(self, screening: Screening, processes: Processes) -> Sheet:
         """This process's even, contiguous share of the rows that pass the filters. All rows are screened."""
-        first, last = 0, None
+        first = 0
+        last = None
         if processes.size > 1:
             counting = Screening(replace(self.recipe, allowed={}))
             sheets = self.sheets(self.recipe.sources(self.recipe.filters))
             total = sum(int(counting.screen(sheet).sum()) for sheet in sheets)
             first, last = (total * rank // processes.size for rank in (processes.rank, processes.rank + 1))
         pieces: dict[str, list[Cells]] = {name: [] for name in self.names}
-        index, lines, passed = [np.empty(0, int)], [np.empty(0, int)], 0
+        index = [np.empty(0, int)]
+        lines = [np.empty(0, int)]
+        passed = 0
         totals = Totals()
         with closing(self.sheets(self.names)) as sheets:
             for sheet in sheets:
@@ -81,7 +85,8 @@ class Files:
         for number, (path, reader, found) in enumerate(
             zip(self.paths, self.readers, self.places, strict=True)
         ):
-            places, start = {name: found[name] for name in names}, number * ROWS_PER_FILE + 1
+            places = {name: found[name] for name in names}
+            start = number * ROWS_PER_FILE + 1
             with explained(path):
                 for chunk in progress(reader.chunks(places.values()), f"Reading {path.name}", unit="chunk"):
                     raw = {name: reader.cells(chunk.frame[x], x, name) for name, x in places.items()}

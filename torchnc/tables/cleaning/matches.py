@@ -44,7 +44,8 @@ class Matches:
             if str(label) not in self.words and stem(str(label)) in map(stem, self.words):
                 self.near += Counter({label: int(np.count_nonzero(among(cells, [code], literal=False)))})
         if cells.coded and self.words:
-            stems, counts = set(map(stem, self.words)), cells.counts().tolist()
+            stems = set(map(stem, self.words))
+            counts = cells.counts().tolist()
             used = {x: n for x, n in zip(cells.labels, counts, strict=True) if n and isinstance(x, str)}
             self.near.update({x: n for x, n in used.items() if x not in self.words and stem(x) in stems})
             self.levels = set(sorted(self.levels | used.keys())[:_OFFERED])
@@ -113,7 +114,8 @@ def findings(found: dict[str, Matches], recipe: Recipe, whole: bool) -> Iterator
     Unless the rows are the `whole` table, such as a population of men, they may lack a value.
     """
     for setting, matches in sorted(found.items()):
-        name, condition = matches.name, matches.condition
+        name = matches.name
+        condition = matches.condition
         listed = {word for other in found.values() if other.name == name for word in other.words}
         listed |= (
             set(_words(recipe.allowed[name].one_of if name in recipe.allowed else ())) & matches.near.keys()

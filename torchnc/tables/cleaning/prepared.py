@@ -214,7 +214,8 @@ def _until_matched(
         with processes.together():
             sheet, selected = screen(screening, loose)
         screenings = sharing.gather(screening)
-        flow, matches = flow_of(screenings), matches_of(screenings)
+        flow = flow_of(screenings)
+        matches = matches_of(screenings)
         if loose or not (loose := respellings(matches)):
             break
     shares = processes.gather((set(sheet.raw), header))

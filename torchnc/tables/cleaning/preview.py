@@ -55,7 +55,8 @@ class Profile:
 
     def add(self, cells: Cells) -> None:
         present = cells.take(~cells.missing())
-        self.rows, self.present = self.rows + len(cells.data), self.present + len(present.data)
+        self.rows += len(cells.data)
+        self.present += len(present.data)
         self.numbers += int(np.count_nonzero(~present.as_numbers().missing()))
         if len(self.values) <= self.FEW:
             few = Cells(pd.unique(present.data)[: self.FEW + 1], cells.kind, cells.labels).as_codes()

@@ -36,7 +36,8 @@ def loosened_codes(cells: Cells, codes: Sequence[Label]) -> list[Label]:
 
 def renamed(cells: Cells, pairs: Pairs, literal: bool) -> list[Label]:
     """TOML's keys are text. So "2" also finds 2.0 and 02, unless the codes tell such spellings apart."""
-    exact, olds = {canonical(old): new for old, new in pairs}, [old for old, _ in pairs]
+    exact = {canonical(old): new for old, new in pairs}
+    olds = [old for old, _ in pairs]
     keys = zip(loosened_codes(cells, olds) if literal else map(spelt_number, olds), pairs, strict=True)
     by_number = {quantity_in(old): new for old, (_, new) in keys if not spells_number(old)}
     by_number = {number: new for number, new in by_number.items() if not math.isnan(number)}

@@ -11,15 +11,20 @@ from torchnc.tables.encoding.weights import Weights
 from torchnc.tables.labels import shown
 from torchnc.tables.levels import shared_levels
 
-_TIME_GAP, _OTHER_GAP = 0.1, 0.5
-"""How far the share of blanks may differ between one outcome and the rest: in the time, and in another column."""
-_FEWEST, _CHANCE = 5, 4.0
-"""A pattern needs this many blanks, and a gap of this many standard errors."""
+# How far the share of blanks may differ between one outcome and the rest: in the time, and in another column.
+_TIME_GAP = 0.1
+_OTHER_GAP = 0.5
+
+
+# A pattern needs this many blanks, and a gap of this many standard errors.
+_FEWEST = 5
+_CHANCE = 4.0
 
 
 def refuse_telling_blanks(selection: Selection) -> None:
     """Refuse a column that is blank mostly in the rows with one kind of outcome."""
-    roles, part = selection.roles, selection.parts[-1]
+    roles = selection.roles
+    part = selection.parts[-1]
     blank = [
         name for name in (*roles.variables, *roles.outcomes) if name in part.names and selection.missing[name]
     ]
@@ -38,7 +43,8 @@ def refuse_telling_blanks(selection: Selection) -> None:
         absent = selection.offered(part, name).missing()[known]
         blanks = weights.take(absent).by_group(codes[absent], len(totals))
         for label, count, total in zip(outcomes.labels, blanks, totals, strict=True):
-            others, other_total = blanks.sum() - count, totals.sum() - total
+            others = blanks.sum() - count
+            other_total = totals.sum() - total
             if _differ(count, total, others, other_total, _TIME_GAP if name == time else _OTHER_GAP):
                 raise DataError(
                     f"Column {name!r} is missing in {count / total:.0%} of the rows where "
@@ -58,7 +64,8 @@ def _remedy(name: str, time: str | None) -> str:
 
 def _outcomes(selection: Selection) -> Cells | None:
     """Each row's kind of outcome in words, before any row is dropped. None if the outcome has no kinds."""
-    roles, processes = selection.roles, selection.processes
+    roles = selection.roles
+    processes = selection.processes
     cells = selection.offered(selection.parts[-1], roles.event or roles.outcome)
     if roles.event is not None:
         cells = shared_levels(roles.event, cells, processes)
@@ -73,7 +80,8 @@ def _outcomes(selection: Selection) -> Cells | None:
 
 
 def _copies(selection: Selection) -> np.ndarray | None:
-    name, part = selection.roles.frequency_weights, selection.parts[-1]
+    name = selection.roles.frequency_weights
+    part = selection.parts[-1]
     if name is None or name not in part.names:
         return None
     return np.nan_to_num(selection.offered(part, name).data.astype(float))

@@ -24,11 +24,13 @@ _HEAD = 10_000
 
 def refuse_numbered_rows(column: Column, numbers: np.ndarray, weights: Weights) -> None:
     """Refuse whole numbers that never repeat, where measurements would or the name says identifier."""
-    count, spread = weights.count(len(numbers)), column.high - column.low + 1
+    count = weights.count(len(numbers))
+    spread = column.high - column.low + 1
     if spread < 0.9 * count or not (column.low.is_integer() and column.high.is_integer()):
         return
     named = bool(_IDENTIFIER.search(column.name))
-    years, seconds = column.low >= 1800 and column.high <= 2200, column.low >= 1e8 and column.high <= 5e9
+    years = column.low >= 1800 and column.high <= 2200
+    seconds = column.low >= 1e8 and column.high <= 5e9
     if not named and (years or seconds or _TIME.search(column.name)):
         return
     head = np.concatenate(weights.processes.gather(numbers[:_HEAD].astype(float)))[:_HEAD]

@@ -13,10 +13,16 @@ _LONG_CODE = re.compile(r"9{2,}\.?9*[5-9]|7{3,}|8{3,}")
 _SHORT_CODES = (77, 88, 97, 98, 99)
 _MOST_CODES = 6
 """That one column is taken to have at one end: refused, not known, not asked, and so on."""
-_REPEATED, _HEAP = 3, 6
-"""One or two rows can be the end of a long tail, and up to five are judged as outliers."""
-_FAR, _REMOTE = 0.25, 8.0
-"""The gap to the other values, in their range: for a usual code, and for a heap at any other number."""
+
+# One or two rows can be the end of a long tail, and up to five are judged as outliers.
+_REPEATED = 3
+_HEAP = 6
+
+
+# The gap to the other values, in their range: for a usual code, and for a heap at any other number.
+_FAR = 0.25
+_REMOTE = 8.0
+
 _LONG_TAIL = 3.0
 """A tail is long if it reaches this many times as far from the mean as the other does."""
 _MANY = 10
@@ -55,7 +61,8 @@ def _far_code(numbers: np.ndarray, sign: int, size: float, weights: Weights, hea
         count = weights.take(at).count(int(at.sum()))
         if size == 0 or not (_is_usual(size, sign) or (heaps and count >= _HEAP)):
             return None
-        numbers, weights = numbers[~at], weights.take(~at)
+        numbers = numbers[~at]
+        weights = weights.take(~at)
         low, high = weights.extremes(numbers)
         if low >= high:
             return None
@@ -64,7 +71,8 @@ def _far_code(numbers: np.ndarray, sign: int, size: float, weights: Weights, hea
             return size
         if not _is_usual(size, sign):
             return None
-        size, heaps = end.high, False
+        size = end.high
+        heaps = False
     return None
 
 

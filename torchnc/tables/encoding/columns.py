@@ -57,7 +57,8 @@ def _few_values(numbers: np.ndarray, low: float, high: float) -> tuple[np.ndarra
         return numbers, None
     if numbers.dtype.kind == "i" and low >= 0 and high < 10_000:  # Counting is quicker than hashing.
         present = np.bincount(numbers) > 0
-        codes, found = (np.cumsum(present) - 1)[numbers], np.flatnonzero(present)
+        codes = (np.cumsum(present) - 1)[numbers]
+        found = np.flatnonzero(present)
     else:
         codes, found = pd.factorize(numbers.astype(float, copy=False), sort=True)
     return codes, found.astype(float) if len(found) <= MAX_LISTED_VALUES else None

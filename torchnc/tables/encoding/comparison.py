@@ -31,7 +31,8 @@ def compare(column: Column, kept: Cells, dropped: Cells, processes: Processes) -
 
 
 def _numbers(cells: Cells, processes: Processes) -> Summary:
-    numbers, weights = cells.data[~cells.missing()], Weights(processes)
+    numbers = cells.data[~cells.missing()]
+    weights = Weights(processes)
     count = int(weights.count(len(numbers)))
     return (count, *weights.moments(numbers, *weights.extremes(numbers))) if count else (0, None, None)
 

@@ -100,7 +100,8 @@ def _are_amounts(labels: Sequence[Label]) -> bool:
     """Whether the labels are meant as numbers with a unit. `check_numbers` then holds each of them to that."""
     measures = [measure(label) for label in labels if number_in(label) != 0]
     units = Counter(unit for _, unit in measures if unit)
-    known, readable = all(map(known_unit, units)), not any(math.isnan(amount) for amount, _ in measures)
+    known = all(map(known_unit, units))
+    readable = not any(math.isnan(amount) for amount, _ in measures)
     if len(units) == 1 and units.total() == len(measures) and readable:
         return known or len(measures) > (_MOST_LEVELS if SECONDS in units else _MANY_AMOUNTS)
     return units.total() > max(_MOST_LEVELS, len(measures) / 2) and (known or len(units) == 1)

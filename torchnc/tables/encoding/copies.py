@@ -17,18 +17,28 @@ from torchnc.core.processes import Processes
 from torchnc.core.random import generator
 from torchnc.tables.encoding.regression import LevelEffects, Regression
 
-_SAMPLED, _RARE = 2000, 200
-"""Rows beyond two for each coefficient, and further rows that have a column's rarer values."""
+# Rows beyond two for each coefficient, and further rows that have a column's rarer values.
+_SAMPLED = 2000
+_RARE = 200
+
 _IN_A_GROUP = 20
 """Rows sampled from each sampled group of a fit within groups."""
 _SPARE = 10
 """With fewer residual degrees of freedom, any column looks determined."""
-_ROUNDING, _EXACT = 1e-2, 1e-3
-"""What may be left of a determined column, as a share of its spread. An outcome may really have little noise."""
-_SLIPS, _FEWEST_VALUES = 0.005, 10
-"""One column follows the order of another if it falls in under this share of steps. With few values it is a grouping,
-as smoking is of cigarettes."""
-_OUTCOME, _TREATMENT, _COVARIATE = "outcome", "treatment", "covariate"
+
+# What may be left of a determined column, as a share of its spread. An outcome may really have little noise.
+_ROUNDING = 1e-2
+_EXACT = 1e-3
+
+
+# One column follows the order of another if it falls in under this share of steps. With few values it is a grouping,
+# as smoking is of cigarettes.
+_SLIPS = 0.005
+_FEWEST_VALUES = 10
+
+_OUTCOME = "outcome"
+_TREATMENT = "treatment"
+_COVARIATE = "covariate"
 
 
 def refuse_copies(
@@ -150,7 +160,8 @@ def _as_one_number(rows: np.ndarray, column: Column) -> np.ndarray:
     """Arbitrary scores for levels are determined only if all the levels are. Sharing an "unknown" level is no fault."""
     if not column.categorical:
         return rows[:, column.index]
-    random, count = generator(0, "scores"), len(column.levels)
+    random = generator(0, "scores")
+    count = len(column.levels)
     scores = (random.permutation(count) + random.uniform(0, 0.5, count)) / count
     return scores[rows[:, column.index].astype(int)]
 

@@ -18,7 +18,8 @@ _REMEDY = "Give one row for each person, with the whole time from 0 and how it e
 
 def refuse_late_starts(selection: Selection) -> None:
     """Refuse a column with the name of a start that, beyond all chance, comes before each row's time."""
-    part, time = selection.parts[-1], selection.roles.outcome
+    part = selection.parts[-1]
+    time = selection.roles.outcome
     for name in sorted(filter(START_COLUMN.fullmatch, part.source.sheet.raw)):
         begun = part.source.sheet.source(name).take(part.source.selected).take(part.kept).as_numbers().data
         ended = selection.kept(time).data
@@ -46,7 +47,8 @@ def refuse_split_people(values: np.ndarray, layout: Layout, name: str, processes
     def total(flags: np.ndarray | None) -> np.ndarray:
         return np.sum(processes.gather(np.bincount(codes, flags, layout.clusters)), axis=0)
 
-    sizes, events = total(None), total(ended)
+    sizes = total(None)
+    events = total(ended)
     last = time == greatest(time, codes, layout.clusters, processes)[codes]
     eventful = (sizes > 1) & (events > 0)
     closed = eventful & (events == 1) & (total(last) == 1) & (total(last & ended) == 1)

@@ -37,7 +37,8 @@ def event_column(selection: Selection, name: str) -> tuple[Column, np.ndarray]:
         with_zero = any(0 in _meanings(level, labels) for level in cells.labels)
         _require_plain(name, cells.labels if with_zero else everywhere, labels)
         cells = cells.relabel([int(1 in _meanings(level, labels)) for level in cells.labels])
-        censored, labels = (0,), ()
+        censored = (0,)
+        labels = ()
     else:
         _require_present(name, [value for value in censored if value != ""], everywhere, labels)
         censored = tuple(BLANK if value == "" else value for value in censored)

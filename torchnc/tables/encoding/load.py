@@ -170,7 +170,8 @@ def _require_clusters(roles: Roles, count: int) -> None:
 
 def _require_one_row_each(selection: Selection, values: np.ndarray, layout: Layout) -> None:
     """Refuse rows that would count one person as several."""
-    roles, processes = selection.roles, selection.processes
+    roles = selection.roles
+    processes = selection.processes
     unit = roles.cluster or roles.within
     if roles.event is not None:
         refuse_late_starts(selection)
@@ -183,7 +184,8 @@ def _require_one_row_each(selection: Selection, values: np.ndarray, layout: Layo
 
 
 def _missing_warnings(selection: Selection) -> list[str]:
-    dropped, offered = _incomplete(selection), sum(part.source.n_rows for part in selection.parts)
+    dropped = _incomplete(selection)
+    offered = sum(part.source.n_rows for part in selection.parts)
     if dropped <= offered / 10:
         return []
     remedy = "The result describes only the rows kept. To use them all, impute the values and give imputed."

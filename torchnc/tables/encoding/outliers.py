@@ -10,20 +10,29 @@ from torchnc.core.sentences import Detail, say
 from torchnc.tables.encoding.weights import Weights
 from torchnc.tables.labels import shown
 
-_FEW, _TAIL, _SHORTEST_TAIL = 5, 50, 10
-"""Up to `_FEW` rows are judged against the next `_TAIL`."""
-_SURPRISE, _LIGHTEST_TAIL = 8.0, 0.2
-"""In a tail as heavy as a power law's, the step in logarithm to the largest value is exponential, with Hill's
-estimate as its mean. A step of eight means has a chance of 1 in 3,000, and less in a log-normal tail. Ties
-would make the mean 0, so it is at least that of a normal sample."""
-_OF_VARIANCE, _OF_WEIGHT = 0.1, 0.25
-"""Rows with a smaller share of a column's variance, or of the total weight, cannot move an estimate far."""
+# Up to `_FEW` rows are judged against the next `_TAIL`.
+_FEW = 5
+_TAIL = 50
+_SHORTEST_TAIL = 10
+
+
+# In a tail as heavy as a power law's, the step in logarithm to the largest value is exponential, with Hill's estimate
+# as its mean. A step of eight means has a chance of 1 in 3,000, and less in a log-normal tail. Ties would make the
+# mean 0, so it is at least that of a normal sample.
+_SURPRISE = 8.0
+_LIGHTEST_TAIL = 0.2
+
+
+# Rows with a smaller share of a column's variance, or of the total weight, cannot move an estimate far.
+_OF_VARIANCE = 0.1
+_OF_WEIGHT = 0.25
 
 
 def outlying_value(
     column: Column, numbers: np.ndarray, weights: Weights, place: Callable[[int], str]
 ) -> list[str]:
-    total, reach = weights.count(len(numbers)), max(column.high - column.centre, column.centre - column.low)
+    total = weights.count(len(numbers))
+    reach = max(column.high - column.centre, column.centre - column.low)
     if column.discrete or not column.scale or _FEW * (reach / column.scale) ** 2 < _OF_VARIANCE * total:
         return []
     # The outliers pull the mean, so distances are taken from the mean of the rest.
@@ -81,7 +90,8 @@ def _apart(sizes: np.ndarray, processes: Processes) -> np.ndarray:
 
 def _beyond_the_values(column: Column) -> np.ndarray:
     """A column that repeats a few values has no tail to judge by. There a few rows stand apart by their distance."""
-    values, counts = np.array(column.values), np.array(column.counts)
+    values = np.array(column.values)
+    counts = np.array(column.counts)
     common = values[counts > _FEW]
     if len(common) < max(2, len(values) / 2):
         return values[:0]

@@ -30,7 +30,8 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
     The recipe applies without its filters. The roles' weights, cluster and person-time apply if `data` has them.
     A covariate that was filled in brings its flag along, and the flag's name stands for the covariate.
     """
-    roles, recipe = table.roles, replace(table.recipe, filters={})
+    roles = table.roles
+    recipe = replace(table.recipe, filters={})
     origins = {flag_name(name): name for name in table.fills}
     wanted = {origins.get(name, name) for name in names_of("names", names)}
     for name in sorted(wanted.difference(roles.variables)):
@@ -104,7 +105,8 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
 
 def _codes(column: Column, cells: Cells, code_labels: Pairs, processes: Processes) -> np.ndarray:
     """Each row's level in the fitted column. A bare code finds the level that the fitted file named."""
-    cells, named = cells.as_codes(), dict(code_labels)
+    cells = cells.as_codes()
+    named = dict(code_labels)
     places = Places(column.levels)
     codes = np.zeros(len(cells.labels), int)
     with processes.together():

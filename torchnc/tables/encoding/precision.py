@@ -9,8 +9,11 @@ from torchnc.core.processes import Processes
 
 _SINGLE_DIGITS = (6, 7, 8, 9)
 """Nine digits tell any two singles apart."""
-_DOUBLE_DIGITS, _NOISE = 12, 1e-15
-"""A double is taken for a decimal of this many digits if it lies this near to it, in proportion."""
+
+# A double is taken for a decimal of this many digits if it lies this near to it, in proportion.
+_DOUBLE_DIGITS = 12
+_NOISE = 1e-15
+
 _MOST_PLACES = 22
 """Higher powers of ten are not exact doubles."""
 

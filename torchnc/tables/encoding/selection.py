@@ -70,8 +70,11 @@ class Selection:
         numbers: Collection[str],
         optional: Collection[str],
     ) -> None:
-        self.parts, self.roles, self.processes = parts, roles, processes
-        self.levels, self._optional = set(levels), set(optional)
+        self.parts = parts
+        self.roles = roles
+        self.processes = processes
+        self.levels = set(levels)
+        self._optional = set(optional)
         self.missing: dict[str, int] = {}
         self.units: dict[str, str] = {}
         self.singles: set[str] = set()
@@ -88,7 +91,8 @@ class Selection:
         self.flow = self._drop()
         self.n_rows = self.flow[-1].left
         self.size = parts[-1].span.stop
-        copies, sampling = self._weights(roles.frequency_weights), self._weights(roles.sampling_weights)
+        copies = self._weights(roles.frequency_weights)
+        sampling = self._weights(roles.sampling_weights)
         self.weights = Weights(processes, copies, sampling)
         if self.weights.count(self.size) > MAX_COPIES:
             raise DataError(
@@ -151,7 +155,8 @@ class Selection:
         """A matrix of zeros for the kept rows, with its bookkeeping columns filled."""
         values = np.zeros((self.size, width))
         copies, sampling = (1.0 if x is None else x for x in (self.weights.copies, self.weights.sampling))
-        values[:, WEIGHT], values[:, COPIES] = copies * sampling, copies
+        values[:, WEIGHT] = copies * sampling
+        values[:, COPIES] = copies
         before = 0
         for part in self.parts:
             first = before + sum(self.processes.gather(part.size)[: self.processes.rank])
@@ -188,7 +193,8 @@ class Selection:
             numeric = content.numeric
             self.notes += [content.note] if content.note else []
             self.levels |= set() if numeric else {name}
-        missing, units = 0, set()
+        missing = 0
+        units = set()
         with self.processes.together():
             for part, cells in zip(holders, columns, strict=True):
                 if numeric or not cells.coded:

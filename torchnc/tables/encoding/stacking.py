@@ -8,15 +8,18 @@ from torchnc.core.processes import Processes
 from torchnc.tables.cleaning.sheet import ROWS_PER_FILE
 from torchnc.tables.encoding.selection import SourceRows
 
-_COMPARED, _FEWEST = 2000, 20
-"""The first rows of each file that are compared, and the fewest that they must share."""
+# The first rows of each file that are compared, and the fewest that they must share.
+_COMPARED = 2000
+_FEWEST = 20
+
 _AGREEMENT = 0.5
 """Cohen's kappa. A column that is half imputed still reaches it, and another year's people stay near 0."""
 
 
 def refuse_copied_files(part: SourceRows, values: np.ndarray, layout: Layout, processes: Processes) -> None:
     """Refuse two files that agree row by row in the outcome and most other columns."""
-    source, sheet = part.source, part.source.sheet
+    source = part.source
+    sheet = part.source.sheet
     if len(sheet.files) < 2:
         return
     places = sheet.index.to_numpy()
@@ -35,7 +38,8 @@ def refuse_copied_files(part: SourceRows, values: np.ndarray, layout: Layout, pr
         chance = np.maximum(
             (a == np.roll(b, 1, axis=0)).mean(0), (a == np.roll(b, len(b) // 2, axis=0)).mean(0)
         )
-        telling, agree = chance < 1, (a == b).mean(0) - chance >= _AGREEMENT * (1 - chance)
+        telling = chance < 1
+        agree = (a == b).mean(0) - chance >= _AGREEMENT * (1 - chance)
         if (agree[0] or not telling[0]) and telling.sum() > 1 and agree[telling].mean() > 0.5:
             names = " and ".join(repr(name.rpartition("/")[2]) for name in sheet.files[file - 1 : file + 1])
             raise DataError(

@@ -41,14 +41,16 @@ class Variables:
         self.warnings: list[str] = []
         self.fills: dict[str, float] = {}
         self._codes: dict[str, np.ndarray] = {}
-        self._width, self._levels = RESERVED, 0
+        self._width = RESERVED
+        self._levels = 0
 
     def layout(self, clusters: int, groups: int) -> Layout:
         roles = self.selection.roles
         event = None if roles.event is None else self._event(roles.event)
         person_time = None if roles.person_time is None else self._person_time(roles.person_time)
         for name in roles.weights:
-            weights, unweighted = self.selection.kept(name).data, Weights(self.selection.processes)
+            weights = self.selection.kept(name).data
+            unweighted = Weights(self.selection.processes)
             if unweighted.extremes(weights)[1] > 99:  # A stratum's weight may well be 9 or 99.
                 self._refuse_codes(name, weights, unweighted)
         (outcome,) = self._role("outcome", (roles.outcome,))
@@ -117,13 +119,15 @@ class Variables:
     def _person_time(self, name: str) -> Column:
         selection = self.selection
         check_counts(selection, name)
-        numbers, weights = selection.kept(name).data, selection.weights.take(selection.span(name))
+        numbers = selection.kept(name).data
+        weights = selection.weights.take(selection.span(name))
         self._refuse_codes(name, numbers, weights)
         column = describe_numbers(name, numbers, weights)
         return replace(column, scale=column.scale or 1.0, unit=selection.units.get(name, ""))
 
     def _role(self, role: str, names: tuple[str, ...]) -> tuple[Column, ...]:
-        columns, constants = [], []
+        columns = []
+        constants = []
         for name in names:
             levels = name in self.selection.levels
             for column in [self._describe_levels(name)] if levels else self._describe_numbers(name, role):
@@ -146,7 +150,8 @@ class Variables:
 
     def _describe_levels(self, name: str) -> Column:
         selection = self.selection
-        cells, weights = selection.codes(name), selection.weights.take(selection.span(name))
+        cells = selection.codes(name)
+        weights = selection.weights.take(selection.span(name))
         first = [new for part in selection.holders(name) for _, new in part.source.sheet.labels(name)]
         cells = shared_levels(name, cells, selection.processes, first)
         if selection.missing[name] and (absent := self._count_missing(cells)):
@@ -168,13 +173,15 @@ class Variables:
 
     def _describe_numbers(self, name: str, role: str) -> list[Column]:
         selection = self.selection
-        cells, weights = selection.kept(name), selection.weights.take(selection.span(name))
+        cells = selection.kept(name)
+        weights = selection.weights.take(selection.span(name))
         absent = self._count_missing(cells) if selection.missing[name] else 0
         if absent == selection.n_rows:
             self.notes.append(f"Column {name!r} is missing in every row used, and was left out.")
             return []
         present = ~cells.missing() if absent else slice(None)
-        numbers, known = cells.data[present], weights.take(present)
+        numbers = cells.data[present]
+        known = weights.take(present)
         column = describe_numbers(name, numbers, known)
         rows_of = np.flatnonzero(~cells.missing()) if absent else range(len(numbers))
         if not column.discrete:
@@ -197,7 +204,8 @@ class Variables:
         flag = flag_name(name)
         if flag in selection.roles.columns:
             raise DataError(f"Column {flag!r} has the name of the flag for missing {name!r}. Rename it.")
-        self.fills[name], self._codes[flag] = column.centre, cells.missing().view(np.int8)
+        self.fills[name] = column.centre
+        self._codes[flag] = cells.missing().view(np.int8)
         self.notes.append(_kept(name, absent, f"with its mean and the flag {flag!r}"))
         return [
             describe_numbers(x, data, weights)

@@ -52,9 +52,14 @@ class Delimited(TextReader):
         When it reads only some columns, pandas accepts a row with too many cells or too few, and the
         values land in the wrong columns. So the cells are counted here.
         """
-        delimiter, width = self.dialect.delimiter, len(self.header)
+        delimiter = self.dialect.delimiter
+        width = len(self.header)
         named = max(place for place, name in enumerate(self.header) if name) + 1
-        numbers, records, size, place, blank = [], [], len(lines), 0, f"{delimiter} \t\n"
+        numbers = []
+        records = []
+        size = len(lines)
+        place = 0
+        blank = f"{delimiter} \t\n"
         block = "".join(lines)
         plain = delimiter != " " and '"' not in block and "\0" not in block
         if (
@@ -71,7 +76,8 @@ class Delimited(TextReader):
                 yield line
 
         while place < size:
-            line, start = lines[place], place
+            line = lines[place]
+            start = place
             place += 1
             if not line.strip(blank):
                 continue
@@ -97,7 +103,8 @@ class Delimited(TextReader):
 
     def _parse(self, records: list[str], places: Collection[int]) -> pd.DataFrame:
         """Each column as text, unless an earlier block has shown that it holds measurements."""
-        numbered, marks = self.dialect.delimiter.join(map(str, range(len(self.header)))), self.dialect.marks
+        numbered = self.dialect.delimiter.join(map(str, range(len(self.header))))
+        marks = self.dialect.marks
         measured = {x for x, seen in self._spellings.items() if seen.measured and marks.decimal == "."}
         frame = pd.read_csv(
             io.BytesIO(f"{numbered}\n{''.join(records)}".encode()),
@@ -127,7 +134,8 @@ class FixedWidth(Delimited):
     """Records with no delimiter, whose columns lie where `reading.columns` says."""
 
     def _records(self, lines: list[str], rest: IO[str], done: int) -> tuple[Sequence[int], list[str]]:
-        last, spans = lines[-1], (self.reading.columns or {}).values()
+        last = lines[-1]
+        spans = (self.reading.columns or {}).values()
         if (
             not last.endswith("\n")
             and any(first <= len(last) < end for first, end in spans)

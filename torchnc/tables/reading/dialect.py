@@ -45,7 +45,8 @@ class Dialect:
 
 def sniff(path: Path, reading: Reading, names: Collection[str]) -> Dialect:
     """The file's dialect. `names`, the columns sought, help to tell the header from titles above it."""
-    skipped, source = (reading.header_line or 1) - 1, repr(str(path))
+    skipped = (reading.header_line or 1) - 1
+    source = repr(str(path))
     try:
         encoding = reading.encoding or file_encoding(path)
         with decoded(path, encoding) as text:

@@ -34,16 +34,19 @@ class Stata(Reader):
     """Stata's dates count periods from 1960. Each format's period, as a number of NumPy's units."""
 
     def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
-        self.path, self.encoding = path, reading.encoding
+        self.path = path
+        self.encoding = reading.encoding
         with path.open("rb") as file, pd.read_stata(file, iterator=True) as reader:
-            self.header, sets = tuple(reader.variable_labels()), reader.value_labels()
+            self.header = tuple(reader.variable_labels())
+            sets = reader.value_labels()
             # pandas has no public way to ask for a variable's set of labels or format, or the file's version.
             self._labels = [sets.get(name, {}) for name in reader._lbllist]
             self._formats = [spec.replace("%-", "%").replace("%tC", "%tc") for spec in reader._fmtlist]
             self._unicode = reader._format_version >= 118
 
     def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
-        names, size = self._names(places), CHUNK_CELLS // len(self.header) + 1
+        names = self._names(places)
+        size = CHUNK_CELLS // len(self.header) + 1
         options = {"columns": list(names), "convert_categoricals": False, "convert_dates": False}
         with self.path.open("rb") as file, pd.read_stata(file, chunksize=size, **options) as reader:
             for frame in reader:
@@ -91,8 +94,10 @@ class ReadStat(Reader):
     pieces = 1
 
     def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
-        self.path, self._library = path, optional("pyreadstat", "a SAS or SPSS file")
-        self._given, self._encoding = reading.encoding, ""
+        self.path = path
+        self._library = optional("pyreadstat", "a SAS or SPSS file")
+        self._given = reading.encoding
+        self._encoding = ""
         _, self._metadata = self._read(metadataonly=True)
         self.header = tuple(self._metadata.column_names)
 
@@ -112,7 +117,8 @@ class ReadStat(Reader):
         return self._read(**options)
 
     def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
-        names, rows = self._names(places), self._metadata.number_rows or 0
+        names = self._names(places)
+        rows = self._metadata.number_rows or 0
         size = max(CHUNK_CELLS // len(names), rows // self.pieces) + 1 if self.pieces > 1 else 0
         for start in count(0, size):
             frame, _ = self._read(usecols=list(names), row_offset=start, row_limit=size)
@@ -143,8 +149,9 @@ class Spss(ReadStat):
 
 
 class Sas(ReadStat):
-    function, pieces = "read_sas7bdat", 8
-    """These files are the largest, and skipping their rows is quick. A fixed number of pieces keeps time linear."""
+    # These files are the largest, and skipping their rows is quick. A fixed number of pieces keeps time linear.
+    function = "read_sas7bdat"
+    pieces = 8
 
     def cells(self, series: pd.Series, place: int, name: str) -> Cells:
         length = self._metadata.variable_storage_width[self.header[place]]
@@ -159,7 +166,8 @@ class Sas(ReadStat):
 
 
 class SasTransport(Sas):
-    function, pieces = "read_xport", 1
+    function = "read_xport"
+    pieces = 1
 
     def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
         with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
@@ -192,7 +200,8 @@ def _before_truncation(numbers: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 class Parquet(Reader):
     def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
-        self.path, self._open = path, optional("pyarrow.parquet", "a Parquet file").ParquetFile
+        self.path = path
+        self._open = optional("pyarrow.parquet", "a Parquet file").ParquetFile
         with path.open("rb") as file:
             self.header = tuple(self._open(file).schema_arrow.names)
 
@@ -205,7 +214,8 @@ class Parquet(Reader):
 
 class Feather(Reader):
     def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
-        self.path, self._ipc = path, optional("pyarrow.ipc", "a Feather file")
+        self.path = path
+        self._ipc = optional("pyarrow.ipc", "a Feather file")
         with path.open("rb") as file:
             self.header = tuple(self._ipc.open_file(file).schema.names)
 

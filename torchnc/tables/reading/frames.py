@@ -23,13 +23,18 @@ def columns_of(
 ) -> tuple[tuple[str, ...], dict[int, pd.Series], pd.Index]:
     """The table's header, those of its columns that are in `names` by their places, and its rows' labels."""
     if isinstance(data, pd.DataFrame):
-        keys, index, column = data.columns, data.index, lambda place: data.iloc[:, place]
+        keys = data.columns
+        index = data.index
+        column = lambda place: data.iloc[:, place]
     elif isinstance(data, Mapping | np.ndarray):
-        keys, index = list(data.dtype.names or () if isinstance(data, np.ndarray) else data), None
+        keys = list(data.dtype.names or () if isinstance(data, np.ndarray) else data)
+        index = None
         column = lambda place: _series(keys[place], data[keys[place]])  # noqa: E731
     else:
         table = _arrow_table(data)
-        keys, index, column = table.column_names, None, lambda place: arrow_series(table.column(place))
+        keys = table.column_names
+        index = None
+        column = lambda place: arrow_series(table.column(place))
     header = with_aliases(list(map(str, keys)), aliases)
     found = {place: column(place) for place, name in enumerate(header) if name in names}
     lengths = {len(series): header[place] for place, series in found.items()}

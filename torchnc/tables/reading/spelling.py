@@ -48,7 +48,8 @@ class Spelling:
         absent = set(MISSING_TEXT)
         if not absent.isdisjoint(found):
             cells = Cells(codes, "untyped").relabel([None if text in absent else text for text in found])
-            codes, found = cells.data, list(map(str, cells.labels))
+            codes = cells.data
+            found = list(map(str, cells.labels))
         if found and all(text.lower() in _TRUTHS for text in found):
             return _numbers(codes, np.array([_TRUTHS[text.lower()] for text in found], np.int8), "flag")
         found = self._in_points(found)
@@ -72,7 +73,9 @@ class Spelling:
 
     def _in_points(self, found: list[str]) -> list[str]:
         """The numbers among `found` with a decimal point and no thousands mark."""
-        decimal, thousands, joined = self.marks.decimal, self.marks.thousands, "\n".join(found)
+        decimal = self.marks.decimal
+        thousands = self.marks.thousands
+        joined = "\n".join(found)
         other = thousands or ".,".replace(decimal, "")
         if decimal == "." and not self.decimals:
             self._remember(found)

@@ -31,7 +31,8 @@ class Workbook(TextReader):
     def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
         with path.open("rb") as file:
             book = optional("python_calamine", "a workbook").CalamineWorkbook.from_filelike(file)
-        titles, wanted = book.sheet_names, reading.sheet
+        titles = book.sheet_names
+        wanted = reading.sheet
         if wanted is not None and wanted not in (*titles, *range(1, len(titles) + 1)):
             raise DataError(f"{path.name!r} has no sheet {wanted!r}. {suggestion(wanted, titles)}")
         found: dict[str, tuple[Any, Header]] = {}
@@ -50,9 +51,11 @@ class Workbook(TextReader):
                 "with reading.sheet."
             )
         refuse_record(header, f"sheet {title!r} of {path.name!r}", reading)
-        self.header, self._end = tuple(header.names), header.end
+        self.header = tuple(header.names)
+        self._end = header.end
         if wanted is None and len(found) > 1:
-            self.sheet, self.notes = title, (f"The sheet {title!r} of {path.name!r} was read.",)
+            self.sheet = title
+            self.notes = (f"The sheet {title!r} of {path.name!r} was read.",)
         body = islice(_rows(self._sheet, self._end), SAMPLE_RECORDS)
         texts = [[cell.strip() for cell in row if isinstance(cell, str)] for _, row in body]
         super().__init__(path, reading, find_marks(texts, "", reading))
