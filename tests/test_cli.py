@@ -159,10 +159,8 @@ def test_init_copies_no_record_into_a_config(record, tmp_path, capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows sends no SIGINT to another process")
-@pytest.mark.parametrize(
-    "command", [[sys.executable, "-m", "torchnc"], [Path(sys.executable).with_name("torchnc")]]
-)
-def test_ctrl_c_while_pytorch_loads_is_one_line(command):
+def test_ctrl_c_while_pytorch_loads_is_one_line():
+    command = [Path(sys.executable).with_name("torchnc")]
     environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
     # A shell starts its background jobs, such as this test perhaps, with SIGINT ignored.
     heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)

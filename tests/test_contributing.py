@@ -35,7 +35,10 @@ def test_a_new_model_or_solver_finds_the_curve_and_is_saved(code, run, tmp_path)
     assert (np.abs(file.curve.estimate - file.sample.truth([-1, 0, 1])) < 3 * file.curve.std_error).all()
     assert file.curve.std_error.max() < 0.4
     exact = torchnc.fit(
-        file.sample.data, **file.sample.roles, model=file.study.workspace.plan.spec.model, solver="cholesky"
+        file.sample.data,
+        **file.sample.roles,
+        model=file.study.workspace.plan.spec.model.name,
+        solver="cholesky",
     )
     assert_same_curve(file.curve, exact.dose_response([-1, 0, 1]), 0.03)
     file.study.save(tmp_path / "study")

@@ -1,5 +1,6 @@
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -49,3 +50,9 @@ def test_nothing_compares_with_a_models_name():
             if isinstance(node, ast.Compare | ast.MatchValue | ast.Subscript):
                 texts = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
                 assert not texts & set(MODELS) and "model.name" not in ast.unparse(node), (path, node.lineno)
+
+
+def test_the_changelog_starts_with_this_version():
+    headings = re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"), re.M)
+    assert headings[0] == torchnc.__version__
+    assert len(set(headings)) == len(headings)

@@ -119,10 +119,11 @@ def test_cg_matches_cholesky_on_the_registry(model):
 
 
 def test_more_random_features_come_closer_to_the_exact_curve():
-    sample = simulate.registry(800)
+    """Under the paper's model, where the kernel is the whole fit."""
+    sample = simulate.cosine(400)
 
     def curve(**options):
-        study = torchnc.fit(sample.data, **sample.roles, **options)
+        study = torchnc.fit(sample.data, **sample.roles, model="paper", **options)
         return study.penalties, study.dose_response(sample.doses, intervals=False).estimate
 
     penalties, exact = curve(solver="cholesky")

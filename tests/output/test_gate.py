@@ -6,11 +6,11 @@ import pytest
 
 import torchnc
 from tests.output.people import linear, people
-from torchnc.core.people import People
 from torchnc.core.validation import checked
 from torchnc.estimands.grids import round_grid
 from torchnc.output.analysis import Analysis
 from torchnc.output.answers import Answers
+from torchnc.output.census import people_of
 from torchnc.output.contents import Contents
 from torchnc.output.disclosure import SmallCells
 from torchnc.output.figures import figure
@@ -91,7 +91,7 @@ def test_dominance_counts_people_and_not_rows(copies, expected):
     data.loc[1, ["y", "n"]] = 1e5, copies
     study = linear(data, frequency_weights="n", allowed={"y": {"at_least": 0}})
     layout = study.table.layout
-    arms = People.of(study).cut(layout.treatment, [0])
+    arms = people_of(study).cut(layout.treatment, [0])
     assert arms.dominated(arms[layout.outcome]).tolist() == [False, expected]
 
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from tests.output.people import linear, people
 from torchnc import DataError
+from torchnc.outcomes.quantity import RISK
 from torchnc.output.exhibits import Exhibit
 from torchnc.output.figures import figure
 
@@ -73,7 +74,7 @@ def test_a_curve_over_a_modifier_runs_along_it(study, ax):
 
 def test_an_impossible_risk_is_crossed(study, ax):
     curve = study.dose_response([1, 3, 5])
-    replace(curve, estimate=np.array([-0.1, 0.5, 0.9]), nearby_events=curve.nearby_rows).plot(ax)
+    replace(curve, estimate=np.array([-0.1, 0.5, 0.9]), quantity=RISK).plot(ax)
     assert marks(ax, "invalid")[0].get_xydata().tolist() == [[1, -0.1]]
 
 

@@ -3,15 +3,18 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import torchnc
 from tests.released import studies2
-from tests.released.studies import STUDIES, answers, fit
-from torchnc.models.linear import LinearModel
+from tests.released.studies import DATA, STUDIES, answers
+from tests.samples import DOSES, ROLES
 from torchnc.models.registry import MODELS
 
 VERSION_1 = Path(__file__).parent / "version1"
+REFITS = ("compare", "lengthscales", "debiased")
+"""What today's default model answers in the place of the release's."""
 
 
 def assert_same(found, expected, tolerance, path=""):
@@ -42,6 +45,16 @@ def test_version_1_gives_every_answer_that_it_gave(name):
         # The release's symmetric limits could leave [0, 1]. The estimates and their errors stay.
         for limit in ("lower", "upper", "band_lower", "band_upper"):
             curve.pop(limit, None)
+    if STUDIES[name][1].get("model", "flexible") == "flexible":
+        for key in [key for key in expected["curves"] if key.startswith(REFITS)]:
+            refit = found["curves"].pop(key)
+            assert np.isfinite(refit["estimate"]).all()
+            assert refit["dose"] == expected["curves"].pop(key)["dose"]
+    if "cluster" in STUDIES[name][1]:
+        # The release had no correction for few clusters.
+        for key, curve in expected["curves"].items():
+            assert (np.divide(found["curves"][key]["std_error"], curve["std_error"]) > 1).all()
+            expected["curves"][key] = {"estimate": curve["estimate"]}
     # Some answers refit, and another machine's rounding reaches them through the tuning.
     assert_same(found, expected, 1e-5)
 
@@ -69,10 +82,19 @@ def test_version_2_keeps_its_censored_level_when_it_is_saved_again(tmp_path):
     assert event.levels[event.censored] == "censored"
 
 
-def test_a_saved_study_keeps_its_model_when_the_default_changes(monkeypatch):
-    class Later(LinearModel):
-        name, revision = "flexible", 99
+def test_a_refit_uses_todays_model_and_says_so():
+    study = torchnc.load(studies2.FOLDER / "auto.torchnc", device="cpu")
+    curves = study.compare(doses=DOSES)
+    expected = torchnc.fit(DATA, **ROLES, method="adjusted").dose_response(DOSES)
+    np.testing.assert_allclose(
+        curves["adjusted"].estimate, expected.estimate, atol=0.2 * expected.std_error.min()
+    )
+    assert any(torchnc.__version__ in note and "0.1.0" in note for note in curves["adjusted"].notes)
+    assert curves["negative_control"].estimate.tolist() == study.dose_response(DOSES).estimate.tolist()
 
-    monkeypatch.setitem(MODELS, "flexible", MODELS["flexible"] | {99: Later})
-    assert fit("flexible_nystrom").lengthscales == {}
-    test_version_1_gives_every_answer_that_it_gave("flexible_nystrom")
+
+@pytest.mark.parametrize("name", ["auto", "paper_cholesky", "within", "competing", "rate"])
+def test_version_2_answers_with_no_model_registered(name, monkeypatch):
+    for model in list(MODELS):
+        monkeypatch.delitem(MODELS, model)
+    test_version_2_gives_its_estimates_errors_and_effects_on_the_treated(name)

@@ -14,6 +14,7 @@ import pytest
 
 import torchnc
 from tests.released.studies import fit
+from torchnc.plans.specification import ModelRecord
 from torchnc.storage import archive, records
 
 VERSION_1 = Path(__file__).parents[1] / "released" / "version1" / "flexible_nystrom.torchnc"
@@ -104,7 +105,7 @@ def test_version_2_notices_a_change_to_any_value(version_2, tmp_path):
     [
         (lambda d: d["records"][0].update(kind="Path"), "not a whole.*'Path'"),
         (lambda d: record(d, "study").update(table=0), "0 stands where the schema has table"),
-        (lambda d: record(d, "specification")["model"].update(revision=99), "needs the model 'flexible'"),
+        (lambda d: record(d, "specification")["model"].update(code="x"), "model record has other fields"),
         (lambda d: record(d, "bridge")["solver"].update(name="mine"), "needs the solver 'mine'"),
     ],
 )
@@ -114,8 +115,9 @@ def test_only_the_schemas_kinds_are_built_whatever_the_checksum_says(change, cau
 
 
 def test_the_schema_holds_every_field_and_names_no_class(version_2):
-    assert set(records.SCHEMA) == set(records.KINDS)
-    for kind, made in records.KINDS.items():
+    kinds = records.KINDS | {"model": ModelRecord}
+    assert set(records.SCHEMA) == set(kinds)
+    for kind, made in kinds.items():
         saved = {records._ATTRIBUTES.get((kind, key), key) for key in records.SCHEMA[kind]}
         assert saved == ({"parts"} if kind == "sentence" else {field.name for field in fields(made)}), kind
     schema = files("torchnc.storage").joinpath("schema.toml").read_text(encoding="utf-8")

@@ -65,6 +65,10 @@ def test_files_of_format_version_1_still_open(name):
     """The fixtures were saved from `STUDIES`. Never write them again: a new version gets new files."""
     found = pd.concat(answers(torchnc.load(FIXTURES / f"v1_{name}.torchnc")))[["estimate", "std_error"]]
     expected = json.loads((FIXTURES / "v1_answers.json").read_text())[name]
+    expected = pd.DataFrame(expected, found.index, found.columns)
+    if "cluster" in STUDIES[name]:
+        # Version 1 had no correction for few clusters.
+        assert (found.pop("std_error") / expected.pop("std_error")).between(1, 1.25).all()
     np.testing.assert_allclose(found, expected, atol=1e-3 if name == "nystrom" else 1e-5)
 
 

@@ -10,14 +10,21 @@ def test_small_tables_are_solved_exactly():
     assert "cholesky, chosen by auto: exact" in torchnc.fit(sample.data, **sample.roles).summary()
 
 
-@pytest.mark.parametrize("design", [simulate.registry, simulate.cosine, simulate.demand])
-def test_the_chosen_rank_is_close_to_exact(design):
-    sample = design(1500)
-    study, exact = (
-        torchnc.fit(sample.data, **sample.roles, solver=solver) for solver in ("auto", "cholesky")
-    )
-    gap = study.dose_response(sample.doses).estimate - exact.dose_response(sample.doses).estimate
-    assert np.abs(gap).max() < 0.01 * sample.data[sample.roles["outcome"]].std()
+@pytest.mark.parametrize(
+    ("design", "seeds"), [(simulate.registry, 3), (simulate.cosine, 1), (simulate.demand, 1)]
+)
+def test_the_chosen_rank_is_close_to_exact(design, seeds):
+    """On the registry the gap varies fivefold with the draw of landmarks, so it is the median of a few."""
+    gaps = []
+    for seed in range(seeds):
+        sample = design(1500, seed)
+        study = torchnc.fit(sample.data, **sample.roles)
+        exact = torchnc.fit(sample.data, **sample.roles, solver="cholesky")
+        curve = study.dose_response(sample.doses)
+        gap = np.abs(curve.estimate - exact.dose_response(sample.doses, intervals=False).estimate)
+        assert (gap < 0.2 * curve.std_error).all()
+        gaps.append(gap.max() / sample.data[sample.roles["outcome"]].std())
+    assert np.median(gaps) < 0.01
     assert study.choice.settled
     assert f"rank {study.workspace.bridge.first.accuracy.rank:,}" in " ".join(study.summary().split())
 

@@ -124,7 +124,7 @@ def test_the_freedom_follows_a_curve_into_its_parts_and_its_pool():
     assert curve.heterogeneity().p_value == pytest.approx(student[0], abs=0.02)
 
 
-def test_a_released_study_keeps_its_intervals_and_says_so():
+def test_a_study_of_version_1_gets_todays_correction_and_says_so():
     study = torchnc.load(VERSION_1 / "clusters.torchnc")
-    assert "too narrow if clusters are few" in " ".join(study.summary().split())
-    assert np.isinf(study.dose_response([0]).degrees_of_freedom).all()
+    assert "wider than when" in " ".join(study.summary().split())
+    assert (study.dose_response([0]).degrees_of_freedom < 40).all()

@@ -10,7 +10,6 @@ import torchnc
 from tests.released import studies
 from tests.released.test_studies import VERSION_1
 from torchnc import simulate
-from torchnc.solvers import Solver, System
 
 QUICK = {"solver": torchnc.Nystrom(32)}
 
@@ -122,35 +121,3 @@ def test_flexible_instrumental_slopes_by_a_modifier_cover(modified):
 
 def test_a_released_study_says_that_its_model_has_been_replaced():
     assert "Fit it again" in " ".join(torchnc.load(VERSION_1 / "no_covariates.torchnc").summary().split())
-
-
-class ReleasedSystem(System):
-    """A researcher's own, with only the methods that the first release asked for."""
-
-    def __init__(self, inner):
-        self.inner = inner
-
-    def tune(self, rule, columns=None, off=()):
-        return self.inner.tune(rule, columns, off)
-
-    def solve(self, penalties):
-        return self.inner.solve(penalties)
-
-    def representer(self, functional, penalties, anywhere=False):
-        return self.inner.representer(functional, penalties, anywhere)
-
-
-class ReleasedSolver(Solver):
-    name = "released"
-
-    def prepare(self, terms, rows, targets, seed):
-        return ReleasedSystem(QUICK["solver"].prepare(terms, rows, targets, seed))
-
-
-def test_a_solver_written_for_the_first_release_works_and_warns_of_its_intervals():
-    sample = simulate.additive(1000)
-    study, usual = torchnc.fit(sample.data, **sample.roles, solver=ReleasedSolver()), curve_of(sample)
-    with pytest.warns(torchnc.AccuracyWarning, match="does not implement `shrinkage`"):
-        curve = study.dose_response(sample.doses)
-    assert (np.abs(curve.estimate - usual.estimate) < 0.5 * usual.std_error).all()
-    np.testing.assert_allclose(curve.std_error, usual.std_error, rtol=0.4)

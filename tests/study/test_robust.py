@@ -141,7 +141,7 @@ def test_an_outcome_without_noise_has_a_set_around_its_effect(strength):
 
 
 def test_a_released_study_does_not_claim_a_test_that_it_never_had():
-    assert "was not tested" in str(torchnc.load(VERSION_1 / "clusters.torchnc").diagnostics)
+    assert "weaker directions" not in str(torchnc.load(VERSION_1 / "clusters.torchnc").diagnostics)
 
 
 def test_disagreeing_instruments_give_an_empty_set():

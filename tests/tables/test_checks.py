@@ -22,7 +22,11 @@ ROW = np.arange(120)
         (changed(FRAME, "age", [7], "inf"), {}, "'age' has an infinite value"),
         (changed(FRAME, "age", [7], 1e300), {}, "'age' has too large a value"),
         (changed(FRAME, "cigarettes", [7], "1O"), {}, "'cigarettes' .* has '1O' in row 7"),
-        (changed(FRAME.astype(str), "male", [7], "l"), {"filters": {"order": {"above": 0}}}, "'l' in row 7"),
+        (
+            changed(FRAME.astype({"male": str, "order": str}), "male", [7], "l"),
+            {"filters": {"order": {"above": 0}}},
+            "'l' in row 7",
+        ),
         (FRAME.assign(age=[f"{x}%" for x in FRAME["age"]]), {}, "'age' should hold numbers"),
         (FRAME.assign(age=["01/02/1990", "02/03/1990"] * 60), {}, "order of day and month"),
         (

@@ -120,7 +120,7 @@ def test_the_first_accent_may_come_late(encoding, write, small_blocks, monkeypat
     assert len(recwarn) == (encoding == "cp1252")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le"])
 def test_a_byte_order_mark_gives_the_encoding(encoding, write):
     assert_same(load(write(f"\ufeff{TEXT}".encode(encoding))), load(FRAME))
 

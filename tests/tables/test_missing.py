@@ -10,7 +10,7 @@ def test_missing_rows_are_dropped_and_counted_by_column():
     frame = changed(changed(frame, "region", [1, 2], " "), "cigarettes", [3], ".a")
     table = load(changed(frame, "age", [4], "unknown"), missing_codes={"age": "unknown"})
     assert_same(table, load(births().iloc[5:]))
-    counts = {name: count for name, count in table.missing_frame().to_numpy() if count}
+    counts = {name: count for name, count in table.missing.items() if count}
     assert counts == {"weight": 2, "cigarettes": 1, "age": 1, "region": 2}
     assert table.flow_frame().to_numpy().tolist() == [
         ["Rows read", 0, 120],

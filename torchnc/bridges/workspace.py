@@ -186,7 +186,9 @@ class Workspace:
         """The bridge at each row's own W and, when the stages have their own rows, at its predicted W."""
         observed = self.plan.observed(self.samples.whole)
         bridge = in_single_precision(self.bridge.second.predictor(), observed, self.plan.outcome)
-        completions = [observed.complete, *[self.own_predicted] * self.samples.divided]
+        completions = [observed.complete]
+        if self.samples.divided:
+            completions.append(self.own_predicted)
 
         def values(block: Tensor) -> Tensor:
             return torch.hstack([bridge(complete(block)) for complete in completions])

@@ -13,7 +13,10 @@ class Tally:
     """In the singular."""
 
     def __str__(self) -> str:
-        return f"{self.count:,.0f}" + f" {self.noun}{'s' * (self.count != 1)}" * bool(self.noun)
+        if not self.noun:
+            return f"{self.count:,.0f}"
+        noun = self.noun if self.count == 1 else f"{self.noun}s"
+        return f"{self.count:,.0f} {noun}"
 
 
 @dataclass(frozen=True)

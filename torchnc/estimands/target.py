@@ -73,7 +73,8 @@ class Target:
                 f"{c.name} = {repr(c.levels[int(v)]) if c.categorical else f'{v * c.scale + c.centre:.6g}'}"
                 for c, v in zip(exact, subgroups[int(totals.argmin())], strict=True)
             )
-            cell = " and ".join(filter(None, [cell, "a dose in the range of treated_at" * bool(self.taken)]))
+            if self.taken:
+                cell = " and ".join(filter(None, [cell, "a dose in the range of treated_at"]))
             raise DataError(f"No row has {cell}. Ask only for values that occur, as lists in given.")
         place = rows.machine.tensor([subgroups.index(key) for key in keys], torch.long)
         if len(exact) == len(self.conditions):

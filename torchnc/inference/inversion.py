@@ -39,7 +39,10 @@ class Moments:
         limits = [
             self._limit(grid[i], grid[i + 1], inside[i], critical) for i in np.flatnonzero(np.diff(inside))
         ]
-        limits = [-np.inf] * bool(inside[0]) + limits + [np.inf] * bool(inside[-1])
+        if inside[0]:
+            limits.insert(0, -np.inf)
+        if inside[-1]:
+            limits.append(np.inf)
         return list(zip(limits[::2], limits[1::2], strict=True))
 
     def statistics(self, distances: np.ndarray) -> np.ndarray:

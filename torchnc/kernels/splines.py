@@ -85,7 +85,7 @@ class Splines(Basis):
         highest, *others = self.coefficients.unbind()
         result = highest.gather(1, piece)
         for coefficients in others:
-            result = coefficients.gather(1, piece).addcmul_(result, distance)
+            result = torch.addcmul(coefficients.gather(1, piece), result, distance)
         return result.T
 
 

@@ -133,8 +133,10 @@ def _limits(name: str, parts: Sequence[Family], pilot: Pilot) -> tuple[float, fl
         variance /= min(
             len(set(parts[0].sources)), 1 + float(pilot.host_sample[:, WEIGHT].sum()) / _ROWS_A_COLUMN
         )
-    fixed = name in _FIXED_PRIORS and pilot.regressors.method == "negative_control"
-    return fixed * variance / _LEAST_PRIORS[name], variance / _LEAST_PRIORS[name]
+    highest = variance / _LEAST_PRIORS[name]
+    if name in _FIXED_PRIORS and pilot.regressors.method == "negative_control":
+        return highest, highest
+    return 0.0, highest
 
 
 def _families(roles: _Roles, dose: Shapes, proxy: Shapes, products: int) -> dict[str, tuple[Family, ...]]:

@@ -91,9 +91,8 @@ class Analysis:
             repeated={*table.warnings, *cautions(study.workspace)},
         )
         steps = analysis._steps(answers, more or {})
-        for place, (subject, stems, step) in enumerate(
-            progress(steps, "Report" * (not announce), unit="step"), 1
-        ):
+        title = "" if announce else "Report"
+        for place, (subject, stems, step) in enumerate(progress(steps, title, unit="step"), 1):
             if announce:
                 announce(f"[{place}/{len(steps)}] {subject}")
             with analysis._about(subject, gate):
@@ -144,9 +143,10 @@ class Analysis:
         def other(stem: str, make: Callable[[], Exhibit]) -> None:
             self.exhibits[stem] = make()
 
-        several = ["contrasts"] * (len({*answers.doses, options.reference} - {None}) > 1)
+        several = ["contrasts"] if len({*answers.doses, options.reference} - {None}) > 1 else []
         steps: list[_Step] = [("The main result", ["curve", *several], main), ("Diagnostics", [], diagnose)]
-        steps += [("Other methods", ["comparison"], compare)] * bool(options.compare and several)
+        if options.compare and several:
+            steps.append(("Other methods", ["comparison"], compare))
         for place, asked in enumerate(options.effects, 1):
             stem = f"effect-{place}"
             steps.append((asked.title or f"Effect {place}", [stem], partial(effect, stem, asked)))

@@ -191,9 +191,8 @@ class Answers:
         first = exhibit.first
         whom = renamed(first.label, names).removesuffix(", debiased")
         whom = whom if whom.startswith("by ") else f"in {whom}"
-        whom += f", for {captions.value_name(first, 'dose', first.doses.tolist()[0], names)}" * (
-            effect.kind == "over"
-        )
+        if effect.kind == "over":
+            whom += f", for {captions.value_name(first, 'dose', first.doses.tolist()[0], names)}"
         caption = f"{self._measured(first)} {caption}".strip()
         if effect.title or title:
             exhibit = replace(exhibit, caption=f"{captions.capital(whom)}. {caption}")
@@ -300,8 +299,13 @@ class Answers:
     def _measured(self, curve: Curve) -> str:
         """A sentence on what the numbers are."""
         how = captions.contrast(curve, self.options.names)
-        how = f", as {'an' if how.startswith('odds') else 'a'} {how}" * bool(how)
-        return f"The estimates are of {'the ' * (not curve.trend)}{captions.measure(curve, self.options.names)}{how}."
+        if how:
+            article = "an" if how.startswith("odds") else "a"
+            how = f", as {article} {how}"
+        measure = captions.measure(curve, self.options.names)
+        if not curve.trend:
+            measure = f"the {measure}"
+        return f"The estimates are of {measure}{how}."
 
 
 def _paired(curve: Curve, reference: Any, least: int) -> np.ndarray:

@@ -77,7 +77,7 @@ class Contents:
 
     @property
     def methods(self) -> str:
-        apart = " Each subgroup was fitted separately." * (WHOLE not in self.analyses)
+        apart = "" if WHOLE in self.analyses else " Each subgroup was fitted separately."
         found = {analysis.methods for analysis in self.analyses.values()}
         each = (f"{name}: {analysis.methods}" for name, analysis in self.analyses.items())
         return (found.pop() if len(found) == 1 else " ".join(each)) + apart

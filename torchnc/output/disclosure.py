@@ -114,7 +114,8 @@ class SmallCells:
                 large = part.counts and not rounded and not self.small(np.array(part.counts)).any()
                 return part.text if large or (part.instead and not self.active) else part.instead
             if isinstance(part, Tally) and rounded:
-                return f"{self.count(part.count, exact=False)}" + f" {part.noun}s" * bool(part.noun)
+                count = self.count(part.count, exact=False)
+                return f"{count} {part.noun}s" if part.noun else f"{count}"
             return part
 
         return rewritten(text, safe)

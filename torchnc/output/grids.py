@@ -47,7 +47,12 @@ def thinned(curve: Curve, most: int) -> np.ndarray:
 
 
 def marks(row: Any) -> str:
-    return " †" * (not row.supported) + " ‡" * (not getattr(row, RISK_FLAG, True))
+    found = ""
+    if not row.supported:
+        found += " †"
+    if not getattr(row, RISK_FLAG, True):
+        found += " ‡"
+    return found
 
 
 def footnotes(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -120,19 +125,21 @@ def exhibit_grid(exhibit: Exhibit, names: Names) -> Grid:
             for point in shown
         ]
         notes.append(f"{estimate}.")
-    notes += [*footnotes(rows), *["The CSV file has the other rows."] * (len(shown) < len(fullest))]
+    notes += footnotes(rows)
+    if len(shown) < len(fullest):
+        notes.append("The CSV file has the other rows.")
     return Grid(exhibit.title, [*labels, *head], rows, len(labels), " ".join(notes))
 
 
 def robust_grid(contrasts: Sequence[RobustContrast], differences: Curve, names: Names) -> Grid:
     """The sets are printed as the report's other `differences` are."""
     digits = Digits.of(differences)
-    unit = f", {captions.unit(differences)}" * captions.is_percent(differences)
+    unit = f", {captions.unit(differences)}" if captions.is_percent(differences) else ""
     rows = [[spelt(x.dose), spelt(x.reference), digits(x.estimate), x.worded(digits)] for x in contrasts]
     head = [captions.column_name(differences, "dose", names), "Against", f"Difference{unit}", "95% set"]
-    notes = ["The set is approximate."] * contrasts[0].approximate + [
-        note for x in contrasts for note in x.notes
-    ]
+    notes = [note for x in contrasts for note in x.notes]
+    if contrasts[0].approximate:
+        notes.insert(0, "The set is approximate.")
     return Grid("Contrasts that allow for weak proxies", head, rows, 2, " ".join(dict.fromkeys(notes)))
 
 
@@ -152,14 +159,11 @@ def baseline_grid(people: Baseline, names: Names) -> Grid:
         first = line.cells[0]
         statistic = "median (IQR)" if first.median is not None else "" if first.mean is None else "mean (SD)"
         gap = "–" if line.difference is None or math.isnan(line.difference) else f"{line.difference:z.2f}"
-        rows.append(
-            [
-                name,
-                statistic if line.level is None else spelt(line.level),
-                *(_described(cell, line) for cell in line.cells),
-                *[gap.replace("-", "−")] * compared,
-            ]
-        )
+        row = [name, statistic if line.level is None else spelt(line.level)]
+        row += [_described(cell, line) for cell in line.cells]
+        if compared:
+            row.append(gap.replace("-", "−"))
+        rows.append(row)
     notes = ["A level has its rows and their percentage. SD is the standard deviation."]
     if any("median (IQR)" in row for row in rows):
         notes.append("IQR is the interquartile range.")
@@ -170,12 +174,15 @@ def baseline_grid(people: Baseline, names: Names) -> Grid:
             else "the largest gap between two groups"
         )
         notes.append(f"The standardised difference is {which}, in their pooled standard deviations.")
-    notes += ["All but the counts of rows are weighted by the sampling weights."] * people.weighted
-    notes += ["Each row counts as many times as its frequency weight."] * people.repeated
-    notes += ["It is not divided by treatment, since the groups would be too many or too small."] * (
-        not compared
-    )
-    head = ["Characteristic", "", *groups, *["Standardised\ndifference"] * compared]
+    if people.weighted:
+        notes.append("All but the counts of rows are weighted by the sampling weights.")
+    if people.repeated:
+        notes.append("Each row counts as many times as its frequency weight.")
+    head = ["Characteristic", "", *groups]
+    if compared:
+        head.append("Standardised\ndifference")
+    else:
+        notes.append("It is not divided by treatment, since the groups would be too many or too small.")
     return Grid("Baseline characteristics", head, rows, 2, " ".join(notes))
 
 

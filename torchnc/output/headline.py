@@ -43,8 +43,9 @@ class Headline:
         levels = levels.take(np.union1d(thinned(levels, _MOST_DOSES), own))
         curves = {"level": levels}
         positive = gate.study.table.layout.outcome.low >= 0
+        scales = ["difference", "ratio", scale] if positive else ["difference", scale]
         with collecting():  # A ratio without limits says so in its cell.
-            for asked in dict.fromkeys(["difference", *["ratio"] * positive, scale]) if len(own) else ():
+            for asked in dict.fromkeys(scales) if len(own) else ():
                 with suppress(DataError):
                     curves[asked] = levels.versus(reference, asked)
         return cls(curves, gate.counts(levels), gate.treatment.discrete, names, scale)
@@ -69,7 +70,8 @@ class Headline:
         start = f"The estimated {captions.measure(levels, self.names)} is {level(place)}"
         caveat = " The data give this little support, so it may be an extrapolation."
         if not contrasts:
-            return f"{start} {interval(levels)}." + caveat * (not levels.supported[place])
+            sentence = f"{start} {interval(levels)}."
+            return sentence if levels.supported[place] else sentence + caveat
         words = []
         for curve in (x for x in contrasts if len(self.counts) > 1 or x.scale in ("difference", self.scale)):
             size = f"{Digits.of(curve)(curve.estimate[place])} {captions.unit(curve)}".strip().replace(
@@ -78,7 +80,7 @@ class Headline:
             article = "an" if curve.scale == "odds_ratio" else "a"
             words.append(f"{article} {_HEADINGS[curve.scale]} of {size} {interval(curve)}")
         listed = " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
-        unit = f", in {captions.unit(contrasts[0])}," * captions.is_percent(contrasts[0])
+        unit = f", in {captions.unit(contrasts[0])}," if captions.is_percent(contrasts[0]) else ""
         sets = [
             f" Allowing for weak proxies, the 95% set for the difference{unit} is {x.worded(Digits.of(contrasts[0]))}."
             + "".join(f" {note}" for note in x.notes if x.estimate not in x)
@@ -86,7 +88,9 @@ class Headline:
             if x.dose == levels.doses[place]
         ]
         sentence = f"{start} and {level(int(own.argmax()))}: {listed}."
-        return "".join([sentence, caveat * (not contrasts[0].supported[place]), *sets])
+        if not contrasts[0].supported[place]:
+            sentence += caveat
+        return "".join([sentence, *sets])
 
     @property
     def grid(self) -> Grid:

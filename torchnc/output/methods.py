@@ -37,7 +37,9 @@ def glossary(study: Study, methods: Sequence[str]) -> dict[str, str]:
         words["adjusted"] = words["adjusted"].replace(
             "The same kind of regression,", "A regression on the covariates,"
         )
-    return {name: words[name] + " This is the main analysis." * (name == spec.method) for name in methods}
+    if spec.method in words:
+        words[spec.method] += " This is the main analysis."
+    return {name: words[name] for name in methods}
 
 
 def paragraph(study: Study, options: Options) -> str:
@@ -66,7 +68,9 @@ def _design(study: Study, options: Options) -> str:
     roles = study.table.roles
     names = options.names
     method = study.workspace.plan.spec.method
-    covariates = roles.covariates + (roles.nc_treatment + roles.nc_outcome) * (method == "adjusted")
+    covariates = roles.covariates
+    if method == "adjusted":
+        covariates += roles.nc_treatment + roles.nc_outcome
     measured = (
         _listed(covariates, names) if len(covariates) <= _MOST_LISTED else f"{len(covariates)} covariates"
     )
@@ -75,9 +79,10 @@ def _design(study: Study, options: Options) -> str:
     start += f"adjusting for {measured}." if covariates else "with no covariates."
     z = _listed(roles.nc_treatment, names)
     w = _listed(roles.nc_outcome, names)
-    goal = f"To allow for unmeasured confounding{f' by {options.confounder}' * bool(options.confounder)}, we used"
+    cause = f" by {options.confounder}" if options.confounder else ""
+    goal = f"To allow for unmeasured confounding{cause}, we used"
     if method == "adjusted":
-        where = " within the groups" * bool(roles.within)
+        where = " within the groups" if roles.within else ""
         return f"{start} This assumes that there is no unmeasured confounding{where}."
     if method == "instrumental":
         return f"{start} {goal} {z} as {'instruments' if len(roles.nc_treatment) > 1 else 'an instrument'}."
@@ -101,7 +106,8 @@ def _model(study: Study, _: Options) -> str:
     stages = (
         "The outcome model was" if spec.method == "adjusted" else "The model had two stages, each fitted as"
     )
-    source = f" ({'as in' if spec.model.published else 'extending'} {_PAPER})" * (not spec.model.parametric)
+    relation = "as in" if spec.model.published else "extending"
+    source = "" if spec.model.parametric else f" ({relation} {_PAPER})"
     words = [f"{stages} {spec.model.description}{source}."]
     if spec.model.published:
         centred = "The outcome's mean was taken out before the fit, which that paper does not do."
@@ -112,11 +118,10 @@ def _model(study: Study, _: Options) -> str:
         rule = (
             "leave-one-out cross-validation" if spec.model.rule == "leave_one_out" else "marginal likelihood"
         )
-        given = " that we did not fix in advance" * bool(spec.penalties)
+        given = " that we did not fix in advance" if spec.penalties else ""
         words.append(f"Penalties{given} were chosen by {rule}.")
-        words += ["We supplied some of the kernels or their lengthscales."] * bool(
-            spec.kernels or spec.lengthscales
-        )
+        if spec.kernels or spec.lengthscales:
+            words.append("We supplied some of the kernels or their lengthscales.")
         rank = max(accuracy.rank for accuracy in study.workspace.bridge.accuracies)
         how = {
             "nystrom": "by the Nyström method, at a rank that was raised automatically"
@@ -142,7 +147,9 @@ def _sampling(study: Study, options: Options) -> str:
         if column
     ]
     source = "two separate tables" if samples.two_tables else "two random parts of the sample"
-    return " ".join([*words, *[f"The stages were fitted on {source}."] * samples.divided])
+    if samples.divided:
+        words.append(f"The stages were fitted on {source}.")
+    return " ".join(words)
 
 
 def _intervals(study: Study, options: Options) -> str:

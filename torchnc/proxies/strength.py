@@ -101,11 +101,9 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
     controls = layout.covariates + (() if two_stages else z)
     width = degrees(controls) + sum(basis.width for basis in groups.values())
     most = max(layout.columns, key=lambda column: len(column.levels))
-    rows.machine.require(
-        5 * width**2,
-        f"A model with {width:,} linear features",
-        f"Use fewer columns{f' or group the levels of {most.name!r}' * most.categorical}, or raise memory_budget.",
-    )
+    grouping = f" or group the levels of {most.name!r}" if most.categorical else ""
+    remedy = f"Use fewer columns{grouping}, or raise memory_budget."
+    rows.machine.require(5 * width**2, f"A model with {width:,} linear features", remedy)
     found = Partialled.of(linear(controls, device), groups, rows, layout.clusters)
     at = found.at
     spare = rows.weight - 1 - degrees(controls)

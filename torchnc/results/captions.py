@@ -50,7 +50,9 @@ class Digits:
 
     def with_interval(self, row: Any) -> str:
         """Of a row of `to_frame`, as in "2.10 (1.85 to 2.38)"."""
-        return self(row.estimate) + f" ({self.span(row.lower, row.upper)})" * (not math.isnan(row.std_error))
+        if math.isnan(row.std_error):
+            return self(row.estimate)
+        return f"{self(row.estimate)} ({self.span(row.lower, row.upper)})"
 
 
 def is_percent(curve: Estimates) -> bool:
@@ -116,7 +118,5 @@ def contrast(curve: Estimates, names: Names) -> str:
     if curve.reference_subgroup is None:
         return f"{SCALES[curve.scale].words} {own}"
     between = SCALES[curve.between_subgroups if own else curve.scale].words
-    return (
-        f"{SCALES[curve.scale].words} {own}; " * bool(own)
-        + f"{between} subgroup {spelt(curve.reference_subgroup)}"
-    )
+    words = f"{between} subgroup {spelt(curve.reference_subgroup)}"
+    return f"{SCALES[curve.scale].words} {own}; {words}" if own else words

@@ -305,7 +305,7 @@ class Curve(Estimates):
         return replace(
             self,
             unclear=unclear,
-            notes=(*self.notes, *[_UNCLEAR] * bool(said)),
+            notes=(*self.notes, _UNCLEAR) if said else self.notes,
             freedom=freedom[:, [1, 1]] if freedom is not None and "dose" in values else freedom,
             estimate=estimate,
             scale=scale,

@@ -48,8 +48,11 @@ def short(text: object, most: int = 60) -> str:
 def quantity(curve: Estimates, names: captions.Names, dose: str = "", width: int = 52) -> str:
     """The label of the axis that holds the estimates. `dose` is the one that all of them are for, if any."""
     how = ": ".join(filter(None, [short(dose, 70), short(captions.contrast(curve, names), 90)]))
-    lines = [captions.capital(short(captions.measure(curve, names), 90)), *[how] * bool(how)]
-    lines[-1] += f" ({captions.unit(curve)})" * bool(captions.unit(curve))
+    lines = [captions.capital(short(captions.measure(curve, names), 90))]
+    if how:
+        lines.append(how)
+    if unit := captions.unit(curve):
+        lines[-1] += f" ({unit})"
     return ",\n".join(textwrap.fill(line, width) for line in lines)
 
 

@@ -92,7 +92,7 @@ class Estimates:
             against = f", {self.between_subgroups} of each subgroup's{against[1:]}"
         elif self.reference_subgroup is not None:
             against = f", as a {self.scale.replace('_', ' ')}".replace(" a odds", " an odds")
-        measure = f", {self.measure}" * bool(self.measure)
+        measure = f", {self.measure}" if self.measure else ""
         title = f"{self.outcome} by {self.treatment}{measure}: {self.label}{against}"
         return "\n".join([title, self.to_frame().to_string(index=False, max_rows=60), *self.notes])
 

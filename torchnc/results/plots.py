@@ -129,7 +129,8 @@ def draw_lines(
     words = {"band": f"{share} simultaneous band", "interval": f"{share} pointwise interval"}
     for place, (name, rows) in enumerate(series):
         x = _positions(rows[first.axis], levels)
-        x = x + (place - (len(series) - 1) / 2) * min(0.12, 0.7 / len(series)) * bool(levels)
+        if levels:
+            x = x + (place - (len(series) - 1) / 2) * min(0.12, 0.7 / len(series))
         style = drawing.look(order.index(name) if order else drawn + place) | {"zorder": 3 if place else 3.5}
         style |= normalize_kwargs(line, Line2D) | ({"linestyle": "none", "markersize": 6} if levels else {})
         shaded = bool(levels) or len(series) <= _MOST_SHADED or not place

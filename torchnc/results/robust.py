@@ -67,8 +67,8 @@ class RobustContrast:
         return any(low <= value <= high for low, high in self.intervals)
 
     def __repr__(self) -> str:
-        kind = (
-            f"{'approximate ' * self.approximate}{100 * self.confidence:g}% set that allows for weak proxies"
-        )
+        kind = f"{100 * self.confidence:g}% set that allows for weak proxies"
+        if self.approximate:
+            kind = f"approximate {kind}"
         headline = f"{self.dose} against {self.reference}: {significant(self.estimate, 4)}. The {kind}: {self.words}."
         return " ".join([headline, *self.notes])

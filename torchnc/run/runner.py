@@ -32,7 +32,10 @@ def run(config: Config, folder: Path, console: Console, processes: Processes = A
     stems = [f"alternative-{place}" for place in range(1, len(config.alternatives) + 1)]
     with processes.together():
         if not processes.rank:
-            require_room(folder, [*file_names(config.options, stems), *(["study.torchnc"] * config.save)])
+            names = list(file_names(config.options, stems))
+            if config.save:
+                names.append("study.torchnc")
+            require_room(folder, names)
     sources = _sources(config, processes)
     expected = config.subgroups.expected_rows if config.subgroups else {}
     analyses: dict[str, Analysis] = {}

@@ -102,7 +102,10 @@ class _Equations:
         ]
 
         def proxies(letter: str, copies: tuple[int, ...]) -> list[np.ndarray]:
-            forms = [choices.of(_PROXIES) for _ in u] + [choices.of(_SPARE_PROXIES)] * choices.chance(0.35)
+            forms = [choices.of(_PROXIES) for _ in u]
+            spare = choices.of(_SPARE_PROXIES)
+            if choices.chance(0.35):
+                forms.append(spare)
             scores = []
             for j, form in enumerate(forms):
                 own = self._standard(f"signal {letter}{j}", choices.shape(_RISING)(u[j % len(u)]))

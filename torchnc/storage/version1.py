@@ -108,7 +108,7 @@ class _Reader:
                 )
             else:
                 count = int((found["rows"] or found[0]).replace(",", ""))
-                part = self.add("part.tally", {}, count=count, noun="row" * bool(found["rows"]))
+                part = self.add("part.tally", {}, count=count, noun="row" if found["rows"] else "")
             parts += [text[start : found.start()], part]
             start = found.end()
         return self.add("sentence", {}, parts=[*parts, text[start:]])

@@ -83,7 +83,7 @@ def _of_kind(records: list[Record], kind: str) -> list[Record]:
 
 def _model(name: str, revision: int, settings: Record) -> Record:
     model = {"name": name, "title": name, "settings": settings} | _MODEL | _MODELS.get((name, revision), {})
-    if name == "paper":
+    if model["published"]:
         model["centred"] = settings.get("centre", False)
         model["title"] = "paper (centred)" if model["centred"] else "paper"
     return model

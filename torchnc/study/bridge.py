@@ -282,7 +282,9 @@ def _structure(bridge: Bridge) -> int:
     """Fields that only describe a tensor, or size a block, are left out."""
     parts: list[Any] = [bridge.inputs, bridge.levels, {name: c.unit for name, c in bridge.fitted.items()}]
     for name, module in list(bridge.named_modules(remove_duplicate=False))[1:]:
-        skipped = ("rates", "tile", *["columns"] * isinstance(module, Linear | Dot))
+        skipped = ["rates", "tile"]
+        if isinstance(module, Linear | Dot):
+            skipped.append("columns")
         own = {k: v for k, v in vars(module).items() if k[0] != "_" and k not in (*skipped, "training")}
         parts.append((name, type(module).__name__, own if isinstance(module, DataclassModule) else None))
     return zlib.crc32(repr(parts).encode())

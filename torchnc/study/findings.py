@@ -160,7 +160,9 @@ def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Findi
     }.get(plan.spec.method, "")
     if plan.strength and proxy_finding(plan).warning:
         doubt += ", or the proxies may be too weak for this test"
-    fewer = ", and leave out each column of Z in turn" * bool(doubt and degrees(plan.spec.instruments) > 1)
+    fewer = ""
+    if doubt and degrees(plan.spec.instruments) > 1:
+        fewer = ", and leave out each column of Z in turn"
     return Finding(
         "Misfit",
         f"The data reject the {plan.spec.model.name} model ({_figures(test)}), by enough to move the curve up to "
@@ -249,7 +251,7 @@ def tuning_findings(workspace: Workspace) -> list[Finding]:
 def confounding_finding(figures: dict[str, float], quantity: Part) -> Finding:
     gap = figures["adjusted_gap"]
     share = figures["adjusted_share"]
-    relative = f", or {share:.0%} of the largest adjusted contrast" * bool(share < 10)
+    relative = f", or {share:.0%} of the largest adjusted contrast" if share < 10 else ""
     size = say(f"{significant(gap, 3)} in ", quantity, relative)
     moved = say("A contrast between doses differs from the adjusted one by up to ", size, ".")
     if "p_value" not in figures:
@@ -259,7 +261,8 @@ def confounding_finding(figures: dict[str, float], quantity: Part) -> Finding:
         meaning = f"The negative-control outcomes are tied to the treatment {test}, a sign of unmeasured confounding."
     else:
         meaning = f"The negative-control outcomes show no clear linear tie to the treatment {test}."
-        meaning += " The difference may therefore be largely noise." * (share >= _NOTABLE_GAP)
+        if share >= _NOTABLE_GAP:
+            meaning += " The difference may therefore be largely noise."
     return Finding("Confounding", say(moved, f" {meaning}"))
 
 

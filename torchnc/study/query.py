@@ -96,9 +96,12 @@ def encode_query(
             fixed[treatment] = _grid(treatment, treated_at)[0]
             range_words = f"= {spelt(fixed[treatment])}"
         named = all(map(is_word, listed(treated_at))) and treatment.categorical
-        words += [f"the {range_words.removeprefix('= ')} group"] * named
-        traits[:0] = [say(Name(treatment.name), f" {range_words}")] * (not named)
-    words += [say("those with ", joined(traits, " and "))] * bool(traits)
+        if named:
+            words.append(f"the {range_words.removeprefix('= ')} group")
+        else:
+            traits.insert(0, say(Name(treatment.name), f" {range_words}"))
+    if traits:
+        words.append(say("those with ", joined(traits, " and ")))
     words += [say("by ", Name(column.name)) for column in varying]
     if (size := math.prod(map(len, (estimand.names(), *varying.values()))) * plan.kind.outputs) > MAX_GRID:
         raise DataError(
@@ -197,7 +200,9 @@ def _in_population(
     machine = workspace.samples.whole.machine
     # A bridge with a direct effect of Z is linear in that column, and averages over it too.
     direct = {i for b, _ in workspace.bridge.second.function.pairs if isinstance(b, Linear) for i in b.reads}
-    read = {*workspace.plan.spec.averaged, *target.conditions, *[layout.treatment] * reads_dose}
+    read = {*workspace.plan.spec.averaged, *target.conditions}
+    if reads_dose:
+        read.add(layout.treatment)
     columns = tuple(
         c for c in layout.columns if c in read or (c in layout.nc_treatment and c.index in direct)
     )

@@ -67,25 +67,22 @@ def summarise(table: Table, workspace: Workspace, choice: Choice, robust: Robust
         ("Rows", f"{table.n_rows:,} used, {sum(step.removed for step in table.flow):,} dropped.{dropped}"),
         ("Missing values", ", ".join(f"{name} {count:,}" for name, count in table.missing.items() if count)),
         ("Conditions met", ", ".join(f"{setting} {count:,}" for setting, count in table.matched.items())),
-        (
-            "Samples",
-            f"{samples.first.copies():,} rows in stage 1, {samples.second.copies():,} in stage 2"
-            if samples.divided
-            else "",
-        ),
-        (
-            "Frequency weights",
-            f"{roles.frequency_weights}, {samples.whole.weight:,.0f} in all" * bool(roles.frequency_weights),
-        ),
-        ("Follow-up", plan.kind.follow_up),
-        ("Sampling weights", roles.sampling_weights or ""),
-        ("Clusters", f"{layout.clusters:,}, by {roles.cluster or roles.within}" * bool(layout.clusters)),
-        (
-            "Device",
-            f"{machine.device}" + f", {machine.processes.size} processes" * (machine.processes.size > 1),
-        ),
-        *((finding.topic, finding.sentence) for finding in findings if not finding.warning),
     ]
+    if samples.divided:
+        lines.append(
+            ("Samples", f"{samples.first.copies():,} rows in stage 1, {samples.second.copies():,} in stage 2")
+        )
+    if roles.frequency_weights:
+        lines.append(("Frequency weights", f"{roles.frequency_weights}, {samples.whole.weight:,.0f} in all"))
+    lines.append(("Follow-up", plan.kind.follow_up))
+    lines.append(("Sampling weights", roles.sampling_weights or ""))
+    if layout.clusters:
+        lines.append(("Clusters", f"{layout.clusters:,}, by {roles.cluster or roles.within}"))
+    device = str(machine.device)
+    if machine.processes.size > 1:
+        device += f", {machine.processes.size} processes"
+    lines.append(("Device", device))
+    lines += [(finding.topic, finding.sentence) for finding in findings if not finding.warning]
     for name, stage in workspace.bridge.stages.items():
         spent = ", ".join(f"{term} {value:,.1f}" for term, value in stage.tuning.freedom.items())
         lines.append((f"Freedom, {name}", spent))

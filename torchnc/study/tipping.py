@@ -37,13 +37,13 @@ def tipping_points(
     rows = []
     if workspace.plan.strength is None or not controls:
         raise DataError("Tipping points need an estimate that relies on a negative control or an instrument.")
-    caveat = (
-        " That is the usual interval, which weak proxies make unreliable."
-        * proxy_finding(workspace.plan).warning
-    )
+    caveat = ""
+    if proxy_finding(workspace.plan).warning:
+        caveat = " That is the usual interval, which weak proxies make unreliable."
 
     def limits(name: str, level: Any, size: float) -> tuple[float, float]:
-        curve = list(supposed(name, [size if level is None else {level: size}] * bool(size)).values())[-1]
+        effect = size if level is None else {level: size}
+        curve = list(supposed(name, [effect] if size else []).values())[-1]
         row = curve.versus(curve.doses[0]).to_frame(confidence).iloc[1]
         return row.estimate, row.upper - row.estimate
 

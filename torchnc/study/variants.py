@@ -76,7 +76,7 @@ def comparators(workspace: Workspace, named: Collection[str] = (), conventional:
         adjusted = replace(adjusted, layout=seen)
     kept = tuple(column for column in layout.modifiers if column.name in named)
     bare = replace(layout, nc_treatment=(), nc_outcome=(), covariates=kept, modifiers=kept, groups=None)
-    notes = ("The adjusted curve leaves out W, which is not on the outcome's rows.",) * two_tables
+    notes = ("The adjusted curve leaves out W, which is not on the outcome's rows.",) if two_tables else ()
     changed = {
         "crude": Variant(
             replace(adjusted, layout=bare), Samples.of(replace(single.whole, groups=None), divided=False)

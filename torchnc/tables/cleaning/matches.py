@@ -59,12 +59,11 @@ class Matches:
                 self.respelt |= {(word, str(other)) for other in others}
 
     def add(self, other: "Matches") -> None:
-        self.passed, self.near = self.passed + other.passed, self.near + other.near
-        self.met, self.units, self.respelt = (
-            self.met | other.met,
-            self.units | other.units,
-            self.respelt | other.respelt,
-        )
+        self.passed += other.passed
+        self.near += other.near
+        self.met |= other.met
+        self.units |= other.units
+        self.respelt |= other.respelt
         self.levels = set(sorted(self.levels | other.levels)[:_OFFERED])
 
 

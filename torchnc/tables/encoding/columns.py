@@ -77,7 +77,7 @@ def in_fitted_unit(column: Column, numbers: np.ndarray, unit: str) -> np.ndarray
     """Another table's `numbers`, which are of `unit`, as the fitted column held them."""
     wanted = column.unit
     if not wanted:
-        # Its own unit was not written down. The first release held a year as seconds.
+        # Format version 1 recorded no units, and held a year as seconds.
         wanted = DATE if unit == YEAR and max(-column.low, column.high) > 1e5 else unit
     if (found := converted(numbers, unit, wanted)) is None:
         raise DataError(
@@ -108,7 +108,7 @@ def raw_value(column: Column, value: object) -> float:
                 f"Column {column.name!r} has no level {shown(label)}. {suggestion(label, column.levels)}"
             )
         return float(place)
-    # A column of plain numbers may hold seconds from 1970, as dates do in a study of the first release.
+    # A column of plain numbers may hold seconds from 1970, as dates do in format version 1.
     number = amount_in(label, DATE if not column.unit and measure(label)[1] == DATE else column.unit)
     if not math.isfinite(number):
         held = described(column.unit) if column.unit else "numbers"

@@ -311,4 +311,6 @@ class Selection:
         """The columns whose missing values remove most rows, with their counts."""
         counts = self.lacking()
         listed = joined(say(f"{name!r} (", Tally(count), ")") for name, count in counts.most_common(8))
-        return say(listed, f" and {len(counts) - 8} more columns" * (len(counts) > 8))
+        if len(counts) > 8:
+            return say(listed, f" and {len(counts) - 8} more columns")
+        return listed

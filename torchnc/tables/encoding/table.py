@@ -56,10 +56,6 @@ class Table:
         steps = [(step.label, step.removed, step.left) for step in self.flow]
         return pd.DataFrame(steps, columns=["step", "removed", "left"])
 
-    def missing_frame(self) -> pd.DataFrame:
-        """The count of missing values, with columns column and missing."""
-        return pd.DataFrame(list(self.missing.items()), columns=["column", "missing"])
-
     def comparison_frame(self) -> pd.DataFrame:
         """`comparison`, with each difference in pooled standard deviations. Empty if no row was dropped."""
         names = [item.name for item in fields(Comparison)]

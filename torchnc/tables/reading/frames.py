@@ -22,19 +22,23 @@ def columns_of(
     data: Any, names: Collection[str], aliases: Mapping[str, Any] | None = None
 ) -> tuple[tuple[str, ...], dict[int, pd.Series], pd.Index]:
     """The table's header, those of its columns that are in `names` by their places, and its rows' labels."""
+    index = None
     if isinstance(data, pd.DataFrame):
         keys = data.columns
         index = data.index
-        column = lambda place: data.iloc[:, place]
     elif isinstance(data, Mapping | np.ndarray):
         keys = list(data.dtype.names or () if isinstance(data, np.ndarray) else data)
-        index = None
-        column = lambda place: _series(keys[place], data[keys[place]])  # noqa: E731
     else:
-        table = _arrow_table(data)
-        keys = table.column_names
-        index = None
-        column = lambda place: arrow_series(table.column(place))
+        data = _arrow_table(data)
+        keys = data.column_names
+
+    def column(place: int) -> pd.Series:
+        if isinstance(data, pd.DataFrame):
+            return data.iloc[:, place]
+        if isinstance(data, Mapping | np.ndarray):
+            return _series(keys[place], data[keys[place]])
+        return arrow_series(data.column(place))
+
     header = with_aliases(list(map(str, keys)), aliases)
     found = {place: column(place) for place, name in enumerate(header) if name in names}
     lengths = {len(series): header[place] for place, series in found.items()}

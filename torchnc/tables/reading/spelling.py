@@ -103,7 +103,8 @@ class Spelling:
         if whole and not whole.isdecimal():
             self.grouped = text
         digits = "".join(filter(str.isdecimal, whole))
-        return f"{sign.replace('−', '-')}{digits}{'.' * bool(fraction)}{fraction}{exponent}"
+        point = "." if fraction else ""
+        return f"{sign.replace('−', '-')}{digits}{point}{fraction}{exponent}"
 
     def _remember(self, found: list[str]) -> None:
         for text in map(_amount, found):
