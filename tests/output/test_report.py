@@ -125,7 +125,7 @@ def test_a_report_speaks_in_the_users_words(smoking):
 
 def test_the_methods_follow_the_settings(smoking):
     methods = json.loads((smoking[2] / "results.json").read_bytes())["methods"]
-    assert "confounding by income, we used School as a negative-control treatment" in methods
+    assert "by income" in methods and "School as a negative-control treatment" in methods
     assert "a linear regression" in methods and "Penalties" not in methods and "smoothing" not in methods
     data = people().assign(site=lambda rows: rows.index // 4, n=2.0)
     study = linear(

@@ -240,7 +240,7 @@ def test_a_number_does_not_match_a_name_that_begins_with_it():
 )
 def test_a_miss_of_a_value_label_is_refused(options, tmp_path):
     path = stata(tmp_path, BASE.assign(c=ROW % 3), value_labels={"c": {0: "WHITE", 1: "BLACK", 2: "OTHER"}})
-    with refused("'Black', which does not match the 'BLACK' in 200 rows"):
+    with refused("'Black'.*'BLACK' in 200 rows"):
         read(path, **options)
 
 

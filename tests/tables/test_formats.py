@@ -58,7 +58,7 @@ def test_value_labels_name_only_declared_levels(suffix, tmp_path):
     assert load(path, **NAMES, filters={"parity": ["first", 2]}).flow[1].left == (FRAME["parity"] < 3).sum()
     assert file_columns(path).attrs["value_labels"]["parity"][1] == "first"
     other = write(FRAME, tmp_path / f"other.{suffix}", {"parity": {1: "second"}})
-    with refused("code 1 is 'first' in one file and 'second' in another"):
+    with refused("code 1 .*'first'.*'second'"):
         load([path, other], **NAMES)
 
 

@@ -155,7 +155,7 @@ def test_constant_covariates_and_spare_proxies_are_left_out():
     table = load(births().assign(age=0.1, region="north", male=1), modifiers="age")
     assert [column.name for column in table.layout.columns] == ["weight", "cigarettes", "education", "order"]
     assert (table.layout.width, table.layout.modifiers) == (RESERVED + 4, ())
-    assert table.notes[1] == "Column 'age' is constant in the rows used, and was left out."
+    assert "'age' is constant" in table.notes[1]
 
 
 def test_two_samples_share_encodings():

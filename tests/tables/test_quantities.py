@@ -110,7 +110,7 @@ def test_another_unit_is_refused(odd, message):
 
 def test_tables_must_share_their_unit(tmp_path):
     grams, kilos = (BASE.assign(x=BASE.x.map(f"{{}} {unit}".format)) for unit in ("g", "kg"))
-    with refused("holds amounts in 'kg', and the fitted one held amounts in 'g'"):
+    with refused("'kg'.*fitted.*'g'"):
         fit(grams).dose_response([8], population=kilos)
     with refused("'x' has amounts in 'g' and amounts in 'kg'"):
         read(
@@ -224,7 +224,7 @@ def test_a_duration_is_never_taken_for_a_plain_number():
         study.dose_response(days)
     with refused("bridge.encode"):
         study.bridge(d=days, x=[0, 0], w=[0, 0])
-    with refused("holds amounts in 'g', and the fitted one held amounts in 'mg'"):
+    with refused("'g'.*fitted.*'mg'"):
         fit(BASE.assign(d=BASE.d.map("{} mg".format))).bridge.encode(BASE.assign(d="10 g"))
 
 

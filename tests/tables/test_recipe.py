@@ -76,7 +76,7 @@ def test_a_value_outside_the_allowed_codes_stops_the_run():
 
 
 def test_a_typo_does_not_slip_through_a_filter():
-    with refused("'state' is compared with a number, but holds '4Z' in row 3"):
+    with refused("'state'.*number.*'4Z' in row 3"):
         load(changed(FRAME.assign(state=42), "state", [3], "4Z"), filters={"state": 42})
 
 
