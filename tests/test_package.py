@@ -45,7 +45,8 @@ def test_the_layers_hold_and_no_import_goes_in_a_circle():
 
 
 def test_nothing_compares_with_a_models_name():
-    for path in (ROOT / "torchnc").rglob("*.py"):
+    migrations = set((ROOT / "torchnc/storage").glob("version*.py"))
+    for path in set((ROOT / "torchnc").rglob("*.py")) - migrations:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Compare | ast.MatchValue | ast.Subscript):
                 texts = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}

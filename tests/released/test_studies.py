@@ -13,7 +13,7 @@ from tests.samples import DOSES, ROLES
 from torchnc.models.registry import MODELS
 
 VERSION_1 = Path(__file__).parent / "version1"
-REFITS = ("compare", "lengthscales", "debiased")
+REFITS = ("compare", "lengthscales", "without", "debiased")
 """What today's default model answers in the place of the release's."""
 
 

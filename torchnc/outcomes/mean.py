@@ -110,6 +110,11 @@ class Mean:
         return ""
 
     @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What it assumes beyond the design, for a report."""
+        return ()
+
+    @property
     def interval_scales(self) -> str:
         return "the log scale for ratios"
 

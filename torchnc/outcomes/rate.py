@@ -43,6 +43,10 @@ class _Counted(Mean):
         return super().columns | {"Person-time": self.time}
 
     @property
+    def assumptions(self) -> tuple[str, ...]:
+        return ("The same assumptions hold for the person-time as for the count.",)
+
+    @property
     def words(self) -> str:
         return say("rate of ", Name(self.layout.outcome.name), " per unit of ", Name(self.time.name))
 

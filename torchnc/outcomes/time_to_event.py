@@ -125,6 +125,13 @@ class RiskByTime(Risk):
         )
 
     @property
+    def assumptions(self) -> tuple[str, ...]:
+        return (
+            "Given the measured columns, those who were censored had the same prospects as those still followed.",
+            "The model of censoring or the model of the events is right.",
+        )
+
+    @property
     def method(self) -> str:
         event = self.event
         values = ""

@@ -43,6 +43,10 @@ class Analysis:
     """All of it has passed the gate, but for the flow and the exhibits' rows, which `Contents` judges together."""
 
     roles: Roles
+    outcome_columns: dict[str, str]
+    """The outcome's columns, by their headings."""
+    assumptions: tuple[str, ...]
+    """Those of the kind of outcome."""
     method: str
     flow: tuple[Step, ...]
     missing: dict[str, Count]
@@ -80,8 +84,11 @@ class Analysis:
         options = answers.options
         gate = answers.gate
         table = study.table
+        kind = study.workspace.plan.kind
         analysis = cls(
             table.roles,
+            {heading: column.name for heading, column in kind.columns.items()},
+            kind.assumptions,
             study.workspace.plan.spec.method,
             table.flow,
             shown_missing(table, options.cells),

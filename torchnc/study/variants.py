@@ -96,9 +96,8 @@ def comparators(workspace: Workspace, named: Collection[str] = (), conventional:
             return changed
         spec = replace(spec, method="negative_control")
         main = Variant(spec)
-    changed["linear"] = main if is_linear(own) else Variant(replace(spec, kernels={}), model=LinearModel())
-    changed[spec.method] = main
-    return changed
+    linear = main if is_linear(own) else Variant(replace(spec, kernels={}), model=LinearModel())
+    return changed | {"linear": linear, spec.method: main}
 
 
 def is_linear(spec: Specification) -> bool:
