@@ -102,7 +102,7 @@ def test_any_collection_is_a_list_of_values():
     assert study.dose_response(torch.tensor([0.1, 0.7])).versus(0.1).doses.tolist() == [0.1, 0.7]
     with pytest.raises(torchnc.DataError, match="None"):
         study.dose_response(given={"group": None})
-    with pytest.raises(torchnc.DataError, match="No row.*group = 'a'.*v = 1"):
+    with pytest.raises(torchnc.DataError, match=r"No row.*group = 'a'.*v = 1"):
         study.dose_response(by=["group", "v"])
 
 
