@@ -62,7 +62,10 @@ class Workbook(TextReader):
 
     def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
         self._spellings = {}
-        rows = _unmerged(self._sheet, self._end)
+        if self._sheet.merged_cell_ranges:
+            rows = _unmerged(self._sheet, self._end)
+        else:
+            rows = _rows(self._sheet, self._end)
         wanted = sorted(places) or [0]
         while True:
             # One flat list, since a list for each row would keep the garbage collector ever busier.
@@ -80,7 +83,9 @@ class Workbook(TextReader):
         texts = [cell for cell in series.unique() if isinstance(cell, str)]
         if not texts or any(map(_PADDED.fullmatch, texts)):
             return cells_of(series, name)
-        return super().cells(series.map(self._written, na_action="ignore"), place, name)
+        if pd.api.types.infer_dtype(series) != "string":
+            series = series.map(self._written, na_action="ignore")
+        return super().cells(series, place, name)
 
     def _written(self, cell: object) -> str:
         text = str(plain(cell))
@@ -90,7 +95,7 @@ class Workbook(TextReader):
 def _unmerged(sheet: Any, skipped: int) -> Iterator[tuple[int, list[Any]]]:
     """`_rows`, with a cell that is merged down a column repeated in each of its rows."""
     starting: dict[int, list[tuple[int, int]]] = {}
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges:
         starting.setdefault(top + 1, []).append((left - sheet.start[1], bottom + 1))
     repeated: dict[int, tuple[Any, int]] = {}
     for line, row in _rows(sheet, skipped):
