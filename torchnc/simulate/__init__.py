@@ -8,12 +8,15 @@ from torchnc.simulate.generator import random_design
 from torchnc.simulate.health import clinic, drinking
 from torchnc.simulate.nonlinear import bend, bowl, costs, skewed, threshold, visits
 from torchnc.simulate.outcomes import follow_up, pci2s, rare, rates, siblings, tabulated
+from torchnc.simulate.register_generator import register_design
+from torchnc.simulate.registers import assays, codes, crossed, seasons, slope
 from torchnc.simulate.singh import high_dimensional, paper
 
 __all__ = [
     "TREATED_AT",
     "Simulation",
     "additive",
+    "assays",
     "att",
     "bend",
     "binary",
@@ -21,8 +24,10 @@ __all__ = [
     "cate",
     "clinic",
     "clustered",
+    "codes",
     "cosine",
     "costs",
+    "crossed",
     "demand",
     "drinking",
     "follow_up",
@@ -33,9 +38,12 @@ __all__ = [
     "random_design",
     "rare",
     "rates",
+    "register_design",
     "registry",
+    "seasons",
     "siblings",
     "skewed",
+    "slope",
     "tabulated",
     "threshold",
     "visits",

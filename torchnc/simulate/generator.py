@@ -5,22 +5,14 @@ covariates. So h is a bridge, and the true curve is the mean of h(d, X, W). Each
 with nine values or more, so any other bridge that is smooth in W gives the same curve.
 """
 
-from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
+from torchnc.simulate.choices import POPULATION, Choices, Columns, Map, Scales, usual_doses
 from torchnc.simulate.design import Simulation, logistic
-
-Map = Callable[[np.ndarray], np.ndarray]
-Columns = dict[str, np.ndarray]
-
-# The truth is a mean over this many rows, which leaves it an error of about 0.002 of the outcome's spread.
-_POPULATION = 2**18
-_GRID_SHARES = ndtr(np.linspace(-1.5, 1.5, 7))
 
 # Each table gives the chance of each choice.
 _CONFOUNDERS = {"normal": 0.45, "uniform": 0.2, "skewed": 0.2, "two_groups": 0.15}
@@ -29,7 +21,6 @@ _PROXIES = {"plain": 0.4, "skewed": 0.25, "count": 0.1, "rounded": 0.1, "censore
 _SPARE_PROXIES = {"plain": 0.3, "flag": 0.4, "rounded": 0.15, "levels": 0.15}
 _DOSES = {"plain": 0.4, "skewed": 0.2, "censored": 0.15, "rounded": 0.1, "flag": 0.15}
 _NOISES = {"normal": 0.4, "heavy": 0.15, "skewed": 0.15, "unequal": 0.2, "binary": 0.1}
-_SHAPES = {"line": 0.2, "bowl": 0.2, "step": 0.2, "growth": 0.15, "wave": 0.15, "kink": 0.1}
 _RISING = {"line": 0.5, "step": 0.25, "growth": 0.25}
 
 
@@ -58,12 +49,10 @@ class _Equations:
     def __init__(self, design: int) -> None:
         self.design = design
         self.categorical: list[str] = []
-        self._moments: dict[str, tuple[float, float]] = {}
+        self._standard = Scales()
         self._truths: dict[float, float] = {}
-        columns, self._population_bridge = self._draw(_POPULATION, np.random.default_rng([design, 0, 1]))
-        dose = columns["d"]
-        usual = np.quantile(dose[dose != 0], _GRID_SHARES, method="nearest")
-        self.doses = tuple(np.unique(np.r_[dose[dose == 0][:1], usual.round(2)]).tolist())
+        columns, self._population_bridge = self._draw(POPULATION, np.random.default_rng([design, 0, 1]))
+        self.doses = usual_doses(columns["d"])
 
     def draw(self, n: int, random: np.random.Generator) -> Columns:
         return self._draw(n, random)[0]
@@ -75,7 +64,7 @@ class _Equations:
 
     def _draw(self, n: int, random: np.random.Generator) -> tuple[Columns, Map]:
         """The columns, and the bridge on those rows as a function of the dose."""
-        choices = _Choices(np.random.default_rng([self.design, 0, 0]))
+        choices = Choices(np.random.default_rng([self.design, 0, 0]))
         columns: Columns = {}
 
         def record(name: str, latent: np.ndarray, form: str) -> np.ndarray:
@@ -138,7 +127,7 @@ class _Equations:
         return columns, lambda d: bridge(d)[0]
 
     def _bridge(
-        self, choices: "_Choices", score: Map, dose: np.ndarray, x: list[np.ndarray], w: list[np.ndarray]
+        self, choices: Choices, score: Map, dose: np.ndarray, x: list[np.ndarray], w: list[np.ndarray]
     ) -> Map:
         """h as a function of the dose, (2, n): at the rows' own W, and at the second draw."""
 
@@ -164,64 +153,6 @@ class _Equations:
 
         bridge(dose)
         return bridge
-
-    def _standard(self, name: str, values: np.ndarray) -> np.ndarray:
-        if name not in self._moments:
-            self._moments[name] = float(values.mean()), float(values.std()) or 1.0
-        centre, spread = self._moments[name]
-        return (values - centre) / spread
-
-
-class _Choices:
-    """The random choices that make a design. None depends on the rows."""
-
-    def __init__(self, random: np.random.Generator) -> None:
-        self.random = random
-
-    def of(self, chances: Mapping[str, float]) -> str:
-        return str(self.random.choice(list(chances), p=list(chances.values())))
-
-    def chance(self, share: float) -> bool:
-        return bool(self.random.random() < share)
-
-    def between(self, low: float, high: float) -> float:
-        return float(self.random.uniform(low, high))
-
-    def signed(self, low: float, high: float) -> float:
-        return self.between(low, high) * (1 if self.chance(0.5) else -1)
-
-    def shape(self, chances: Mapping[str, float] = _SHAPES) -> Map:
-        """A function of a standardised value. Those that grow fast turn straight beyond three deviations."""
-        place = self.between(-0.7, 0.7)
-        rate = self.between(0.8, 1.6)
-        shapes: dict[str, Map] = {
-            "line": lambda v: v,
-            "bowl": lambda v: (v - place) * np.clip(v - place, -3, 3) / 2,
-            "step": lambda v: np.tanh(rate * (v - place)) + 0.2 * v,
-            "growth": lambda v: (
-                np.exp(0.4 * rate * np.minimum(v, 3)) * (1 + 0.4 * rate * np.maximum(v - 3, 0))
-            ),
-            "wave": lambda v: np.sin(rate * v + 2 * place),
-            "kink": lambda v: np.maximum(v - place, 0),
-        }
-        return shapes[self.of(chances)]
-
-    def form(self, name: str, rows: np.random.Generator) -> tuple[Map, Map]:
-        """How a standardised latent value is recorded, and the scale on which the record acts."""
-        cut = self.between(-0.8, 0.4)
-        rate = self.between(0.4, 0.9)
-        logged = self.chance(0.5)
-        order = self.random.permutation(5)
-        forms: dict[str, tuple[Map, Map]] = {
-            "plain": (lambda v: 10 + 2 * v, lambda v: v),
-            "skewed": (lambda v: np.exp(rate * np.clip(v, -5, 5)), np.log if logged else np.sqrt),
-            "count": (lambda v: 1.0 * rows.poisson(8 * np.logaddexp(0, 1 + v) / 1.4), np.sqrt),
-            "rounded": (lambda v: np.clip(np.rint(5 + 2 * v), 1, 9), lambda v: v),
-            "censored": (lambda v: 3 * np.maximum(v - cut, 0), np.log1p if logged else lambda v: v),
-            "flag": (lambda v: 1.0 * (v > -cut), lambda v: v),
-            "levels": (lambda v: 1.0 * order[np.digitize(v, [-1, -0.3, 0.3, 1])], lambda v: v),
-        }
-        return forms[name]
 
 
 def _confounder(law: str, n: int, random: np.random.Generator) -> np.ndarray:

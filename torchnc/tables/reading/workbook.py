@@ -62,10 +62,8 @@ class Workbook(TextReader):
 
     def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
         self._spellings = {}
-        if self._sheet.merged_cell_ranges:
-            rows = _unmerged(self._sheet, self._end)
-        else:
-            rows = _rows(self._sheet, self._end)
+        read = _unmerged if self._sheet.merged_cell_ranges else _rows
+        rows = read(self._sheet, self._end)
         wanted = sorted(places) or [0]
         while True:
             # One flat list, since a list for each row would keep the garbage collector ever busier.
