@@ -138,3 +138,12 @@ def test_a_killed_save_leaves_the_earlier_file_and_a_private_partial_one(file):
     assert left.stat().st_mode & 0o777 == 0o600
     assert {path.name for path in file.parent.iterdir()} == {"study", "other", left.name}
     assert file.with_name("other").read_bytes() == b"whole"
+
+
+def test_a_note_that_names_covariates_is_saved(tmp_path):
+    sample = torchnc.simulate.registry(1200)
+    study = torchnc.fit(sample.data, **sample.roles, solver=torchnc.Nystrom(16))
+    study.save(tmp_path / "study")
+    notes = torchnc.load(tmp_path / "study").workspace.plan.notes
+    assert notes == study.workspace.plan.notes
+    assert any(name in notes[0] for name in sample.roles["covariates"])
