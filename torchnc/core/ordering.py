@@ -69,41 +69,50 @@ def _ranks(values: np.ndarray, keys: Sequence[int]) -> np.ndarray:
     tied = np.arange(len(values))
     waiting = list(keys)
     while waiting and len(tied):
-        # Several keys of few values fit in one whole number, and then need only one sort.
-        codes = ranks[tied]
-        room = 2**62 // len(values)
-        while waiting and room >= len(tied):
-            own, levels = pd.factorize(_key(values, tied, waiting.pop(0)), sort=True)
-            codes = codes * len(levels) + own
-            room = room // len(levels) if 2 * len(levels) < len(tied) else 0
-        order = codes.argsort()
-        tied = tied[order]
-        starts = _run_starts(codes[order])
-        ranks[tied] += starts - _run_starts(ranks[tied])
-        tied = tied[np.bincount(starts)[starts] > 1]
+        tied, starts = _runs(tied, _codes(values, tied, ranks[tied], waiting))
+        ranks[tied] -= _run_starts(ranks[tied])
+        ranks[tied] += starts
+        tied = tied[(np.bincount(starts) > 1)[starts]]
     return ranks
+
+
+def _codes(values: np.ndarray, rows: np.ndarray, codes: np.ndarray, waiting: list[int]) -> np.ndarray:
+    """`codes`, refined by as many keys as fit in one whole number, to save sorts. Those leave `waiting`."""
+    room = 2**62 // len(values)
+    while waiting and room >= len(rows):
+        own, levels = pd.factorize(_key(values, rows, waiting.pop(0)), sort=True)
+        codes *= len(levels)
+        codes += own
+        room = room // len(levels) if 2 * len(levels) < len(rows) else 0
+    return codes
+
+
+def _runs(rows: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows, sorted in place by their codes, and where each one's run of equal codes starts."""
+    order = codes.argsort()
+    rows[:] = rows[order]
+    codes[:] = codes[order]
+    return rows, _run_starts(codes)
 
 
 def _run_starts(rising: np.ndarray) -> np.ndarray:
     """For each entry, the place of the first that equals it."""
-    fresh = np.r_[True, rising[1:] != rising[:-1]]
-    return np.maximum.accumulate(fresh * np.arange(len(rising)))
+    places = np.arange(len(rising))
+    places[1:][rising[1:] == rising[:-1]] = 0
+    return np.maximum.accumulate(places, out=places)
 
 
 def _merged(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    used = np.bincount(ranks) > 0
-    weights = np.bincount(ranks, values[:, WEIGHT])[used]
-    copies = np.bincount(ranks, values[:, COPIES])[used]
-    chosen = np.empty(len(used), np.int64)
+    for column in (WEIGHT, COPIES):
+        values[:, column] = np.bincount(ranks, values[:, column])[ranks]
+    chosen = np.full(len(ranks), -1)
     chosen[ranks] = np.arange(len(ranks))
-    chosen = chosen[used]
+    chosen = chosen[chosen >= 0]
     merged = values[: len(chosen)]
-    step = max(8, _MOVED_CELLS // max(len(chosen), 1))
+    step = max(3, _MOVED_CELLS // max(len(chosen), 1))
     for start in range(0, values.shape[1], step):
         part = slice(start, start + step)
         merged[:, part] = values[chosen, part]
-    merged[:, WEIGHT] = weights
-    merged[:, COPIES] = copies
     return merged
 
 
