@@ -76,6 +76,21 @@ def test_close_relatives_are_not_copies():
     assert read(BASE.assign(d=dose, x=dose > 0, w=BASE.w.abs() * (dose > 0))).warnings == ()
 
 
+@pytest.mark.parametrize("areas", [12, 20, 30])
+@pytest.mark.parametrize("names", ["zw", "dx"])
+def test_two_related_measures_of_a_few_areas_are_not_copies(areas, names):
+    random, n = np.random.default_rng(areas), 3000
+    frame = pd.DataFrame(random.normal(size=(n, 5)), columns=[*"ydzwx"])
+    area = random.integers(0, areas, n)
+    first, second = names
+    frame[first] = random.normal(size=areas)[area]
+    frame[second] = frame[first] + random.normal(0, 0.3, areas)[area]
+    assert read(frame).n_rows == n
+    frame[second] = np.exp(frame[first])
+    with pytest.raises(torchnc.DataError, match="is determined by"):
+        read(changed(frame, second, [5, 50], 1.5))
+
+
 @pytest.mark.parametrize(
     ("name", "rows", "value", "options"),
     [

@@ -30,8 +30,7 @@ _SPARE = 10
 _ROUNDING = 1e-2
 _EXACT = 1e-3
 
-
-# One column follows the order of another if it falls in under this share of steps. With few values it is a grouping,
+# One column follows the order of another if under this share of rows is out of it. With few values it is a grouping,
 # as smoking is of cigarettes.
 _SLIPS = 0.005
 _FEWEST_VALUES = 10
@@ -199,5 +198,8 @@ def _rise_together(pair: np.ndarray) -> bool:
     if len(counts) < _FEWEST_VALUES or telling < 2 * _SPARE:
         return False
     # Where the finer ties, the other must too, so ties are put in the order that shows any difference as a fall.
-    falls = np.count_nonzero(np.diff(coarse[np.lexsort((-coarse, fine))]) < 0)
-    return bool(falls <= _SLIPS * telling)
+    points, rows = np.unique(np.column_stack([fine, -coarse]), axis=0, return_counts=True)
+    falls = np.diff(points[:, 1]) > 0
+    # Two measures of a dozen areas can fall only a few times, but each fall then misplaces a whole area's rows.
+    misplaced = np.minimum(rows[:-1], rows[1:])[falls].sum()
+    return bool(misplaced <= _SLIPS * telling)
