@@ -69,10 +69,11 @@ def _ranks(values: np.ndarray, keys: Sequence[int]) -> np.ndarray:
     tied = np.arange(len(values))
     waiting = list(keys)
     while waiting and len(tied):
-        tied, starts = _runs(tied, _codes(values, tied, ranks[tied], waiting))
-        ranks[tied] -= _run_starts(ranks[tied])
+        starts = _sort_into_runs(tied, _codes(values, tied, ranks[tied], waiting))
+        still_tied = (np.bincount(starts) > 1)[starts]
+        starts -= _run_starts(ranks[tied])
         ranks[tied] += starts
-        tied = tied[(np.bincount(starts) > 1)[starts]]
+        tied = tied[still_tied]
     return ranks
 
 
@@ -87,12 +88,12 @@ def _codes(values: np.ndarray, rows: np.ndarray, codes: np.ndarray, waiting: lis
     return codes
 
 
-def _runs(rows: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows, sorted in place by their codes, and where each one's run of equal codes starts."""
+def _sort_into_runs(rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Sort both in place by `codes`, and return where each row's run of equal codes starts."""
     order = codes.argsort()
     rows[:] = rows[order]
     codes[:] = codes[order]
-    return rows, _run_starts(codes)
+    return _run_starts(codes)
 
 
 def _run_starts(rising: np.ndarray) -> np.ndarray:
