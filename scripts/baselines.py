@@ -48,7 +48,7 @@ def scikit_learn_curve(
     n = len(sample.data)
     workspace = torchnc.fit(data, **roles, model="linear", device="cpu").workspace
     spec = replace(workspace.plan.spec, lengthscales=lengthscales)
-    plan = plan_of(model_of("flexible"), spec, workspace.samples.whole)
+    plan = plan_of(model_of("flexible"), spec, workspace.samples)
     rows = workspace.samples.whole.values
     rows = rows.repeat_interleave(rows[:, COPIES].long(), dim=0)
     data = in_fitted_order(plan, rows)

@@ -18,6 +18,7 @@ from torchnc.core.errors import (
 )
 from torchnc.core.launch import process_group
 from torchnc.core.version import __version__ as __version__
+from torchnc.models.flexible import FlexibleModel
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves, pool
 from torchnc.results.robust import RobustContrast
@@ -40,6 +41,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Diagnostics",
+    "FlexibleModel",
     "ImputedStudy",
     "MemoryBudgetError",
     "MisfitWarning",

@@ -175,7 +175,9 @@ def _moves(workspace: Workspace, shift: Expansion | None, rank: int) -> tuple[Te
     )
     moves = (pulls + effect(_truncation(workspace.system, second, rank))).abs()
     chance = (scatter * (1 / part - 1)).sqrt()
-    bias = workspace.system.shrinkage(effect, second.tuning, {}).diagonal() if second.tuning.noise else 0
+    bias = (
+        workspace.system.shrinkage(effect, second.tuning, {}).prior.diagonal() if second.tuning.noise else 0
+    )
     return (moves - chance).clamp_min(0), (
         torch.maximum(noise / rows.weight * squares, sandwich) + bias
     ).sqrt()

@@ -9,7 +9,7 @@ import torch
 from torchnc.core.columns import Column
 from torchnc.core.machine import Machine
 from torchnc.features.selection import best_places
-from torchnc.kernels.basis import Basis, Linear, Products, Stack
+from torchnc.kernels.basis import Basis, Linear, Ones, Products, Stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,10 @@ class Family:
     def weighing(self, total: float) -> "Family":
         """With its weights scaled to add up to `total`."""
         return replace(self, weights=self.weights * (total / self.weights.sum())) if self.width else self
+
+    def leading(self, count: int, machine: Machine) -> "Family":
+        """The `count` features of greatest weight, scaled so that their variances add up to 1."""
+        return self.times(Family.of(Ones(), np.ones(1)), count, machine)
 
     def times(self, other: "Family", limit: int, machine: Machine, total: float = 1.0) -> "Family":
         """The `limit` products of greatest weight, scaled so that their variances add up to about `total`.

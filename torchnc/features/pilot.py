@@ -10,6 +10,7 @@ from torchnc.core.columns import Column
 from torchnc.core.machine import Machine
 from torchnc.core.memo import Memo
 from torchnc.core.regressors import Regressors
+from torchnc.core.samples import Samples
 from torchnc.core.transfers import on_host
 from torchnc.features.linear import linear
 from torchnc.features.role_kernels import RoleKernels
@@ -35,20 +36,29 @@ class Proxy:
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """The columns by role, their kernels, a sample of stage 1's rows, and the proxies' strength."""
+    """The columns by role, their kernels, the rows with a sample of stage 1's, and the proxies' strength."""
 
     regressors: Regressors
     kernels: RoleKernels
+    samples: Samples
     sample: Tensor
-    machine: Machine
+    outcome: Basis
+    """Stage 2's target."""
     loadings: Tensor
     """W's canonical directions, strongest first, as (W's linear features, k)."""
     strong: int
     """How many of those Z predicts strongly."""
+    leans_on_weak: bool
+    """Whether the treatment is tied to any of the others."""
+    seed: int
     notes: dict[str, str] = field(default_factory=dict)
     """What the user should know about each term. A model adds to them."""
     memo: Memo = field(default_factory=Memo)
     """What is learnt once, so that both stages get the same object."""
+
+    @property
+    def machine(self) -> Machine:
+        return self.samples.whole.machine
 
     @cached_property
     def host_sample(self) -> Tensor:

@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from torch import Tensor
+import torch
 
 from torchnc.core.columns import WEIGHT, Column
-from torchnc.core.sentences import Name, joined, say
+from torchnc.core.transfers import on_host
 from torchnc.features.families import NOTHING, Family
-from torchnc.features.linear import few_levels, jumps_at_zero, unexposed
+from torchnc.features.linear import degrees, jumps_at_zero, unexposed
 from torchnc.features.pilot import Pilot
-from torchnc.features.selection import best, relevance
-from torchnc.kernels.basis import Basis, Expansion, Linear, Ones, Stack
+from torchnc.kernels.basis import Applied, Basis, Expansion, Linear, Ones, Stack
 from torchnc.kernels.splines import Quantiles
 
 
@@ -58,8 +57,10 @@ class Learner:
     PROXY = 2.0, 6, 36
     """A proxy's lengthscale, and the most curved features of one column and of a role. Stage 2 inverts stage 1,
     which amplifies the noise in any finer ones."""
-    COVARIATE = 1.5, 4, 96
-    """The same for covariates, which need only as much shape as can confound."""
+    MANY_PROXIES = 8
+    SCORE = 1.5, 3
+    MODIFIER = 1.5, 3
+    """A modifier's lengthscale, and its curved features."""
 
     # The lengthscales and widths of the dose's features. The detail resolves a twenty-fourth of the rows.
     DOSE = (1.2, 8)
@@ -77,8 +78,6 @@ class Learner:
 
     FLATTENING = 0.7
     """A Gaussian kernel's variances fall too fast for a bridge with a bend, so interactions take this power."""
-    LEAST_RELEVANCE = 0.05
-    """Added to each covariate's correlation, since one that is uncorrelated may still be related."""
 
     def dose(self) -> Shapes:
         column = self.pilot.regressors.layout.treatment
@@ -135,55 +134,52 @@ class Learner:
         shapes = Shapes(Family.joined(*lines, plain), curve)
         return replace(shapes, pairs=shapes.single.times(shapes.single, pairs, self.pilot.machine))
 
-    def covariates(self, columns: Sequence[Column], pairs: int) -> Shapes:
-        """Only a covariate that is related to the treatment or the proxies can confound, so those weigh most."""
-        lengthscale, each, most = self.COVARIATE
-        line = Family.linear(columns, self.pilot.machine.device)
-        modifiers = self.pilot.regressors.layout.modifiers
-        scores = self._correlations(line) + self.LEAST_RELEVANCE
-        line = replace(line, weights=line.variances * scores)
-        by_column = dict(zip(line.sources.tolist(), scores.tolist(), strict=True))
-        numbers = [column for column in columns if not column.discrete]
-        count = min(each, max(2, most // max(len(numbers), 1)))
-        tiers = [column not in modifiers for column in numbers]
-        curved = best(numbers, [by_column[column.index] for column in numbers], most, count, tiers)
-        curves = [self._custom([column]) for column in curved if column in modifiers]
-        for column in curved:
+    def modifier_curves(self) -> list[Family]:
+        """An effect is asked for along a modifier, so it has curves whatever the search finds."""
+        lengthscale, count = self.MODIFIER
+        columns = self.pilot.regressors.layout.modifiers
+        curves = [self._custom([column]) for column in columns if not column.discrete]
+        for column in columns:
             if quantiles := self._quantiles(column):
                 scale = quantiles.unskewed()
-                table = quantiles.principal(self._gaussian(column, scale, lengthscale), count - 1, scale)
+                table = quantiles.principal(self._gaussian(column, scale, lengthscale), count, scale)
                 # The linear term is in raw units, so a line on the unskewed scale counts as a curve.
                 own = quantiles.standard(quantiles.knots)
                 bend = scale - own * (quantiles.shares @ (scale * own))
                 curves.append(self._family(quantiles, np.c_[table, bend] if bend.std() > 1e-6 else table))
-        self.note("covariate_curves", [column for column in numbers if column not in curved])
-        return Shapes(line, Family.joined(*curves), line.times(line, pairs, self.pilot.machine))
+        return [family for family in curves if family.width]
 
-    def note(self, term: str, left_out: Sequence[Column]) -> None:
-        if left_out:
-            names = joined(say("'", Name(column.name), "'") for column in left_out[:3])
-            more = f" and {len(left_out) - 3:,} more" if len(left_out) > 3 else ""
-            self.pilot.notes[term] = say(
-                f"The term {term} has no room for ",
-                names,
-                f"{more}: the covariates least related to the treatment and the proxies. The kernel term still holds "
-                "them.",
+    def scores(self, scores: Basis, strengths: Sequence[float]) -> Shapes:
+        """A line and some curves in each output of `scores`, weighted by its strength."""
+        lengthscale, count = self.SCORE
+        pilot = self.pilot
+        (sample,) = on_host(torch.hstack([pilot.sample[:, WEIGHT, None], scores(pilot.sample)]))
+        lines = Family.of(scores, np.ones(scores.width), np.arange(scores.width))
+        curves = []
+        for place, strength in enumerate(strengths):
+            quantiles = replace(Quantiles.of(sample, place + 1), column=place)
+            scale = quantiles.standard(quantiles.knots)
+            kernel = np.exp(-0.5 * ((scale[:, None] - scale) / lengthscale) ** 2)
+            curves.append(
+                self._family(quantiles, quantiles.principal(kernel, count, scale)).weighing(strength)
             )
+        curve = Family.joined(*curves)
+        curve = replace(curve, basis=Applied(scores, curve.basis)) if curve.width else curve
+        return Shapes(replace(lines, weights=np.array(strengths)), curve)
 
-    def _correlations(self, line: Family) -> np.ndarray:
-        """Each feature's largest correlation with the treatment or a proxy."""
-        layout = self.pilot.regressors.layout
-        sample = self.pilot.sample
-        causes = Linear.of(
-            [layout.treatment, *few_levels(layout.nc_treatment + layout.nc_outcome)], sample.device
-        )
-        shares = sample[:, WEIGHT] / sample[:, WEIGHT].sum()
-
-        def standard(values: Tensor) -> Tensor:
-            centred = values - shares @ values
-            return centred / (shares @ centred.square() + 1e-12).sqrt()
-
-        return relevance(standard(line.basis(sample)), standard(causes(sample)), sample)
+    def directions(self) -> Shapes | None:
+        """Of a W with many columns, most of which add only noise: its strong directions. Otherwise None."""
+        pilot = self.pilot
+        columns = pilot.regressors.projected
+        count = pilot.strong
+        if degrees(columns) <= max(self.MANY_PROXIES, 2 * count) or not count or pilot.leans_on_weak:
+            return None
+        if any(
+            column.index in kernel.reads for kernel in pilot.kernels.custom.values() for column in columns
+        ):
+            return None
+        lines = Linear.of(columns, pilot.machine.device)
+        return self.scores(Expansion.of((lines, pilot.loadings[:, :count])), [1.0] * count)
 
     def _quantiles(self, column: Column) -> Quantiles | None:
         """None for a column that takes no spline: it has levels, under three values, or the user's kernel."""

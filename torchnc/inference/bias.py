@@ -7,6 +7,7 @@ from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import WEIGHT
 from torchnc.core.sandwich import paired
 from torchnc.solvers import Fit, Functional
+from torchnc.solvers.base import Shrinkage
 
 
 def squared_bias(
@@ -14,16 +15,21 @@ def squared_bias(
 ) -> Tensor | float:
     """`correction` is what the estimates would gain from a fit to the bridge's residuals at the observed W."""
     match workspace.plan.spec.model.allowance:
+        case "posterior":
+            shrinkage = _shrinkage(workspace, effect)
+            mean = shrinkage.mean.flatten()
+            return torch.kron(shrinkage.posterior.contiguous(), workspace.noise_shares) + mean.outer(mean)
         case "prior":
-            return _expected_by_prior(workspace, effect) + correction.outer(correction)
+            expected = torch.kron(_shrinkage(workspace, effect).prior.contiguous(), workspace.noise_shares)
+            return expected + correction.outer(correction)
         case "second_fit":
             return _shown_by_second_fit(workspace, representer)
         case _:
             return 0.0
 
 
-def _expected_by_prior(workspace: Workspace, effect: Functional) -> Tensor:
-    """What the prior expects of stage 2's shrinkage.
+def _shrinkage(workspace: Workspace, effect: Functional) -> Shrinkage:
+    """That of stage 2.
 
     Stage 1's noise shrinks too. With κ degrees of freedom and residuals of covariance V, it acts as a
     penalty κV that pulls W's slopes towards those of plain adjustment, most where the proxies are weak.
@@ -35,8 +41,7 @@ def _expected_by_prior(workspace: Workspace, effect: Functional) -> Tensor:
         freedom = sum(value for name, value in first.tuning.freedom.items() if name not in model.absorbed)
         missed = workspace.unpredicted(model.predicted)
         hidden = {name: freedom * covariance for name, covariance in missed.items()}
-    expected = workspace.system.shrinkage(effect, workspace.bridge.second.tuning, hidden)
-    return torch.kron(expected.contiguous(), workspace.noise_shares)
+    return workspace.system.shrinkage(effect, workspace.bridge.second.tuning, hidden)
 
 
 def _shown_by_second_fit(workspace: Workspace, representer: Fit) -> Tensor:

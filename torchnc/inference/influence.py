@@ -50,6 +50,15 @@ def estimate(workspace: Workspace, estimand: Estimand, intervals: bool = True) -
     return Estimate(values, scale**2 * covariance, freedom)
 
 
+def _restored(workspace: Workspace) -> float:
+    """Unshrunk levels and patterns take up a share of each residual, which this factor gives back to a variance."""
+    model = workspace.plan.spec.model
+    if model.allowance != "posterior":
+        return 1.0
+    spent = sum(workspace.bridge.second.tuning.freedom.get(name, 0.0) for name in model.absorbed)
+    return 1 / max(1 - spent / workspace.samples.second.weight, 0.5)
+
+
 @dataclass(frozen=True, eq=False)
 class Influence:
     """Row i's is a(rowᵢ)(yᵢ − h(dᵢ, xᵢ, wᵢ)) + ωᵢ(h(d, xᵢ, wᵢ) − θ(d)), on the outcome's encoded scale.
@@ -124,6 +133,7 @@ class Influence:
             total, covariance = sandwich_covariance(
                 self.rows, influence, plan.layout.clusters, len(self.centre), self.footprint
             )
+            covariance = covariance * _restored(self.workspace)
             freedom = None
         return total, covariance + (0 if own else self.averaging()), freedom
 

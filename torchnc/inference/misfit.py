@@ -22,6 +22,7 @@ from torchnc.estimands import SetDoses
 from torchnc.estimands.grids import default_grid
 from torchnc.features.linear import INTERCEPT, degrees
 from torchnc.inference.influence import Influence
+from torchnc.inference.leftover import Leftover, leftover
 from torchnc.inference.probes import exogenous, linear_instruments, linear_proxies, probes
 from torchnc.kernels.basis import Linear
 from torchnc.proxies.partialling import Partialled
@@ -130,8 +131,17 @@ class Misfit:
         return self._test(self.found.at("z") if spare else self.found.at())
 
     @property
-    def significant(self) -> bool:
+    def leftover(self) -> Leftover | None:
+        return self.workspace.memo.once(Leftover, partial(leftover, self.workspace))
+
+    @property
+    def rejected(self) -> bool:
+        """Whether the probes reject the bridge."""
         return min(self.overall.p_value, self.overidentification.p_value) < SIGNIFICANT
+
+    @property
+    def significant(self) -> bool:
+        return self.rejected or self.leftover is not None
 
     @property
     def matters(self) -> bool:
@@ -141,8 +151,9 @@ class Misfit:
     def reach(self) -> float:
         """The most that the misfit beyond chance could move a contrast between doses, in its standard errors.
 
-        One part is the residuals' own dose-response curve. The other supposes that Z's misfit is as large in the
-        direction that the estimate uses, where no test can see it, as in those that were tested.
+        One part is the residuals' own dose-response curve. Another supposes that Z's misfit is as large in the
+        direction that the estimate uses, where no test can see it, as in those that were tested. A third is the
+        bias from any pattern that is left in the covariates.
         """
         workspace = self.workspace
         found = self.found
@@ -174,8 +185,10 @@ class Misfit:
             / (shares @ weights.square()).clamp_min(1e-300).sqrt()
         )
         supported = doses.support(plan, workspace.samples).supported
-        contrasts, means, ties, scatter, errors, supported = on_host(
-            contrasts, means, ties, scatter, errors, supported
+        pattern = 0 * shares if self.leftover is None else self.leftover.function(sample)[:, 0]
+        left = (shares * pattern) @ weights * workspace.samples.second.weight
+        contrasts, means, ties, scatter, errors, supported, left = on_host(
+            contrasts, means, ties, scatter, errors, supported, left
         )
         slopes = contrasts.T @ means @ spare @ spare.T / workspace.samples.second.weight
         chance = 2 * (slopes @ self.covariance * slopes).sum(1).clamp_min(0).sqrt()
@@ -185,7 +198,7 @@ class Misfit:
             test.excess * (found.whitened(block).T @ ties).square().sum(0).clamp_max(1)
             for block, test in ((proxies, self._test(proxies)), (found.at("z"), self.overidentification))
         ]
-        sizes = (shifts.square() + torch.maximum(*hidden) * scatter.square()).sqrt() / errors
+        sizes = (shifts.square() + torch.maximum(*hidden) * scatter.square() + left.square()).sqrt() / errors
         return float((sizes * (supported | (supported.sum() < 2))).max())
 
     def _spare(self, combination: Tensor) -> Tensor:

@@ -9,17 +9,15 @@ from torchnc.core.columns import Column
 from torchnc.core.machine import Machine
 from torchnc.core.transfers import on_device, on_host
 from torchnc.features.linear import few_levels, jumps_at_zero, linear, unexposed
-from torchnc.features.selection import best, relevance
 from torchnc.kernels.basis import Basis, Computed, Equals, Interaction, Linear, Ones, Products, Stack
 from torchnc.kernels.fused import side_by_side
 from torchnc.kernels.splines import Quantiles
 from torchnc.plans.plan import Plan
 
-# Each probe costs a degree of freedom, and so some power: the most columns of Z with curves, features in products,
-# and covariates with a square.
+# Each probe costs a degree of freedom, and so some power: the most columns of Z with curves, and features in
+# products.
 _CURVED_PROXIES = 3
 _CROSSED = 4
-_CURVED_COVARIATES = 6
 
 MOST_LEVELS = 32
 """Of a column of Z. A robust set costs the cube of their number, and each of them some power."""
@@ -54,7 +52,7 @@ def thinned(plan: Plan) -> list[Column]:
 
 
 def probes(plan: Plan, sample: Tensor, machine: Machine) -> dict[str, Basis]:
-    """Z's lines; monomials up to degree 3 in Z's and the dose's normal scores; and squares of some covariates."""
+    """Z's lines, and monomials up to degree 3 in Z's and the dose's normal scores."""
     (host,) = on_host(sample)
 
     def scores(columns: Sequence[Column]) -> Basis:
@@ -67,21 +65,20 @@ def probes(plan: Plan, sample: Tensor, machine: Machine) -> dict[str, Basis]:
     exposures = plan.spec.exposures
     numbers = [c for c in plan.spec.instruments if not c.discrete]
     jumps = Stack([unexposed(column, machine.device) for column in exposures if jumps_at_zero(column)])
-    covariates = Linear.of(_most_related(plan, host), machine.device)
-    parts = [scores(exposures), scores(numbers[:_CURVED_PROXIES]), covariates, jumps]
+    parts = [scores(exposures), scores(numbers[:_CURVED_PROXIES]), jumps]
     parts += [flags(exposures), flags(plan.spec.instruments)]
     whole = side_by_side(parts, machine.device)
     widths = [part.width for part in parts]
 
     def monomials(values: Tensor) -> tuple[Tensor, Tensor]:
-        d, s, x, jump, dose_flags, z_flags = values.clamp(-_FARTHEST, _FARTHEST).split(widths, dim=1)
+        d, s, jump, dose_flags, z_flags = values.clamp(-_FARTHEST, _FARTHEST).split(widths, dim=1)
         lead = torch.hstack([s, z_flags])[:, :_CROSSED]
         doses = torch.hstack([d, dose_flags])[:, :2]
         pairs = [s[:, i, None] * lead[:, i + 1 :] for i in range(s.shape[1])]
         crossed = [
             (a[:, :, None] * b[:, None]).flatten(1) for a, b in ((doses, lead), (d**2, lead), (doses, s**2))
         ]
-        return torch.hstack([d, d**2, d**3, jump, x**2]), torch.hstack([s**2, s**3, *pairs, *crossed])
+        return torch.hstack([d, d**2, d**3, jump]), torch.hstack([s**2, s**3, *pairs, *crossed])
 
     of_dose, of_proxies = (part.shape[1] for part in monomials(host.new_zeros(1, whole.width)))
     both = Computed(lambda block: torch.hstack(monomials(whole(block))), of_dose + of_proxies)
@@ -92,16 +89,6 @@ def probes(plan: Plan, sample: Tensor, machine: Machine) -> dict[str, Basis]:
 
     found = {"dose": some(range(of_dose)), "bent_z": some(range(of_dose, both.width))}
     return {"z": linear_instruments(plan, machine.device), **found}
-
-
-def _most_related(plan: Plan, sample: Tensor) -> list[Column]:
-    """The numeric covariates most correlated with the treatment, since only those can confound."""
-    numbers = [column for column in plan.layout.covariates if not column.discrete]
-    if len(numbers) <= _CURVED_COVARIATES:
-        return numbers
-    values = Linear.of(numbers, sample.device)(sample)
-    dose = Linear.of([plan.layout.treatment], sample.device)(sample)
-    return best(numbers, relevance(values, dose, sample), _CURVED_COVARIATES)
 
 
 def _with_products(lines: Basis, plan: Plan, device: torch.device) -> Basis:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import POSITION, Column
+from torchnc.core.columns import DENSE_LEVELS, POSITION, Column
 from torchnc.core.module import DataclassModule
 from torchnc.core.transfers import on_device
 from torchnc.kernels.kernel import Columns, Kernel, columns_of, flags_last, pick
@@ -158,8 +158,51 @@ class Equals(Basis):
         return flags
 
 
-class Levels(Basis):
-    """One-hot features of a column with many levels. Products use indexed sums and never form them."""
+class Local(Basis):
+    """Features of which each row has only a few. Products use indexed sums and never form them."""
+
+    @property
+    def depth(self) -> int:
+        """How many features a row has."""
+        raise NotImplementedError
+
+    def entries(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Which features each row has, and their values. Both are (depth, b)."""
+        raise NotImplementedError
+
+    @property
+    def footprint(self) -> int:
+        return 3 * self.depth
+
+    def forward(self, rows: Tensor) -> Tensor:
+        places, heights = self.entries(rows)
+        return rows.new_zeros(self.width, rows.shape[0]).scatter(0, places, heights).T
+
+    def matmul(self, rows: Tensor, coefficients: Tensor) -> Tensor:
+        pairs = zip(*(part.unbind() for part in self.entries(rows)), strict=True)
+        return reduce(torch.add, (coefficients.index_select(0, at) * height[:, None] for at, height in pairs))
+
+    def rmatmul(self, rows: Tensor, values: Tensor) -> Tensor:
+        sums = values.new_zeros(self.width, values.shape[1])
+        for places, heights in zip(*self.entries(rows), strict=True):
+            sums.index_add_(0, places, values * heights[:, None])
+        return sums
+
+
+def entries_of(basis: Basis, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """`Local.entries`, for any basis."""
+    if isinstance(basis, Local):
+        return basis.entries(rows)
+    return torch.arange(basis.width, device=rows.device)[:, None].expand(-1, rows.shape[0]), basis(rows).T
+
+
+def indexed(basis: Basis) -> TypeGuard[Local]:
+    """Whether sums of its features are cheaper by index than with the features written out."""
+    return isinstance(basis, Local) and basis.width > DENSE_LEVELS * basis.depth
+
+
+class Levels(Local):
+    """One-hot features of a column with levels."""
 
     column: int
     count: int
@@ -173,14 +216,18 @@ class Levels(Basis):
         return frozenset([self.column])
 
     @property
+    def depth(self) -> int:
+        return 1
+
+    @property
     def footprint(self) -> int:
         return 1
 
     def codes(self, rows: Tensor) -> Tensor:
         return rows[:, self.column].long()
 
-    def forward(self, rows: Tensor) -> Tensor:
-        return (self.codes(rows)[:, None] == torch.arange(self.count, device=rows.device)).to(rows.dtype)
+    def entries(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        return self.codes(rows)[None], rows.new_ones(1, rows.shape[0])
 
     def matmul(self, rows: Tensor, coefficients: Tensor) -> Tensor:
         return coefficients.index_select(0, self.codes(rows))
@@ -338,6 +385,28 @@ class Sections(Basis):
             Sections(part, self.centres, self.tile, self.precision) for part in self.kernel.split(columns)
         )
         return [(inside, outside)]
+
+
+class Applied(Basis):
+    """A basis that takes the features of another for its columns."""
+
+    inner: Basis
+    outer: Basis
+
+    @property
+    def width(self) -> int:
+        return self.outer.width
+
+    @property
+    def reads(self) -> Columns:
+        return self.inner.reads
+
+    @property
+    def footprint(self) -> int:
+        return max(self.inner.footprint, self.outer.footprint)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.outer(self.inner(rows))
 
 
 class Composed(Basis):

@@ -10,6 +10,7 @@ from torchnc.core.columns import Column
 from torchnc.core.errors import DataError
 from torchnc.core.regressors import Regressors
 from torchnc.core.version import __version__
+from torchnc.features.found import Found
 from torchnc.features.pilot import Pilot, Proxy
 from torchnc.kernels.basis import Basis, Linear
 from torchnc.plans.specification import Allowance, ModelRecord, Weighting
@@ -108,6 +109,10 @@ class Model(ABC):
         columns = pilot.regressors.projected
         smooth, leftover = pilot.features(columns, self.proxy_rank, self.proxy_tolerance)
         return ProxyFeatures((smooth,), (Linear.of(columns, pilot.machine.device),), leftover)
+
+    def found(self, pilot: Pilot) -> tuple[Found, ...]:
+        """What it learnt of the covariates' shape, for the summary and the report."""
+        return ()
 
     def record(self) -> ModelRecord:
         """All that a plan keeps of its model."""

@@ -1,72 +1,92 @@
-"""The default model: a term for each low-order piece of the bridge, and the paper's kernel for the rest."""
+"""The default model: the dose, the proxies and what a search finds in the covariates, with a kernel for the rest."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from torchnc.core.columns import WEIGHT
 from torchnc.features.families import NOTHING, Family
+from torchnc.features.found import Changed, Found
 from torchnc.features.linear import INTERCEPT, few_levels, many_levels
 from torchnc.features.pilot import Pilot, Proxy
 from torchnc.features.shapes import Learner, Projected, Shapes
 from torchnc.kernels.basis import Interaction
 from torchnc.models.base import Model, ProxyFeatures
+from torchnc.search.findings import Findings, findings
+from torchnc.search.patterns import Pattern, Rule
+from torchnc.search.regression import PENALTY
+from torchnc.search.words import described, described_bend
 from torchnc.solvers.base import Term
 
 # Tuning alone would often switch a weak term off, and the intervals would then claim that it is exactly zero.
-# So in stage 2 each term's prior keeps at least this variance, as a share of the noise's. The nearer a term
-# is to the curve itself, the more it keeps.
+# So in stage 2 each term's prior keeps at least this variance, as a share of the noise's.
 _LEAST_PRIORS = {
-    "proxy": 1 / 3,
-    "linear": 1 / 10,
-    **dict.fromkeys(("dose", "exposed", "proxy_curves", "dose_by_modifiers"), 1 / 30),
+    **dict.fromkeys(("dose", "exposed", "proxy_curves", "dose_by_modifiers", "dose_by_patterns"), 1 / 30),
+    "slope_by_proxy": 1 / 100,
     **dict.fromkeys(("covariate_curves", "dose_by_proxy", "covariates_by_proxy"), 1 / 300),
     "dose_detail": 1 / 500,
-    "slope_by_proxy": 1 / 100,
+    "dose_by_covariates": 1 / 1000,
 }
+_FEW_ROWS = 4000
+"""More rows than this rule out more by themselves, so those least priors then fall as the root of their number."""
+_FIRM_PRIORS = {"proxy_by_patterns": 1.0, "proxy": 1 / 3, "linear": 1 / 10}
+"""These do not fall, since what is shrunk from their terms stays as confounding."""
 # These terms get that share for each column, up to one column for this many rows. A tight prior on a covariate
 # would make it an instrument for W.
 _BY_COLUMN = ("proxy", "linear")
 _ROWS_A_COLUMN = 50
-# Lines in W never fade, so at an extreme dose they extrapolate to values of W that no row has there. Their
-# priors may not grow either, which leaves a strong interaction to the term that fades.
-_FIXED_PRIORS = ("proxy", "slope_by_proxy")
-# The most products in a term. Z gets more than W, since stage 1 is an ordinary regression and is not inverted.
-_W_PAIRS = 6
-_Z_PAIRS = 12
+# The most products of two roles' curves. Z gets more than W, since stage 1 is not inverted.
 _W_PRODUCTS = 32
 _Z_PRODUCTS = 48
-_COVARIATE_PRODUCTS = 24
 _FEW_PRODUCTS = 12
-# The dose's line times each line of another role is kept up to this many. Tuning costs the cube of the width.
+_BEND_PENALTY = 1.0
+"""At most. A bend's prior then allows a slope of the noise's standard deviation to that of the dose."""
 _MOST_LINES = 512
-# Products of three columns, and of two covariates, get this share of their term's variance.
+"""Of the dose's line times the proxies' lines. Tuning costs the cube of the width."""
 _HIGHER_ORDER = 0.3
-# A covariate's levels are all but unshrunk, since whatever is shrunk from a hospital's effect stays as confounding.
-_LEVELS_PENALTY = (0.02, 0.02)
+"""The share of its term's variance that a product of three columns, or with a curve, gets."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Roles:
-    """The shapes that both stages share."""
+    """What both stages share."""
 
     learner: Learner
     dose: Shapes
-    covariates: Shapes
+    modifiers: Shapes
     projected: Projected | None
+    found: Findings
+    scores: Shapes
+    patterns: dict[Pattern, Family]
 
 
+@dataclass(frozen=True)
 class FlexibleModel(Model):
-    """Smooth main effects and low-rank interactions beside the product kernel, each with its own penalty."""
+    """The default model, for when it needs a setting.
+
+    Parameters
+    ----------
+    search : bool
+        Whether to search the covariates for patterns. Without that they enter only as straight lines, levels
+        and the kernel.
+
+    Examples
+    --------
+    >>> sample = torchnc.simulate.additive(400)
+    >>> torchnc.fit(sample.data, **sample.roles, model=torchnc.FlexibleModel(search=False)).patterns
+    ()
+    """
+
+    search: bool = True
 
     name = "flexible"
     description = (
-        "a ridge regression on smooth terms in each column, their interactions, and a kernel on all of them"
+        "a ridge regression on smooth terms in the treatment and the negative controls, on the patterns that a search "
+        "found in the covariates, on their interactions, and on a kernel of all the columns"
     )
     design_effects = True
-    allowance = "prior"
-    absorbed = ("intercept", "treatment", "linear", "levels")
+    allowance = "posterior"
+    absorbed = ("intercept", "treatment", "linear", "levels", "patterns", "dose_by_patterns")
     predicted = ("proxy", "proxy_curves", "dose", "exposed")
     # The kernel holds only what the other terms leave, so the search for its rank starts low and ends early.
     first_rank = 32
@@ -79,12 +99,30 @@ class FlexibleModel(Model):
         assert projected is not None
         return ProxyFeatures((projected.features,))
 
+    def found(self, pilot: Pilot) -> tuple[Found, ...]:
+        roles = self._roles(pilot)
+
+        def record(changes: Changed, pattern: Pattern) -> Found:
+            columns = tuple(column.index for column in pattern.columns)
+            rule = roles.patterns[pattern].basis if isinstance(pattern, Rule) else None
+            return Found(changes, described(pattern), columns, rule)
+
+        return (
+            *(
+                Found("outcome", described_bend(bend), (bend.column.index,), None)
+                for bend in roles.found.bends
+            ),
+            *(record("outcome", pattern) for pattern in roles.found.patterns),
+            *(record("dose", pattern) for pattern in roles.found.by_dose),
+            *(record("proxy", pattern) for pattern in roles.found.by_proxy),
+        )
+
     def terms(self, pilot: Pilot, proxy: Proxy) -> Sequence[Term]:
         roles = self._roles(pilot)
         regressors = pilot.regressors
         dose = roles.dose if regressors.exposures else Shapes(NOTHING)
         if roles.projected is None or not proxy.smooth:
-            shapes = roles.learner.proxy(few_levels(proxy.columns), _Z_PAIRS)
+            shapes = roles.learner.proxy(few_levels(proxy.columns), _FEW_PRODUCTS)
             products = _Z_PRODUCTS
         elif regressors.exposures:
             shapes = roles.projected.shapes
@@ -93,7 +131,7 @@ class FlexibleModel(Model):
             dose = roles.projected.shapes
             shapes = Shapes(NOTHING)
             products = 0
-        families = _families(roles, dose, shapes, products)
+        families = _of_dose_and_proxy(pilot, dose, shapes, products) | _of_covariates(roles, dose, shapes)
         if not regressors.exposures and proxy.smooth:
             # An instrumented dose is in W's place, and a weak instrument must show as width.
             families["proxy"] = families["treatment"]
@@ -103,23 +141,40 @@ class FlexibleModel(Model):
             bases = (*(part.basis for part in parts), *many_levels(proxy.columns if name == "proxy" else ()))
             limits = _limits(name, parts, pilot) if proxy.smooth or not regressors.projected else None
             terms.append(Term(name, bases, 0.0 if name == "treatment" else None, limits=limits))
-        return *terms, Term("levels", many_levels(regressors.layout.covariates), limits=_LEVELS_PENALTY)
+        patterns = tuple(roles.patterns[pattern].basis for pattern in roles.found.patterns)
+        bends = tuple(bend.basis(pilot.machine.device) for bend in roles.found.bends)
+        terms.append(Term("dose_bends", bends, limits=(0.0, _BEND_PENALTY)))
+        unshrunk = {"levels": many_levels(regressors.layout.covariates), "patterns": patterns}
+        return *terms, *(Term(name, bases, limits=(PENALTY, PENALTY)) for name, bases in unshrunk.items())
 
     def _roles(self, pilot: Pilot) -> _Roles:
         def learn() -> _Roles:
             regressors = pilot.regressors
-            layout = pilot.regressors.layout
             kernels = pilot.kernels
             defaults = self.lengthscales(regressors, kernels.distances)
             learner = Learner(pilot, {name: kernels.lengthscales[name] / defaults[name] for name in defaults})
             dose = learner.dose()
             projected = None
             if regressors.projected:
-                shapes = learner.proxy(regressors.projected, _W_PAIRS) if regressors.exposures else dose
+                shapes = dose
+                if regressors.exposures:
+                    shapes = learner.directions() or learner.proxy(regressors.projected, _FEW_PRODUCTS // 2)
                 projected = Projected.of(shapes, pilot)
-            return _Roles(
-                learner, dose, learner.covariates(few_levels(layout.covariates), _FEW_PRODUCTS), projected
+            curves = learner.modifier_curves()
+            modifiers = Shapes(
+                Family.linear(regressors.layout.modifiers, pilot.machine.device), Family.joined(*curves)
             )
+            found = findings(pilot, [family.basis for family in curves], self.search)
+            scores = Shapes(NOTHING)
+            if found.scores is not None:
+                scores = learner.scores(found.scores, np.sqrt(found.strengths).tolist())
+            patterns = {
+                pattern: Family.of(
+                    pattern.basis(pilot.machine.device), np.full(pattern.width, 1 / pattern.width)
+                )
+                for pattern in (*found.patterns, *found.by_dose, *found.by_proxy)
+            }
+            return _Roles(learner, dose, modifiers, projected, found, scores, patterns)
 
         return pilot.memo.once(_Roles, learn)
 
@@ -127,72 +182,79 @@ class FlexibleModel(Model):
 def _limits(name: str, parts: Sequence[Family], pilot: Pilot) -> tuple[float, float] | None:
     """The range of a penalty in the outcome's stage, on the scale of sums."""
     variance = sum(float(part.variances.sum()) for part in parts)
-    if name not in _LEAST_PRIORS or not variance:
+    rows = pilot.samples.second.weight
+    least = _FIRM_PRIORS.get(name) or _LEAST_PRIORS.get(name, 0) * min(1, _FEW_ROWS / rows) ** 0.5
+    if not least or not variance:
         return None
     if name in _BY_COLUMN:
-        variance /= min(
-            len(set(parts[0].sources)), 1 + float(pilot.host_sample[:, WEIGHT].sum()) / _ROWS_A_COLUMN
+        least *= min(len(set(parts[0].sources)), 1 + rows / _ROWS_A_COLUMN)
+    return 0.0, variance / least
+
+
+def _of_dose_and_proxy(
+    pilot: Pilot, dose: Shapes, proxy: Shapes, products: int
+) -> dict[str, tuple[Family, ...]]:
+    machine = pilot.machine
+    lines = dose.line.width * proxy.line.width
+    if lines > _MOST_LINES:
+        pilot.notes["dose_by_proxy"] = (
+            f"The term dose_by_proxy has room for {_MOST_LINES} of its {lines:,} products, and keeps those of the "
+            "commonest levels. The kernel term still holds the others."
         )
-    highest = variance / _LEAST_PRIORS[name]
-    if name in _FIXED_PRIORS and pilot.regressors.method == "negative_control":
-        return highest, highest
-    return 0.0, highest
-
-
-def _families(roles: _Roles, dose: Shapes, proxy: Shapes, products: int) -> dict[str, tuple[Family, ...]]:
-    """Each explicit term's features."""
-    learner = roles.learner
-    x = roles.covariates
-    machine = learner.pilot.machine
-    layout = learner.pilot.regressors.layout
-    modifiers = [column.index for column in layout.modifiers]
-    others, modifier_curves = (
-        replace(family, weights=family.weights * (np.isin(family.sources, modifiers) == wanted))
-        for family, wanted in ((x.line, False), (x.curve, True))
-    )
-
-    def lines(term: str, family: Family) -> int:
-        count = dose.line.width * int((family.weights > 0).sum())
-        if count > _MOST_LINES:
-            learner.pilot.notes[term] = (
-                f"The term {term} has room for {_MOST_LINES} of its {count:,} products, and keeps those of the "
-                "commonest levels and the most relevant columns. The kernel term still holds the others."
-            )
-        return min(count, _MOST_LINES)
-
-    by_covariates = (
-        dose.line.times(others, lines("dose_by_covariates", others), machine),
-        dose.curve.times(others, _FEW_PRODUCTS, machine, _HIGHER_ORDER),
-    )
-    by_proxy = proxy.single.times(x.line, _COVARIATE_PRODUCTS, machine)
-    missing = set(x.line.sources) - set(by_proxy.sources) if by_proxy.width else set()
-    learner.note("covariates_by_proxy", [column for column in layout.covariates if column.index in missing])
-    # A subgroup's effect is asked for by name, so each modifier's line is kept however wide that is.
-    subgroups = Family.linear(layout.modifiers, machine.device)
-    slopes = np.outer(dose.line.variances, subgroups.variances).ravel()
-    by_modifiers = Family.of(Interaction(dose.line.basis, subgroups.basis), slopes)
-    bends = (
-        dose.curve.times(subgroups, _FEW_PRODUCTS, machine, _HIGHER_ORDER * slopes.sum()),
-        dose.single.times(modifier_curves, _FEW_PRODUCTS, machine, _HIGHER_ORDER * slopes.sum()),
-    )
-    three_way = dose.line.times(
-        proxy.line.times(x.line, _FEW_PRODUCTS, machine), _FEW_PRODUCTS, machine, _HIGHER_ORDER
-    )
     fading = dose.local if dose.local.width else dose.line
     return {
         "treatment": (dose.line,),
         "dose": (dose.curve,),
         "dose_detail": (dose.detail,),
         "exposed": (dose.jump,),
-        "linear": (x.line,),
-        "covariate_curves": (x.curve, x.pairs),
         "proxy": (proxy.line,),
         "proxy_curves": (proxy.curve, proxy.pairs),
-        "dose_by_covariates": by_covariates,
-        "dose_by_modifiers": (by_modifiers, *bends),
-        "dose_by_proxy": (
-            fading.times(proxy.whole, max(products, lines("dose_by_proxy", proxy.line)), machine),
-        ),
+        "dose_by_proxy": (fading.times(proxy.whole, max(products, min(lines, _MOST_LINES)), machine),),
         "slope_by_proxy": (dose.slope.times(proxy.single, _FEW_PRODUCTS, machine),),
-        "covariates_by_proxy": (by_proxy, three_way),
     }
+
+
+def _of_covariates(roles: _Roles, dose: Shapes, proxy: Shapes) -> dict[str, tuple[Family, ...]]:
+    pilot = roles.learner.pilot
+    machine = pilot.machine
+    scores = roles.scores.single
+    modifiers = roles.modifiers
+    found = roles.found
+
+    def times(left: Family, right: Family, total: float = 1.0) -> Family:
+        return left.times(right, _FEW_PRODUCTS, machine, total)
+
+    def along(family: Family, patterns: Sequence[Pattern]) -> tuple[Family, ...]:
+        return tuple(_every_product(family, roles.patterns[pattern]) for pattern in dict.fromkeys(patterns))
+
+    # A subgroup's effect is asked for by name, so each modifier's line is kept however wide that is.
+    by_modifiers = _every_product(dose.line, modifiers.line)
+    bent = _HIGHER_ORDER * by_modifiers.variances.sum()
+    slopes = proxy.single.leading(proxy.line.width + 1, machine)
+    return {
+        "linear": (Family.linear(few_levels(pilot.regressors.layout.covariates), machine.device),),
+        "covariate_curves": (modifiers.curve, roles.scores.curve.leading(_MOST_LINES, machine)),
+        "dose_by_modifiers": (
+            by_modifiers,
+            times(dose.curve, modifiers.line, bent),
+            times(dose.single, modifiers.curve, bent),
+        ),
+        "dose_by_covariates": (
+            dose.line.times(scores, _MOST_LINES, machine),
+            times(dose.curve, scores, _HIGHER_ORDER),
+        ),
+        "covariates_by_proxy": (
+            times(proxy.single, scores),
+            times(proxy.single, modifiers.line),
+            times(dose.line, times(proxy.line, scores), _HIGHER_ORDER),
+        ),
+        # Where W is on another scale, its offset times the dose changes too.
+        "dose_by_patterns": along(dose.line.leading(4, machine), found.by_dose + found.by_proxy),
+        "proxy_by_patterns": along(
+            Family.joined(slopes, dose.line.times(slopes, 2, machine, 0.1)), found.by_proxy
+        ),
+    }
+
+
+def _every_product(left: Family, right: Family) -> Family:
+    return Family.of(Interaction(left.basis, right.basis), np.outer(left.variances, right.variances).ravel())

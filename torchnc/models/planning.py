@@ -5,7 +5,8 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchnc.core.errors import DataError
-from torchnc.core.rows import PILOT_ROWS, Rows
+from torchnc.core.rows import PILOT_ROWS
+from torchnc.core.samples import Samples
 from torchnc.features.pilot import Pilot, Proxy
 from torchnc.features.role_kernels import RoleKernels
 from torchnc.kernels.basis import Stack
@@ -21,14 +22,18 @@ MOST_DENSE_LEVELS = 200
 """The treatment and W get a column for each level in every block, and in each interaction."""
 
 
-def plan_of(model: Model, spec: Specification, rows: Rows) -> Plan:
-    """`rows` are those of stage 1. The plan records `model` in place of any that `spec` names."""
+def plan_of(model: Model, spec: Specification, samples: Samples) -> Plan:
+    """The plan records `model` in place of any that `spec` names."""
     spec = replace(spec, model=model.record())
     _require_few_levels(spec)
+    rows = samples.first
     sample = rows.sample(PILOT_ROWS, spec.seed)
     kernels = _role_kernels(model, spec, sample)
     strength, loadings = proxy_strength(spec, rows, model.parametric)
-    pilot = Pilot(spec, kernels, sample, rows.machine, loadings, strength.strong if strength else 0)
+    outcome, origin, spread = outcome_kind(spec.layout, spec.horizon).target(model.centred, rows.machine)
+    strong = strength.strong if strength else 0
+    leans = strength is not None and strength.leans_on_weak
+    pilot = Pilot(spec, kernels, samples, sample, outcome, loadings, strong, leans, spec.seed)
     features = model.proxy_features(pilot) if spec.projected else ProxyFeatures()
     stack = Stack([*features.smooth, *features.numbers])
     smooth = sum(basis.width for basis in features.smooth)
@@ -38,7 +43,6 @@ def plan_of(model: Model, spec: Specification, rows: Rows) -> Plan:
         stage1 = with_penalties(terms, spec.penalties.get("stage1"), "stage1")
         derived = range(spec.layout.width, spec.layout.width + stack.width)
         terms = model.terms(pilot, Proxy((), derived[:smooth], derived[smooth:]))
-    outcome, origin, spread = outcome_kind(spec.layout, spec.horizon).target(model.centred, rows.machine)
     return Plan(
         spec=spec,
         kernels=kernels,
@@ -52,6 +56,7 @@ def plan_of(model: Model, spec: Specification, rows: Rows) -> Plan:
         origin=origin,
         scale=spread,
         notes=(*features.notes, *pilot.notes.values()),
+        found=model.found(pilot),
     )
 
 

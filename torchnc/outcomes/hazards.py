@@ -1,7 +1,5 @@
 """Fitting the models of follow-up: the hazard of censoring, and that of each event."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,13 +9,15 @@ from torch import Tensor
 from torchnc.core.columns import HANDFUL, WEIGHT, Column, Layout
 from torchnc.core.rows import PILOT_ROWS, Rows
 from torchnc.core.transfers import on_host
-from torchnc.features.linear import degrees, jumps_at_zero, unexposed
-from torchnc.features.selection import best, relevance
-from torchnc.kernels.basis import Basis, Expansion, Interaction, Levels, Linear, Ones
+from torchnc.features.linear import jumps_at_zero, unexposed
+from torchnc.features.selection import best_places
+from torchnc.kernels.basis import Basis, Expansion, Levels, Linear, Ones
 from torchnc.kernels.fused import fused, side_by_side
 from torchnc.kernels.splines import Quantiles
 from torchnc.outcomes.censoring import FARTHEST_SCORE, MOST_WEIGHT, Censoring
 from torchnc.outcomes.cox import Cox, later
+from torchnc.search.findings import of_values
+from torchnc.search.sample import sample_of
 
 # Treating a cell's times as tied then changes a risk by about a thousandth of itself. With many strata the cells are
 # fewer, so that all of theirs fit in the second number.
@@ -30,16 +30,13 @@ _DOSE_STRATA = 6
 _STRATUM_ROWS = 250
 
 
-# A pass costs the square of the features: those of levels, columns with curves, and products with the dose.
+# A pass costs the square of the features: those of levels, of patterns, and the dose's curves.
 _MOST_FLAGS = 256
-_MOST_CURVED = 24
-_MOST_PRODUCTS = 32
-
+_MOST_PATTERN_FEATURES = 128
 _DOSE_CURVES = 5
-_OTHER_CURVES = 3
 
-# Penalties: a log hazard ratio is about ±1 at most for a standard deviation, ±0.5 for one of very many levels, and
-# ±0.2 for a curve.
+# Penalties: a log hazard ratio is about ±1 at most for a standard deviation or a pattern, ±0.5 for one of very many
+# levels, and ±0.2 for a curve.
 _LINE = 1.0
 _LEVEL = 4.0
 _CURVE = 25.0
@@ -83,7 +80,9 @@ def fit_censoring(layout: Layout, rows: Rows, has_proxies: bool, seed: int) -> C
     if code is None or not pooled[0, :-1, code].any():
         return model
     columns = [c for c in layout.columns[1:] if has_proxies or c not in layout.nc_outcome]
-    fitter = _Fitter.of(model, rows, columns, sample)
+    fitter = _Fitter.of(
+        model, rows, columns, sample, _patterns(model, rows, columns, pooled[0], layout, seed)
+    )
     risks, baseline = fitter.events(pooled)
     model = replace(model, score=fitter.censoring(tally), risks=risks, baseline=baseline)
     return replace(model, cumulative=machine.tensor(_calibrated(model, rows, sample).ravel()))
@@ -132,6 +131,24 @@ def _incidence(chances: np.ndarray) -> np.ndarray:
     return np.r_[1, np.cumprod(1 - chances.sum(1))[:-1]][:, None] * chances
 
 
+def _patterns(
+    model: Censoring, rows: Rows, columns: list[Column], pooled: np.ndarray, layout: Layout, seed: int
+) -> list[Basis]:
+    """Those that explain the martingale residuals of censoring and of the events, from one hazard for all rows."""
+    machine = rows.machine
+    hazards = pooled / np.maximum(pooled.sum(1)[::-1].cumsum()[::-1], 1e-300)[:, None]
+    expected = machine.tensor(hazards.cumsum(0))
+    codes = machine.tensor(np.arange(pooled.shape[1]))
+
+    def residuals(block: Tensor) -> Tensor:
+        return (block[:, model.event, None] == codes).double() - expected[model.cells(block[:, model.time])]
+
+    sample = sample_of(rows.extend(residuals), seed)
+    values = sample.values[:, -len(codes) :]
+    search = of_values(sample, values, columns, layout.clusters > 0, _MOST_PATTERN_FEATURES).finished()
+    return [pattern.basis(machine.device) for pattern in machine.processes.gather(list(search.found))[0]]
+
+
 @dataclass(frozen=True, eq=False)
 class _Fitter:
     """The features that both models share."""
@@ -145,25 +162,19 @@ class _Fitter:
     """Of the columns with too many levels for a feature each."""
 
     @classmethod
-    def of(cls, model: Censoring, rows: Rows, columns: list[Column], sample: Tensor) -> "_Fitter":
-        """Lines, a few curves in each number, and the dose's products with other lines. The dose comes first."""
+    def of(
+        cls, model: Censoring, rows: Rows, columns: list[Column], sample: Tensor, patterns: list[Basis]
+    ) -> "_Fitter":
+        """Lines, the `patterns`, and a few curves in the dose, which comes first."""
         device = rows.machine.device
         dose, *others = columns
-        narrow = _promising(others, sample, model.time, _MOST_FLAGS, lambda column: len(column.levels))
-        wide = [c for c in _promising(others, sample, model.time, math.inf) if c not in narrow]
-        lines: list[Basis] = [Linear.of([dose, *narrow], device)]
+        sizes = [len(column.levels) for column in others]
+        narrow = [others[place] for place in best_places(np.negative(sizes), _MOST_FLAGS, sizes)]
+        wide = [column for column in others if column not in narrow]
+        lines: list[Basis] = [Linear.of([dose, *narrow], device), *patterns]
         if jumps_at_zero(dose):
             lines.append(unexposed(dose, device))
         curves: list[Basis] = [] if dose.discrete else _curves(dose, _DOSE_CURVES, sample, rows)
-        numbers = [column for column in narrow if not column.discrete]
-        room = _MOST_CURVED if dose.discrete else _MOST_CURVED - 1
-        for column in _promising(numbers, sample, model.time, room):
-            curves += _curves(column, _OTHER_CURVES, sample, rows)
-        paired = _promising(
-            narrow, sample, model.time, _MOST_PRODUCTS / degrees([dose]), lambda c: degrees([c])
-        )
-        if paired:
-            curves.append(Interaction(Linear.of([dose], device), Linear.of(paired, device)))
         widths = [sum(basis.width for basis in part) for part in (lines, curves)]
         (values,) = on_host(side_by_side(lines + curves, device)(rows.machine.tensor(sample)))
         squares = np.atleast_2d(np.cov(values.numpy().T, aweights=sample[:, WEIGHT].numpy(), ddof=0))
@@ -226,15 +237,6 @@ class _Fitter:
             observed, expected = self.rows.sum(sums, score.footprint).T
             parts.append((levels, ((observed + _LEVEL) / (expected + _LEVEL)).log()))
         return parts
-
-
-def _promising(
-    columns: list[Column], sample: Tensor, time: int, room: float, cost: Callable[[Column], int] = lambda _: 1
-) -> list[Column]:
-    """Those that fit the `room`: the narrowest, and among them those most related to the length of follow-up."""
-    scores = relevance(sample[:, [column.index for column in columns]], sample[:, time, None], sample)
-    scores[[column.categorical for column in columns]] = 0
-    return best(columns, scores, room, list(map(cost, columns)), [degrees([column]) for column in columns])
 
 
 def _curves(column: Column, count: int, sample: Tensor, rows: Rows) -> list[Basis]:

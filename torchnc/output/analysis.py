@@ -28,6 +28,7 @@ from torchnc.output.gate import Gate, Withheld
 from torchnc.output.headline import Headline
 from torchnc.output.methods import paragraph
 from torchnc.output.options import Effect
+from torchnc.results.profiles import Profile
 from torchnc.results.robust import RobustContrast
 from torchnc.study.diagnostics import Diagnostics
 from torchnc.study.findings import cautions
@@ -57,6 +58,7 @@ class Analysis:
     dropped: pd.DataFrame = field(init=False)
     settings: dict[str, Any] = field(init=False)
     diagnostics: Diagnostics = field(init=False)
+    patterns: list[Profile] = field(init=False)
     exhibits: dict[str, Exhibit] = field(default_factory=dict)
     """By the stem of their files' names."""
     asked: list[str] = field(default_factory=list)
@@ -115,6 +117,7 @@ class Analysis:
         analysis.baseline = baseline(gate, answers.doses)
         analysis.dropped = kept_and_dropped(table, analysis.baseline, options.cells)
         analysis.settings = _settings(study, analysis.baseline)
+        analysis.patterns = gate.profiles()
         return analysis
 
     def _steps(self, answers: Answers, more: Mapping[str, tuple[str, Callable[[], Exhibit]]]) -> list[_Step]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchnc.core.sentences import renamed
+from torchnc.core.sentences import renamed, say
 from torchnc.core.version import __version__
 from torchnc.output.analysis import Analysis
 from torchnc.output.baseline import Cell
@@ -19,6 +19,7 @@ from torchnc.output.flow import ShownStep, shown_flows
 from torchnc.output.grids import Grid, baseline_grid, exhibit_grid, flow_grid, robust_grid
 from torchnc.output.options import Options
 from torchnc.results.estimates import COLUMNS
+from torchnc.results.profiles import Profile
 from torchnc.results.robust import RobustContrast
 
 WHOLE = ""
@@ -29,6 +30,9 @@ _OWN_REFERENCES = (
     "Each subgroup's contrasts are against its own first dose, and those doses differ, so the subgroups cannot be "
     "compared. Set reference to a dose that all of them have."
 )
+PATTERNS = "patterns"
+"""The stem of their figure's files."""
+_MOST_PANELS = 40
 _LIBRARIES = ("torch", "gpytorch", "linear-operator", "numpy", "pandas", "scipy", "matplotlib")
 
 
@@ -61,6 +65,15 @@ class Contents:
             for stem, exhibit in analysis.exhibits.items():
                 found.setdefault(stem, {})[subgroup] = exhibit
         return found
+
+    @property
+    def patterns(self) -> list[Profile]:
+        """Those that are drawn, each under its subgroup's name. The page lists any beyond them."""
+        return [
+            replace(profile, title=say(subgroup, ": " if subgroup else "", profile.title))
+            for subgroup, analysis in self.analyses.items()
+            for profile in analysis.patterns
+        ][:_MOST_PANELS]
 
     @property
     def title(self) -> str:

@@ -36,8 +36,11 @@ _AXIS_WIDTH = 0.7
 
 
 def figure_files(panels: Mapping[str, Exhibit], names: Names) -> dict[str, bytes]:
-    """The figure's bytes by format. `panels` are by subgroup."""
-    drawn = figure(panels, names)
+    return files_of(figure(panels, names))
+
+
+def files_of(drawn: Figure) -> dict[str, bytes]:
+    """Its bytes by format."""
     _mark_missing_characters(drawn)
     files = {}
     for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
@@ -82,6 +85,7 @@ def _sized(ax: Axes) -> None:
 
 
 def figure(panels: Mapping[str, Exhibit], names: Names) -> Figure:
+    """`panels` are by subgroup."""
     curves = {
         subgroup: {"": x.curves} if isinstance(x.curves, Curve) else plots.by_name(x.curves, names)
         for subgroup, x in panels.items()

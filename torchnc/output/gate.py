@@ -26,8 +26,10 @@ from torchnc.output.disclosure import SUPPRESSED, Count, SmallCells
 from torchnc.output.rounding import shown_distribution, shown_grid
 from torchnc.results.curve import Curve
 from torchnc.results.estimates import TIME
+from torchnc.results.profiles import Profile
 from torchnc.study.diagnostics import Diagnostics
 from torchnc.study.follow_up import cause_of
+from torchnc.study.patterns import profiles
 from torchnc.study.query import dose_ranges, heading, modifier
 from torchnc.study.study import Study
 from torchnc.tables import encode_value
@@ -158,6 +160,12 @@ class Gate:
     def is_rare(self, column: Column, value: Any) -> bool:
         """Whether only a few people have this level or value, so that it may not be named."""
         return value in self._rare.get(column, ())
+
+    def profiles(self) -> list[Profile]:
+        """Those of the patterns that were found, with their small cells blank."""
+        with self.study.machine.running():
+            found = profiles(self.study.workspace, self.cells.threshold)
+        return [replace(profile, title=self.sentence(profile.title)) for profile in found]
 
     def sentence(self, text: str, exact: bool = True) -> str:
         """A note or warning without small counts, rows' values, or the names of rare levels."""

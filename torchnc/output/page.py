@@ -27,6 +27,7 @@ def page_bytes(contents: Contents, images: Mapping[str, bytes]) -> bytes:
         "named": lambda column: names.get(column, column),
         "worded": lambda sentence: renamed(sentence, names),
         "method": lambda name: captions.capital(captions.method_name(name, names)),
+        "capital": captions.capital,
         "figure": _figure,
         "json": json_text,
     }

@@ -14,13 +14,14 @@ from torchnc.core.validation import checked
 from torchnc.output.analysis import Analysis
 from torchnc.output.answers import Answers
 from torchnc.output.census import people_of
-from torchnc.output.contents import OPTIONAL_TABLES, TABLES, WHOLE, Contents
-from torchnc.output.figures import figure_files
+from torchnc.output.contents import OPTIONAL_TABLES, PATTERNS, TABLES, WHOLE, Contents
+from torchnc.output.figures import figure_files, files_of
 from torchnc.output.folder import Content, publish, require_room
 from torchnc.output.manuscript import latex_bytes, word_bytes
 from torchnc.output.options import Options
 from torchnc.output.page import page_bytes
 from torchnc.output.tidy import csv_bytes, json_bytes
+from torchnc.results.profile_plots import profiles_figure
 from torchnc.study.study import Study
 
 PAGE = "report.html"
@@ -118,22 +119,24 @@ def leave_out(error: TooFewRowsError, last: bool) -> str:
 
 
 def file_names(options: Options, more: Iterable[str] = ()) -> list[str]:
-    """The files that a report will write, as far as its options tell. `more` are further exhibits."""
+    """The files that a report may write, as far as its options tell. `more` are further exhibits."""
     effects = [f"effect-{place}" for place in range(1, len(options.effects) + 1)]
     stems = ["curve", "contrasts", *(["comparison"] if options.compare else []), *effects, *more]
     exhibits = [f"{stem}.{kind}" for stem in stems for kind in ("csv", "png", "pdf")]
     tables = [*TABLES, *compress(OPTIONAL_TABLES, (options.checks, options.robust, options.tipping_points))]
+    exhibits += [f"{PATTERNS}.png", f"{PATTERNS}.pdf"]
     return [PAGE, RESULTS, WORD, LATEX, *exhibits, *(f"{stem}.csv" for stem in tables)]
 
 
 def render(contents: Contents) -> dict[str, Content]:
     """Every file of the report by name. No name comes from the data."""
     files: dict[str, Content] = {f"{stem}.csv": csv_bytes(frame) for stem, frame in contents.tables.items()}
-    images = {}
-    for stem, panels in contents.exhibits.items():
-        drawn = figure_files(panels, contents.options.names)
-        files |= {f"{stem}.{kind}": content for kind, content in drawn.items()}
-        images[stem] = drawn["png"]
+    names = contents.options.names
+    figures = {stem: figure_files(panels, names) for stem, panels in contents.exhibits.items()}
+    if contents.patterns:
+        figures[PATTERNS] = files_of(profiles_figure(contents.patterns, names))
+    files |= {f"{stem}.{kind}": content for stem, drawn in figures.items() for kind, content in drawn.items()}
+    images = {stem: drawn["png"] for stem, drawn in figures.items()}
     manuscript = contents.manuscript
     files |= {WORD: word_bytes(*manuscript), LATEX: latex_bytes(*manuscript)}
     return files | {RESULTS: json_bytes(contents), PAGE: page_bytes(contents, images)}

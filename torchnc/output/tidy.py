@@ -43,6 +43,7 @@ def json_bytes(contents: Contents) -> bytes:
             "expected_rows": contents.expected_rows.get(subgroup),
             "roles": asdict(analysis.roles),
             "settings": analysis.settings,
+            "patterns": [profile.title for profile in analysis.patterns],
             "proxy_strength": analysis.diagnostics.proxy_strength,
             "confounding": analysis.diagnostics.confounding,
             "degrees_of_freedom": analysis.diagnostics.degrees_of_freedom,

@@ -11,6 +11,7 @@ from torchnc.core.errors import DataError, suggestion
 from torchnc.core.machine import Machine
 from torchnc.core.rows import Rows
 from torchnc.core.transfers import on_device
+from torchnc.features.found import Found
 from torchnc.features.role_kernels import RoleKernels
 from torchnc.kernels.basis import Basis, Expansion
 from torchnc.kernels.fused import fused
@@ -42,6 +43,7 @@ class Plan:
     origin: float
     scale: float
     notes: tuple[str, ...]
+    found: tuple[Found, ...] = ()
 
     @property
     def layout(self) -> Layout:

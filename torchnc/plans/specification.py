@@ -9,8 +9,9 @@ from torchnc.outcomes.horizon import Horizon
 from torchnc.solvers.base import Rule
 
 StagePenalties = float | dict[str, float]
-Allowance = Literal["none", "prior", "second_fit"]
-"""The squared bias that intervals add: what the penalties' prior expects, or what a second fit would add."""
+Allowance = Literal["none", "posterior", "prior", "second_fit"]
+"""The squared bias that intervals add: what the penalties' prior expects after or before it has seen the rows, or
+what a second fit would add. Only saved studies have "prior"."""
 Weighting = Literal["line", "kernel", "smooth"]
 """The regression whose weights select the rows at a value of a number: a straight line, the kernel alone, or the
 kernel with an intercept and any jump at a dose of zero."""

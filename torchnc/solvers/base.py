@@ -69,6 +69,18 @@ class Fit:
         return function, function if self.fitted is self.function else fused(self.fitted, device)
 
 
+@dataclass(frozen=True, eq=False)
+class Shrinkage:
+    """The bias that shrinking the coefficients gives a functional at g points, when the penalties are a prior."""
+
+    prior: Tensor
+    """Its covariance before the rows are seen, (g, g)."""
+    mean: Tensor
+    """Its mean afterwards, (g, targets)."""
+    posterior: Tensor
+    """Its covariance afterwards."""
+
+
 class System(ABC):
     """The costly part of a regression, reused for other penalties and for representers."""
 
@@ -89,11 +101,8 @@ class System(ABC):
         """How far clusters, weights and unequal noise inflate the variance of each term's sums."""
 
     @abstractmethod
-    def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Tensor:
-        """The squared bias that the penalties' prior expects of the functional, (g, g).
-
-        `hidden` gives a term a matrix, (features, features), that shrinks it like a penalty and is in its sums.
-        """
+    def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Shrinkage:
+        """`hidden` gives a term a matrix, (features, features), that shrinks it like a penalty and is in its sums."""
 
     @abstractmethod
     def solve(self, penalties: Penalties) -> Fit: ...

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchnc.kernels.basis import Basis, Expansion, Levels
+from torchnc.kernels.basis import Basis, Expansion, indexed
 from torchnc.kernels.kernel import Kernel
 
 
@@ -53,7 +53,7 @@ class Features:
 @dataclass(frozen=True, eq=False)
 class Design:
     features: tuple[Features, ...]
-    """Dense features first, then those of many levels."""
+    """Dense features first, then the indexed ones."""
 
     @classmethod
     def of(
@@ -65,7 +65,7 @@ class Design:
                 features += [Features(term.name, basis) for basis in term.parts]
             elif approximate is not None:
                 features.append(approximate(term.name, term.parts))
-        return cls(tuple(sorted(features, key=lambda f: isinstance(f.basis, Levels))))
+        return cls(tuple(sorted(features, key=lambda f: indexed(f.basis))))
 
     @property
     def widths(self) -> list[int]:

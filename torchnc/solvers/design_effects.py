@@ -9,7 +9,7 @@ from torchnc.core.columns import CLUSTER, COPIES, WEIGHT
 from torchnc.core.groups import group_means
 from torchnc.core.rows import Rows
 from torchnc.core.transfers import on_host
-from torchnc.kernels.basis import Basis, Levels, product
+from torchnc.kernels.basis import Basis, indexed, product
 from torchnc.kernels.fused import fused, side_by_side
 from torchnc.solvers.design import Design
 
@@ -41,7 +41,7 @@ def design_effects(
     count = min(coefficients.shape[1], _TARGETS) if clustered else coefficients.shape[1]
     device = rows.machine.device
     parts = design.parts(coefficients[:, :count])
-    whole = [f for f in design.features if f.kernel is not None or isinstance(f.basis, Levels)]
+    whole = [f for f in design.features if f.kernel is not None or indexed(f.basis)]
     explicit = [f for f in design.features if f not in whole]
     features = side_by_side((f.basis for f in explicit), device)
     observed = fused(targets, device)
@@ -52,7 +52,7 @@ def design_effects(
             features(block) if values is None else values, slopes
         )
         for f, part in parts:
-            if isinstance(f.basis, Levels):
+            if indexed(f.basis):
                 residuals = residuals - f.basis.matmul(block, part)
         return residuals
 

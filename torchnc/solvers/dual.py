@@ -18,7 +18,7 @@ from torchnc.core.machine import Machine
 from torchnc.core.memo import Memo
 from torchnc.kernels.basis import Basis, Expansion, Lookup, Sections
 from torchnc.kernels.fused import fused, moments
-from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, System, Tuning
+from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, Shrinkage, System, Tuning
 from torchnc.solvers.design import Design
 from torchnc.solvers.functional import Functional
 from torchnc.solvers.iteration import Solution
@@ -58,7 +58,7 @@ class DualSystem(System):
     def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
         return self.primal.design_effects(columns, clustered)
 
-    def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Tensor:
+    def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Shrinkage:
         return self.primal.shrinkage(functional, tuning, hidden)
 
     def saved_design(self) -> Design:

@@ -14,7 +14,7 @@ from torchnc.core.machine import Machine
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.threads import all_threads
 from torchnc.core.transfers import HOST
-from torchnc.kernels.basis import Basis, Levels, product
+from torchnc.kernels.basis import Basis, Levels, Local, indexed, product
 from torchnc.kernels.fused import Fused, fused, prepared, side_by_side
 from torchnc.solvers.design import Design, Features
 
@@ -55,7 +55,7 @@ def gram_matrix(design: Design, rows: Rows, targets: Basis) -> tuple[Tensor, Ten
         f.precision == torch.float32 for f in design.features if f.kernel is not None
     )
     dtype = torch.float32 if single else torch.float64
-    groups, indexed = _groups(design, targets, dtype, machine)
+    groups, local = _groups(design, targets, dtype, machine)
     edges = [0, *accumulate(group.width for group in groups)]
     width = edges[-1]
     zero = machine.tensor(0.0)
@@ -68,11 +68,11 @@ def gram_matrix(design: Design, rows: Rows, targets: Basis) -> tuple[Tensor, Ten
         values = values if roots is None else [part * roots for part in values]
         pieces = list(_lower_triangle(values, edges))
         trace = sum((weights @ kernel.diagonal(block) for kernel in kernels), zero)
-        return pieces, trace, [v if roots is None else v * roots for v in values if indexed], block
+        return pieces, trace, [v if roots is None else v * roots for v in values if local], block
 
     gram = zero.new_zeros(width, width)
     trace = zero
-    levels = _LevelSums(indexed, edges, zero)
+    levels = _IndexedSums(local, edges, zero)
     # One block has no other to share the threads with.
     with all_threads(rows.local_count * width**2 * (rows.local_count <= width)):
         for pieces, part, weighted, block in rows.each(products, width, "Summing rows", square=True):
@@ -94,7 +94,7 @@ def gram_matrix(design: Design, rows: Rows, targets: Basis) -> tuple[Tensor, Ten
     )
     if single:
         gram.diagonal().mul_(1 + _FLOAT32_JITTER)
-    if indexed:
+    if local:
         gram = levels.within(gram, sources, scales, targets.width, rows)
     for f, end in zip(design.features, accumulate(design.widths), strict=True):
         if f.form == "late":
@@ -124,21 +124,21 @@ def _lower_triangle(values: list[Tensor], edges: list[int]) -> Iterator[tuple[in
 
 def _groups(
     design: Design, targets: Basis, dtype: torch.dtype, machine: Machine
-) -> tuple[list[_Group], list[Levels]]:
-    """The explicit features, each kernel's and the targets; and the columns of many levels."""
+) -> tuple[list[_Group], list[Local]]:
+    """The explicit features, each kernel's and the targets; and the indexed features."""
     *spans, last = np.split(np.arange(sum(design.widths) + targets.width), np.cumsum(design.widths))
     places = dict(zip(design.features, spans, strict=True))
-    indexed = [f.basis for f in places if isinstance(f.basis, Levels)]
-    explicit = [f for f in places if f.kernel is None and f.whitening is None and f.basis not in indexed]
+    local = [f.basis for f in places if indexed(f.basis)]
+    explicit = [f for f in places if f.kernel is None and f.whitening is None and f.basis not in local]
     groups = [
         _Group.of(_whitened(f, dtype, machine), span, machine)
         for f, span in places.items()
-        if f not in explicit and f.basis not in indexed
+        if f not in explicit and f.basis not in local
     ]
     if explicit:
         whole = side_by_side((f.basis for f in explicit), machine.device)
         groups.append(_Group.of(whole, np.concatenate([places[f] for f in explicit]), machine))
-    return [*groups, _Group.of(fused(targets, machine.device), last, machine)], indexed
+    return [*groups, _Group.of(fused(targets, machine.device), last, machine)], local
 
 
 def _whitened(f: Features, dtype: torch.dtype, machine: Machine) -> BlockFunction:
@@ -164,28 +164,39 @@ def _few_present(codes: Tensor) -> Tensor | None:
     return torch.arange(low, high + 1, device=HOST) if high - low < _FEW_PRESENT else None
 
 
-class _LevelSums:
-    """The sums that involve one-hot features of many levels, which are never formed."""
+def _diagonal(a: Local, b: Local) -> bool:
+    return a is b and a.depth == 1
 
-    def __init__(self, bases: list[Levels], edges: list[int], zero: Tensor) -> None:
-        self.crosses = {basis: zero.new_zeros(edges[-1], basis.count) for basis in bases}
-        pairs = combinations_with_replacement(bases, 2)
-        self.counts = {(a, b): zero.new_zeros(a.count if a is b else a.count * b.count) for a, b in pairs}
+
+class _IndexedSums:
+    """The sums that involve indexed features, which are never formed."""
+
+    def __init__(self, bases: list[Local], edges: list[int], zero: Tensor) -> None:
+        self.crosses = {basis: zero.new_zeros(edges[-1], basis.width) for basis in bases}
+        self.counts = {
+            (a, b): zero.new_zeros(a.width if _diagonal(a, b) else a.width * b.width)
+            for a, b in combinations_with_replacement(bases, 2)
+        }
 
     def add(self, block: Tensor, weighted: list[Tensor]) -> None:
-        codes = {basis: basis.codes(block) for basis in self.crosses}
+        entries = {basis: basis.entries(block) for basis in self.crosses}
         for basis, cross in self.crosses.items():
-            present = _few_present(codes[basis])
-            flags = None if present is None else (codes[basis][:, None] == present).double()
+            places, heights = entries[basis]
+            present = _few_present(places[0]) if isinstance(basis, Levels) else None
+            flags = None if present is None else (places[0, :, None] == present).double()
             for part, values in zip(cross.split([v.shape[1] for v in weighted]), weighted, strict=True):
                 if present is not None and flags is not None:
                     part.index_add_(1, present, product(values.T.double(), flags))
-                elif values.is_contiguous() and basis.count < len(block) // 8:
+                elif values.is_contiguous() and basis.width < len(block) // 8:
                     part += basis.rmatmul(block, values.double()).T  # Whole rows add three times faster.
                 else:
-                    part.scatter_add_(1, codes[basis].expand(len(part), -1), values.T.double())
+                    for at, height in zip(places, heights, strict=True):
+                        scaled = values.T.double() if isinstance(basis, Levels) else values.T * height
+                        part.scatter_add_(1, at.expand(len(part), -1), scaled)
         for (a, b), count in self.counts.items():
-            count.index_add_(0, codes[a] if a is b else codes[a] * b.count + codes[b], block[:, WEIGHT])
+            (rows, left), (columns, right) = entries[a], entries[b]
+            cells = rows if _diagonal(a, b) else rows[:, None] * b.width + columns
+            count.scatter_add_(0, cells.flatten(), ((left * block[:, WEIGHT])[:, None] * right).flatten())
 
     def within(self, dense: Tensor, sources: Tensor, scales: Tensor, targets: int, rows: Rows) -> Tensor:
         """All the sums, with these between the dense features' and those of the last `targets` columns."""
@@ -204,13 +215,13 @@ class _LevelSums:
             gram[own, there] = cross[source].T
             for other, beside in parts:
                 gram[there, beside] = dense[source, other]
-        edges = accumulate((basis.count for basis in self.crosses), initial=place)
+        edges = accumulate((basis.width for basis in self.crosses), initial=place)
         spans = {basis: slice(*ends) for basis, ends in zip(self.crosses, pairwise(edges), strict=True)}
         for (a, b), counts in self.counts.items():
-            if a is b:
+            if _diagonal(a, b):
                 gram.diagonal()[spans[a]] = rows.total(counts)
             else:
-                table = rows.total(counts).view(a.count, -1)
+                table = rows.total(counts).view(a.width, -1)
                 gram[spans[a], spans[b]] = table
                 gram[spans[b], spans[a]] = table.T
         return gram

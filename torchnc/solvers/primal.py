@@ -14,7 +14,7 @@ from torchnc.core.transfers import on_device
 from torchnc.kernels.basis import Basis, Expansion, Levels, Ones
 from torchnc.kernels.fused import moments
 from torchnc.kernels.kernel import Kernel
-from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, Solver, System, Term, Tuning
+from torchnc.solvers.base import Accuracy, Fit, Penalties, Rule, Shrinkage, Solver, System, Term, Tuning
 from torchnc.solvers.design import Design
 from torchnc.solvers.design_effects import design_effects
 from torchnc.solvers.functional import Functional
@@ -149,8 +149,8 @@ class PrimalSystem(System):
             self.design, coefficients, self.rows, self.targets, clustered, self.seed, traces
         )
 
-    def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Tensor:
-        """The bias is −rᵀ(P + H)β with r = (S + P)⁻¹ L(F), and the prior gives β the variance noise / P."""
+    def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Shrinkage:
+        """The bias is −rᵀ(P + H)β with r = (S + P)⁻¹ L(F). The rows take β's precision from P to S + P."""
         factor = self.factor(tuning.penalties)
         weights = factor.solve(self.means(functional).to(factor.penalties.device))
         noise = weights.new_tensor([tuning.noise[term.name] for term in self.sums.terms])[self.sums.owner]
@@ -159,8 +159,10 @@ class PrimalSystem(System):
             if term.name in hidden:
                 own = self.sums.owner == place
                 pulls[own] += hidden[term.name].to(weights.device) @ weights[own]
-        variances = torch.where(factor.penalties > 0, noise / factor.penalties, 0.0)
-        return self.rows.machine.tensor((pulls.T * variances) @ pulls)
+        scaled = pulls * noise.sqrt()[:, None]
+        prior = (scaled.T * torch.where(factor.penalties > 0, 1 / factor.penalties, 0.0)) @ scaled
+        mean = -pulls.T @ factor.solve(self.sums.moments)
+        return Shrinkage(*map(self.rows.machine.tensor, (prior, mean, scaled.T @ factor.solve(scaled))))
 
     def saved_design(self) -> Design:
         return self.design

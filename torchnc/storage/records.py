@@ -14,8 +14,8 @@ from torchnc import tables
 from torchnc.bridges import fitted, rank
 from torchnc.core import columns, sentences
 from torchnc.core.errors import DataError
-from torchnc.features import role_kernels
-from torchnc.kernels import basis, fourier, kernel, splines
+from torchnc.features import found, role_kernels
+from torchnc.kernels import basis, fourier, kernel, local, splines
 from torchnc.outcomes import censoring, events, horizon
 from torchnc.plans import plan, specification
 from torchnc.proxies import partialling, strength
@@ -68,6 +68,11 @@ KINDS: dict[str, Any] = {
     "function.products": basis.Products,
     "function.predicted": basis.Predicted,
     "function.spline": splines.Spline,
+    "function.bumps": local.Bumps,
+    "function.grid": local.Grid,
+    "function.box": local.Box,
+    "function.applied": basis.Applied,
+    "found": found.Found,
     "function.events": events.Events,
     "censoring": censoring.Censoring,
     "horizon": horizon.Horizon,

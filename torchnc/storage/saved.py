@@ -13,6 +13,7 @@ from torchnc.core.regressors import METHODS
 from torchnc.core.samples import Samples
 from torchnc.kernels.basis import Linear
 from torchnc.kernels.kernel import Affine, Gaussian
+from torchnc.kernels.local import Box
 from torchnc.solvers import Solver
 from torchnc.solvers.design import Design
 from torchnc.tables import Table
@@ -84,7 +85,7 @@ class SavedStudy:
                 raise ValueError("a column lacks a count or its lengthscale")
         functions = [bridge.second.function, plan.outcome, *(f.basis for f in bridge.design.features)]
         for part in (part for function in functions for part in function.modules()):
-            if isinstance(part, Linear | Affine) and list(part.columns) != part.index.tolist():
+            if isinstance(part, Linear | Affine | Box) and list(part.columns) != part.index.tolist():
                 raise ValueError("a function does not read the columns that it lists")
             if isinstance(part, Gaussian) and not len(part.columns) == len(part.rates) == len(part.levels):
                 raise ValueError("a kernel does not have a lengthscale for each column")

@@ -18,6 +18,7 @@ from torchnc.study.findings import (
     cluster_findings,
     confounding_finding,
     freedom_finding,
+    leftover_finding,
     misfit_finding,
     overidentification_finding,
     proxy_finding,
@@ -136,6 +137,9 @@ def checks(workspace: Workspace, diagnostics: Diagnostics, equal_variances: bool
         rows.append(
             ("confounding", figures["f_statistic"], figures["p_value"], finding.sentence, np.nan, False)
         )
+    if misfit.leftover is not None:
+        finding = leftover_finding(misfit)
+        rows.append(("pattern", np.nan, misfit.leftover.p_value, finding.sentence, np.nan, finding.warning))
     return pd.DataFrame(
         rows, columns=["test", "statistic", "p_value", "sentence", "degrees_of_freedom", "warning"]
     )

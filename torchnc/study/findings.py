@@ -131,6 +131,8 @@ def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Findi
     plan = workspace.plan
     spare = misfit.overidentification.p_value < misfit.overall.p_value
     test = misfit.overidentification if spare and misfit.significant else misfit.overall
+    if misfit.leftover is not None and not misfit.rejected:
+        return leftover_finding(misfit)
     if not test.freedom:
         return Finding("Misfit", "These columns allow no test of the model's fit.")
     if not misfit.significant:
@@ -165,10 +167,24 @@ def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Findi
         fewer = ", and leave out each column of Z in turn"
     return Finding(
         "Misfit",
-        f"The data reject the {plan.spec.model.name} model ({_figures(test)}), by enough to move the curve up to "
-        f"{misfit.reach:,.1f} standard errors. The model may be too stiff{doubt}. {stiff}{fewer}.",
+        say(
+            f"The data reject the {plan.spec.model.name} model ({_figures(test)}), by enough to move the curve up to "
+            f"{misfit.reach:,.1f} standard errors. The model may be too stiff{doubt}. {stiff}{fewer}.",
+            *((" The residuals also hold ", misfit.leftover.words, ".") if misfit.leftover else ()),
+        ),
         warning=True,
     )
+
+
+def leftover_finding(misfit: Misfit) -> Finding:
+    assert misfit.leftover is not None
+    left = say("The residuals still hold ", misfit.leftover.words, f" ({p_words(misfit.leftover.p_value)}), ")
+    if not misfit.matters:
+        return Finding("Misfit", say(left, "but it is too slight to move the curve by a standard error."))
+    searched = misfit.workspace.plan.spec.model.settings.get("search")
+    remedy = "Give that shape a covariate of its own" if searched else "Fit again with the default model"
+    reach = f"which could move the curve by up to {misfit.reach:,.1f} standard errors. {remedy}."
+    return Finding("Misfit", say(left, reach), warning=True)
 
 
 def overidentification_finding(workspace: Workspace, equal_variances: bool) -> Finding:

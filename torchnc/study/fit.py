@@ -194,7 +194,7 @@ def fit(
         spec = Specification(
             method, layout.as_stored(), family.record(), fixed, scales, custom, seed, horizon
         )
-        workspace, choice = solve(plan_of(family, spec, samples.first), samples, chosen)
+        workspace, choice = solve(plan_of(family, spec, samples), samples, chosen)
         study = Study(table, workspace, choice, chosen, family)
         for sentence, kind in cautions(study.workspace).items():
             warn(sentence, kind)

@@ -116,7 +116,7 @@ class Fitted:
     def _planned(self, spec: Specification, variant: Variant) -> Plan:
         """By today's model, with a note if the study's own came from another release."""
         model = variant.model or self.model or model_for(spec.model)
-        plan = plan_of(model, spec, (variant.samples or self.workspace.samples).first)
+        plan = plan_of(model, spec, variant.samples or self.workspace.samples)
         if spec.model.release == __version__:
             return plan
         note = (

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from torchnc.results.robust import RobustContrast
 from torchnc.solvers import Solver
 from torchnc.storage import archive
 from torchnc.storage.saved import SavedStudy
-from torchnc.study import contrast, follow_up, variants
+from torchnc.study import contrast, follow_up, patterns, variants
 from torchnc.study.bridge import Bridge
 from torchnc.study.cross_fitting import debiased_curve, require_folds
 from torchnc.study.diagnostics import Diagnostics, checks, diagnose
@@ -30,6 +30,9 @@ from torchnc.study.query import distribution, heading, modifier, set_doses
 from torchnc.study.settings import by_name
 from torchnc.study.summary import Summary, summarise
 from torchnc.study.tipping import tipping_points
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -584,6 +587,40 @@ class Study(Fitted):
     def leave_one_out_loss(self) -> dict[str, float]:
         """Each stage's loss under the paper's model, which is tuned by it. Empty for the other models."""
         return self.workspace.bridge.leave_one_out_loss
+
+    @property
+    def patterns(self) -> tuple[str, ...]:
+        """What the default model's search found in the covariates, each in a few words."""
+        plan = self.workspace.plan
+        return tuple(str(patterns.sentence(plan, found)) for found in plan.found)
+
+    def plot_patterns(self, names: Mapping[str, str] | None = None) -> "Figure":
+        """A panel for each of `patterns`. They show what was adjusted for, and are not effects of the covariates.
+
+        Parameters
+        ----------
+        names : dict, optional
+            Words to show in place of columns' names.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.seasons(1500)
+        >>> study = torchnc.fit(sample.data, **sample.roles)
+        >>> study.plot_patterns().axes[0].get_xlabel()
+        'day'
+        """
+        from torchnc.results.profile_plots import profiles_figure  # matplotlib is slow to import.
+
+        if not self.patterns:
+            raise DataError(
+                "No pattern was found in the covariates, so there is none to plot. See study.patterns."
+            )
+        with self.machine.running():
+            return profiles_figure(patterns.profiles(self.workspace, 1), names or {})
 
     @cached_property
     def diagnostics(self) -> Diagnostics:

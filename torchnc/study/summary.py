@@ -5,6 +5,7 @@ import textwrap
 from torchnc.bridges.rank import Choice
 from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import Column
+from torchnc.results.captions import capital
 from torchnc.results.robust import RobustContrast
 from torchnc.study.findings import (
     centring_findings,
@@ -14,6 +15,7 @@ from torchnc.study.findings import (
     solver_findings,
     tuning_findings,
 )
+from torchnc.study.patterns import sentence
 from torchnc.tables import Table
 
 # Characters for a label and for a line, and the names listed for one role, so that it fits a terminal.
@@ -82,6 +84,7 @@ def summarise(table: Table, workspace: Workspace, choice: Choice, robust: Robust
     if machine.processes.size > 1:
         device += f", {machine.processes.size} processes"
     lines.append(("Device", device))
+    lines += [("Found", capital(sentence(plan, found))) for found in plan.found]
     lines += [(finding.topic, finding.sentence) for finding in findings if not finding.warning]
     for name, stage in workspace.bridge.stages.items():
         spent = ", ".join(f"{term} {value:,.1f}" for term, value in stage.tuning.freedom.items())

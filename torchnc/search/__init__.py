@@ -1,0 +1,1 @@
+"""Finding the shapes in the covariates that the residuals ask for."""

@@ -1,0 +1,75 @@
+"""The residuals as the scans read them, and the evidence in their sums."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchnc.core.columns import CLUSTER, COPIES, WEIGHT
+from torchnc.core.transfers import on_host
+from torchnc.search.axes import Axis, binned
+
+
+def evidence(statistics: np.ndarray, freedom: ArrayLike) -> np.ndarray:
+    """From each target's χ², along the first axis, to the log likelihood that the best prior would gain.
+
+    Under noise, the chance that one target's exceeds x is below exp(−x).
+    """
+    freedom = np.maximum(freedom, 1.0)
+    ratios = np.maximum(statistics / freedom, 1.0)
+    return 0.5 * freedom * (ratios - 1 - np.log(ratios)).sum(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """A *table* holds sums over the rows in each cell: of `usual` first, and then of each target."""
+
+    values: Tensor
+    """Uncorrelated, and of variance 1: (targets, rows)."""
+    sample: Tensor
+    spare: float
+    """The degrees of freedom that are left."""
+    clustered: bool
+
+    @cached_property
+    def usual(self) -> Tensor:
+        """The variance of each row's weighted residual, if the noise were the same everywhere."""
+        return self.sample[:, WEIGHT].square() / self.sample[:, COPIES]
+
+    @cached_property
+    def weighted(self) -> Tensor:
+        return torch.vstack([self.usual, self.values * self.sample[:, WEIGHT]])
+
+    @cached_property
+    def squares(self) -> Tensor:
+        """Each row's own estimate of that variance."""
+        return self.values.square() * self.usual * (float(self.sample[:, WEIGHT].sum()) / self.spare)
+
+    def table(self, axes: Sequence[Axis], bins: int, values: Tensor | None = None) -> np.ndarray:
+        """With a dimension for each of `axes`. It is of `values`, if those are given."""
+        sizes = [axis.size(bins) for axis in axes]
+        sums = binned(self.weighted if values is None else values, cells(axes, bins), int(np.prod(sizes)))
+        return on_host(sums)[0].numpy().reshape(-1, *sizes)
+
+    def design_effects(self, codes: Tensor, feature: Tensor | float = 1.0) -> np.ndarray:
+        """For each target, how far clusters inflate the variance of `feature`'s sum in each cell."""
+        if not self.clustered:
+            return np.ones(len(self.values))
+        size = int(codes.max()) + 1
+        pairs, inverse = (self.sample[:, CLUSTER].long() * size + codes).unique(return_inverse=True)
+        shares = 1 / binned(self.usual[None], codes, size)[0].clamp_min(1e-300)
+        together = binned(self.weighted[1:] * feature, inverse, len(pairs)).square() @ shares[pairs % size]
+        apart = (self.values * feature).square() @ (self.usual * shares[codes])
+        return on_host((together / apart).nan_to_num(1.0).clamp_min(1))[0].numpy()
+
+
+def cells(axes: Sequence[Axis], bins: int) -> Tensor:
+    first, *others = axes
+    codes = first.merged(bins)
+    for axis in others:
+        codes = torch.add(axis.merged(bins), codes, alpha=axis.size(bins))
+    return codes

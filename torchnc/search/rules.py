@@ -1,0 +1,177 @@
+"""Rules: flags for the rows that meet some conditions, grown one condition at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import inf, log
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import WEIGHT
+from torchnc.core.transfers import on_host
+from torchnc.search.axes import BINS, Axis
+from torchnc.search.evidence import Residuals, evidence
+from torchnc.search.patterns import Candidate, Condition, Rule
+from torchnc.search.regression import Regression
+
+Conditions = tuple[Condition, ...]
+
+_FEWEST_ROWS = 20
+"""On either side of a rule. Fewer would single out people."""
+_MOST_CONDITIONS = 16
+_TRIED_FOR_NOTHING = 3
+"""A rule on several columns may show only once it has them all, so it is grown this far whatever it gains."""
+_COARSE = 32
+"""The bins on which a rule is grown. Its thresholds are then moved to the best of all."""
+_ROUNDS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Cuts:
+    """The conditions that some columns allow."""
+
+    axes: Sequence[Axis]
+    bins: int
+    codes: Tensor
+    """(axes, rows)."""
+
+    @classmethod
+    def of(cls, axes: Sequence[Axis], bins: int = _COARSE) -> Self | None:
+        """Columns with more levels than `bins` are left out, and there may be none left."""
+        kept = [axis for axis in axes if axis.size(bins) <= bins]
+        return cls(kept, bins, torch.stack([axis.merged(bins) for axis in kept])) if kept else None
+
+    def best(self, values: Tensor, weights: Tensor, inside: Tensor | None) -> tuple[Condition, float] | None:
+        """The condition that best divides `values` once it is added to `inside`, and the χ² of that rule."""
+        total = weights.sum()
+        both = torch.vstack([weights, weights * (values - (values @ weights / total)[:, None])])
+        codes = self.codes
+        if inside is not None:
+            places = inside.nonzero()[:, 0]
+            both = both.index_select(1, places)
+            codes = codes.gather(1, places.expand(len(codes), -1))
+        shape = (len(both), *codes.shape)
+        sums = both.new_zeros(*shape[:2], self.bins)
+        sums.scatter_add_(2, codes.expand(shape), both[:, None].expand(shape))
+        own, weight = (part.numpy() for part in on_host(sums, total))
+        met = np.where(np.array([axis.ordered for axis in self.axes])[:, None], own.cumsum(2), own)
+        sides = np.stack([met, own.sum(2, keepdims=True) - met], axis=1)
+        sizes = sides[0]
+        allowed = (own[0] > 0) & (sizes.min(0) > 1e-6) & (np.minimum(sizes, weight - sizes) >= _FEWEST_ROWS)
+        statistics = allowed * (sides[1:] ** 2).sum(0) / np.maximum(sizes * (1 - sizes / weight), 1)
+        side, place, code = np.unravel_index(statistics.astype(np.float32).argmax(), statistics.shape)
+        if not allowed[side, place, code]:
+            return None
+        axis = self.axes[place]
+        low, high = (-inf, axis.edge(code, self.bins)) if axis.ordered else (code - 0.5, code + 0.5)
+        return Condition(axis.column, float(low), float(high), not side), float(statistics[side, place, code])
+
+
+@dataclass(frozen=True, eq=False)
+class Grower:
+    cuts: Cuts
+    regression: Regression
+    residuals: Residuals
+
+    def grown(self, values: Tensor) -> Candidate | None:
+        """The best of the rules that are met on the way, when each condition is chosen to divide `values`."""
+        path = self._path((), values, _TRIED_FOR_NOTHING)
+        return self._polished(*self._best(path)) if path else None
+
+    def revised(self, rule: Rule) -> Candidate:
+        """The rule with other thresholds or conditions. The regression must not hold it."""
+        before, slopes = self._best([rule.conditions])
+        after = self._polished(before, slopes)
+        return Candidate(after.pattern, after.gain - before.gain, rule)
+
+    def _polished(self, best: Candidate, slopes: np.ndarray) -> Candidate:
+        """Lines take up part of a rule, and hide its edges. With the rule fitted, they show again."""
+        for _ in range(_ROUNDS):
+            assert isinstance(best.pattern, Rule)
+            conditions = best.pattern.conditions
+            if best.gain < -self._cost(conditions) / 3:
+                break
+            values = self._partial(conditions, slopes)
+            moved = self._moved(conditions, values)
+            shorter = [moved[:place] + moved[place + 1 :] for place in range(len(moved)) if len(moved) > 1]
+            other, changed = self._best([moved, *shorter, *self._path(moved, values, 1)])
+            if other.gain <= best.gain + 0.01:
+                break
+            best, slopes = other, changed
+        return best
+
+    def _moved(self, conditions: Conditions, values: Tensor) -> Conditions:
+        """With each threshold in turn at its best place, given the others."""
+        for _ in range(len(conditions)):
+            first, *others = conditions
+            axis = self._axis(first)
+            fine = Cuts.of([axis], BINS) if axis.distinct > 2 else None
+            step = fine and self._step(fine, tuple(others), values)
+            conditions = (*others, step[0] if step else first)
+        return conditions
+
+    def _path(self, conditions: Conditions, values: Tensor, least: int) -> list[Conditions]:
+        path: list[Conditions] = []
+        last = 0.0
+        while len(conditions) < _MOST_CONDITIONS:
+            starts = [conditions]
+            if len(conditions) == 1:  # One condition divides the rows as its opposite does.
+                starts.append((replace(conditions[0], within=not conditions[0].within),))
+            steps = [(*step, start) for start in starts if (step := self._step(self.cuts, start, values))]
+            if not steps:
+                break
+            condition, statistic, start = max(steps, key=lambda step: np.float32(step[1]))
+            if len(path) >= least and statistic < last + 2 * log(2 * len(self.cuts.axes)):
+                break
+            last = statistic
+            conditions = (*start, condition)
+            path.append(conditions)
+        return path
+
+    def _step(self, cuts: Cuts, conditions: Conditions, values: Tensor) -> tuple[Condition, float] | None:
+        inside = self._flags(conditions) if conditions else None
+        return cuts.best(values, self.residuals.sample[:, WEIGHT], inside)
+
+    def _axis(self, condition: Condition) -> Axis:
+        return next(axis for axis in self.cuts.axes if axis.column.index == condition.column.index)
+
+    def _flags(self, conditions: Conditions) -> Tensor:
+        sample = self.residuals.sample
+        return Rule(conditions).basis(sample.device)(sample)[:, 0]
+
+    def _partial(self, conditions: Conditions, slopes: np.ndarray) -> Tensor:
+        """The combination of the targets that the rule moves, less all that would be fitted beside the rule."""
+        size = float(np.linalg.norm(slopes))
+        direction = self.regression.rows.machine.tensor(slopes / max(size, 1e-300))
+        return (
+            direction @ self.residuals.values + size * self.regression.explained(self._flags(conditions))
+        )[None]
+
+    def _cost(self, conditions: Conditions) -> float:
+        """The logarithm of the number of rules like this one. Neighbouring thresholds are nearly the same test."""
+        choices = (min(self._axis(condition).distinct - 1, _COARSE) for condition in conditions)
+        columns = len(self.cuts.axes)
+        return sum(log(2 * count * max(columns / place, 1)) for place, count in enumerate(choices, 1))
+
+    def _best(self, rules: list[Conditions]) -> tuple[Candidate, np.ndarray]:
+        """The one with the most evidence, and its coefficient for each target."""
+        residuals = self.residuals
+        weights = residuals.sample[:, WEIGHT]
+        flags = torch.stack([self._flags(conditions) for conditions in rules])
+        left = self.regression.unexplained(flags.T).clamp_min(1e-6)
+        centred = flags - (flags @ weights / weights.sum())[:, None]
+        squares = centred.square().T
+        usual = residuals.usual @ squares
+        own = residuals.squares @ squares
+        variances = own.maximum((own + usual) / 2) * left / (weights @ squares)
+        sums = residuals.weighted[1:] @ flags.T
+        statistics, slopes = (
+            part.numpy() for part in on_host((sums**2 / variances).nan_to_num(), sums / left)
+        )
+        costs = np.array([self._cost(conditions) for conditions in rules])
+        place = int((evidence(statistics, 1) - costs).astype(np.float32).argmax())
+        effects = residuals.design_effects(torch.zeros_like(self.cuts.codes[0]), centred[place])
+        gain = float(evidence(statistics[:, place] / effects, 1)) - costs[place]
+        return Candidate(Rule(rules[place]), gain), slopes[:, place]

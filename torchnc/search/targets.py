@@ -1,0 +1,100 @@
+"""What the search explains: the negative controls, the treatment, and the outcome given those."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchnc.core.columns import WEIGHT, Column
+from torchnc.core.rows import PILOT_ROWS, Rows
+from torchnc.core.transfers import on_host
+from torchnc.features.linear import few_levels, jumps_at_zero, unexposed
+from torchnc.kernels.basis import Basis, Linear
+from torchnc.kernels.fused import side_by_side
+from torchnc.kernels.splines import Quantiles
+
+OUTCOME = "outcome"
+"""The role of the last targets."""
+_DIRECTIONS = 3
+"""Of each role. One with more columns is searched through its principal components."""
+_FARTHEST = 3.0
+"""Scores are cut off here before they are raised to a power."""
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    rows: Rows
+    """With the targets as their last columns."""
+    basis: Basis
+    places: dict[str, range]
+    """Each role's targets. Any others stand before the outcome only to take out what they explain of it."""
+    spreads: list[float]
+    """The standard deviation that each had, before it was made 1."""
+
+    @classmethod
+    def of(cls, rows: Rows, roles: Mapping[str, Sequence[Column]], outcome: Tensor | None) -> Self:
+        """`outcome` has a value for each row, (rows, k)."""
+        (pilot,) = on_host(rows.sample(PILOT_ROWS, 0))
+        parts = {name: _scores(rows, pilot, columns) for name, columns in roles.items()}
+        if outcome is not None:
+            columns = [column for own in roles.values() for column in few_levels(own)]
+            parts[""] = _principal(_bends(rows, columns, list(parts.values())), rows.values, 64)
+            parts[OUTCOME] = outcome
+        return cls.holding(rows, parts)
+
+    @classmethod
+    def holding(cls, rows: Rows, parts: Mapping[str, Tensor]) -> Self:
+        stored = rows.values.shape[1]
+        places = {}
+        start = 0
+        for name, values in parts.items():
+            places[name] = range(start, start := start + values.shape[1])
+        places.pop("", None)
+        values = torch.hstack(list(parts.values()))
+        wider = replace(rows, values=torch.hstack([rows.values, _standard(values, rows.values)]))
+        basis = Linear.of(range(stored, stored + start), values.device)
+        return cls(wider, basis, places, _centred(values, rows.values)[1].tolist())
+
+    @property
+    def scored(self) -> list[int]:
+        return [place for own in self.places.values() for place in own]
+
+
+def _scores(rows: Rows, pilot: Tensor, columns: Sequence[Column]) -> Tensor:
+    """Numbers are taken as normal scores, so that a few extreme values neither hide a pattern nor pass for one."""
+    machine = rows.machine
+    quantiles = {column: Quantiles.of(pilot, column.index) for column in columns if not column.discrete}
+    curved = {column: own for column, own in quantiles.items() if len(own.knots) > 2}
+    bases: list[Basis] = [own.spline(own.normal_scores()[:, None], machine) for own in curved.values()]
+    bases += [unexposed(column, machine.device) for column in curved if jumps_at_zero(column)]
+    plain = [column for column in columns if column not in curved]
+    bases.append(Linear.of(few_levels(plain) or plain[:1], machine.device))
+    return _principal(side_by_side(bases, machine.device)(rows.values), rows.values, _DIRECTIONS)
+
+
+def _bends(rows: Rows, columns: Sequence[Column], scores: list[Tensor]) -> Tensor:
+    """The columns in their own units, with the scores' squares, cubes and products."""
+    values = _standard(torch.hstack(scores), rows.values).clamp(-_FARTHEST, _FARTHEST)
+    products = [values[:, place, None] * values[:, : place + 1] for place in range(values.shape[1])]
+    return torch.hstack([Linear.of(columns, values.device)(rows.values), values**3, *products])
+
+
+def _centred(values: Tensor, sample: Tensor) -> tuple[Tensor, Tensor]:
+    """The values less their means, and their standard deviations."""
+    shares = sample[:, WEIGHT] / sample[:, WEIGHT].sum()
+    centred = values - shares @ values
+    return centred, (shares @ centred.square()).clamp_min(1e-20).sqrt()
+
+
+def _standard(values: Tensor, sample: Tensor) -> Tensor:
+    return torch.div(*_centred(values, sample))
+
+
+def _principal(values: Tensor, sample: Tensor, count: int) -> Tensor:
+    if values.shape[1] <= count:
+        return values
+    values = _standard(values, sample)
+    vectors = torch.linalg.eigh((values.T * sample[:, WEIGHT]) @ values)[1]
+    return values @ vectors.flip(1)[:, :count]
