@@ -144,6 +144,7 @@ def test_cg_refuses_to_return_an_unfinished_answer():
         torchnc.fit(DATA, **ROLES, solver=torchnc.CG(rank=2, max_iterations=1))
 
 
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 def test_sums_are_whitened_late_only_when_that_is_safe():
     def form(sample):
         study = torchnc.fit(sample.data, **sample.roles, solver=torchnc.Nystrom(128))
@@ -156,6 +157,7 @@ def test_sums_are_whitened_late_only_when_that_is_safe():
     "solver", [torchnc.Nystrom(128), torchnc.RandomFeatures(128), torchnc.CG(64)], ids=str
 )
 @pytest.mark.parametrize("design", [simulate.registry, simulate.demand])
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 def test_float32_blocks_stay_within_a_tenth_of_a_standard_error(design, solver, device):
     sample = design(1200)
     double, single = (
@@ -202,6 +204,7 @@ def test_a_plan_that_cannot_fit_is_refused(solver, budget, remedy):
 
 
 @pytest.mark.parametrize("n", [1000, 1500])
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 def test_cg_converges_although_one_of_its_targets_is_a_constant(n):
     sample = simulate.demand(n)
     study = torchnc.fit(sample.data, **sample.roles, solver=torchnc.CG(64))

@@ -142,6 +142,7 @@ def test_a_level_of_a_few_rows_has_no_estimate():
     assert len(Answers(study, Options(small_cells=0)).levels) == 3
 
 
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 def test_the_baseline_has_standardised_differences_and_the_medians_of_skewed_columns():
     data = people().assign(cost=lambda rows: np.exp(rows["x"] + rows["z"]), flag=lambda rows: rows["w"] > 0.3)
     lines = {

@@ -49,7 +49,7 @@ def test_a_tuned_penalty_stays_within_its_limits():
     )
 
 
-def test_shrinkage_is_the_prior_variance_of_the_bias():
+def test_shrinkage_has_the_moments_of_the_bias():
     columns = np.c_[X[:, :3], X @ [0.2, 0.2, -0.1, 1]][:80]
     system, hidden = prepared(columns), np.array([[3.0, 1.0], [1.0, 2.0]])
     tuning = system.tune("marginal_likelihood", effects={"one": 1, "a": 2, "b": 1})
@@ -60,5 +60,10 @@ def test_shrinkage_is_the_prior_variance_of_the_bias():
     pull[2:, 2:] += hidden
     bias = (weights.T @ pull)[:, 1:] * np.sqrt(noise[1:] / (80 * penalties[1:]))
     at = Functional.at(system.rows.values[:2], system.rows)
-    np.testing.assert_allclose(system.shrinkage(at, tuning, {"b": torch.as_tensor(hidden)}), bias @ bias.T)
+    found = system.shrinkage(at, tuning, {"b": torch.as_tensor(hidden)})
+    np.testing.assert_allclose(found.prior, bias @ bias.T)
+    inverse = np.linalg.inv(features.T @ features + np.diag(80 * penalties))
+    scaled = weights.T @ pull * np.sqrt(noise)
+    np.testing.assert_allclose(found.posterior, scaled @ inverse @ scaled.T)
+    np.testing.assert_allclose(found.mean[:, 0], -weights.T @ pull @ inverse @ features.T @ columns[:, 3])
     assert noise[1] == pytest.approx(2 * noise[2])

@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import torchnc
+from torchnc.core.sentences import renamed
 from tests.samples import DOSES, ROLES, table
 from torchnc.storage import archive as saved
 from torchnc.storage import replacing
@@ -140,10 +141,10 @@ def test_a_killed_save_leaves_the_earlier_file_and_a_private_partial_one(file):
     assert file.with_name("other").read_bytes() == b"whole"
 
 
-def test_a_note_that_names_covariates_is_saved(tmp_path):
-    sample = torchnc.simulate.registry(1200)
+def test_the_words_for_a_pattern_are_saved_with_its_columns_names(tmp_path):
+    sample = torchnc.simulate.seasons(1200)
     study = torchnc.fit(sample.data, **sample.roles, solver=torchnc.Nystrom(16))
     study.save(tmp_path / "study")
-    notes = torchnc.load(tmp_path / "study").workspace.plan.notes
-    assert notes == study.workspace.plan.notes
-    assert any(name in notes[0] for name in sample.roles["covariates"])
+    (found,) = torchnc.load(tmp_path / "study").workspace.plan.found
+    assert (found.words,) == study.patterns
+    assert renamed(found.words, {"day": "Admission"}).startswith("a pattern in Admission")

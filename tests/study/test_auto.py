@@ -13,6 +13,7 @@ def test_small_tables_are_solved_exactly():
 @pytest.mark.parametrize(
     ("design", "seeds"), [(simulate.registry, 3), (simulate.cosine, 1), (simulate.demand, 1)]
 )
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 def test_the_chosen_rank_is_close_to_exact(design, seeds):
     """On the registry the gap varies fivefold with the draw of landmarks, so it is the median of a few."""
     gaps = []
@@ -58,6 +59,7 @@ def test_a_fit_knows_the_solution_with_half_of_its_landmarks():
     )
 
 
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 def test_many_columns_settle_although_most_of_the_kernel_is_left_out():
     sample = simulate.high_dimensional(4000)
     study = torchnc.fit(sample.data, **sample.roles)

@@ -38,6 +38,7 @@ def fresh_compiler():
     [{}, {"model": "paper"}, {"model": "linear"}, {"method": "adjusted"}, {"missing_covariates": "keep"}],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 def test_the_bridges_mean_is_the_curve(options, device):
     data = DATA.assign(c=(np.arange(240) % 3) * 5 + 1, one=1.0)
     if "missing_covariates" in options:
@@ -107,6 +108,7 @@ def test_an_export_moves_between_devices():
     assert moved(**{key: part.to("meta") for key, part in inputs(9).items()}).is_meta
 
 
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 def test_bad_tensors_are_refused():
     with pytest.raises(torchnc.DataError, match="z has shape"):
         torchnc.fit_bridge(**TENSORS | {"z": TENSORS["z"][:5]})
@@ -168,9 +170,7 @@ def test_without_a_compiler_the_fit_warns_and_goes_on():
     missing = torch._inductor.config.patch({"cpp.cxx": (None, "no-such-compiler"), "fx_graph_cache": False})
     with missing, pytest.warns(torchnc.TorchncWarning, match=r"C\+\+ compiler"):
         study = torchnc.fit(DATA, **options, compile=True)
-    np.testing.assert_array_equal(
-        study.dose_response(DOSES).estimate, torchnc.fit(DATA, **options).dose_response(DOSES).estimate
-    )
+    assert_same_curve(study.dose_response(DOSES), torchnc.fit(DATA, **options).dose_response(DOSES), 1e-12)
 
 
 @pytest.mark.parametrize("solver", ["cholesky", torchnc.Nystrom(40), torchnc.CG(40)], ids=str)

@@ -76,8 +76,9 @@ def test_a_misfit_that_cannot_move_the_curve_is_reported_without_a_warning():
     other = np.random.default_rng(1).standard_normal(20_000)
     data = sample.data.assign(other=other, y=sample.data.y + 0.3 * other**2)
     study = torchnc.fit(data, **sample.roles | {"covariates": ["x", "other"]}, model="linear")
-    row = study.check().set_index("test").loc["misfit"]
-    assert (row.p_value < 1e-20, row.warning, "too little to move" in row.sentence) == (True, False, True)
+    row = study.check().set_index("test").loc["pattern"]
+    assert "a curve in other" in row.sentence
+    assert (row.p_value < 1e-20, row.warning, "too slight to move" in row.sentence) == (True, False, True)
 
 
 def test_the_adjusted_method_has_only_the_test_of_fit():

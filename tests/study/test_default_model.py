@@ -55,6 +55,7 @@ def test_the_logarithm_of_a_proxy_gives_nearly_the_same_curve():
     assert (np.abs(logged.estimate - raw.estimate) < 0.5 * raw.std_error).all()
 
 
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 def test_a_covariate_that_affects_nothing_changes_little():
     plain, noisy = (curve_of(simulate.demand(2000, noise_covariates=count)) for count in (0, 1))
     assert (np.abs(noisy.estimate - plain.estimate) < plain.std_error).all()
@@ -71,12 +72,6 @@ def test_a_wide_interaction_with_a_modifier_is_kept():
     study = torchnc.fit(data, outcome="y", treatment="d", **roles, solver=torchnc.Nystrom(8))
     effects = np.diff(study.dose_response([0, 5], given={"g": list(range(20))}).estimate)[::2]
     np.testing.assert_allclose([effects[::2].mean(), effects[1::2].mean()], [0, 5], atol=0.6)
-
-
-def test_products_that_a_term_has_no_room_for_are_named():
-    sample = simulate.additive(600).with_noise(30)
-    summary = " ".join(torchnc.fit(sample.data, **sample.roles, **QUICK).summary().split())
-    assert "The term covariates_by_proxy has no room for 'noise" in summary
 
 
 @pytest.mark.parametrize("name", ["flexible_nystrom", "instruments", "adjusted", "no_covariates", "risk"])

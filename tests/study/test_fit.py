@@ -85,6 +85,7 @@ def test_clusters_taken_in_several_rounds_give_the_same_errors(monkeypatch):
 
 
 @pytest.mark.parametrize("model", ["flexible", "paper", "linear"])
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 def test_reported_settings_reproduce_the_fit(model):
     study = torchnc.fit(DATA, **ROLES, model=model)
     again = curve(
@@ -174,6 +175,7 @@ def test_bad_settings_name_their_cause(options, cause):
         torchnc.fit(DATA.assign(copy=2 * DATA.d - DATA.x), **ROLES | options)
 
 
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 def test_dropped_rows_are_counted_in_the_summary():
     study = torchnc.fit(DATA.assign(z=DATA.z.mask(DATA.index < 7)), **ROLES, model="linear")
     assert study.n_rows == 233

@@ -146,6 +146,7 @@ def test_contrasts_follow_the_delta_method():
         assert contrast.std_error[0] == 0
 
 
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 def test_pooling_follows_rubins_rules():
     curves = [
         torchnc.fit(table(200, seed), **ROLES, model="linear").dose_response([0, 1]) for seed in range(4)
@@ -183,10 +184,12 @@ def test_doses_without_rows_or_overlap_are_computed_and_marked():
 
 
 @pytest.mark.parametrize("coins", [0, 1])
-def test_demand_is_below_the_record_with_or_without_a_covariate(coins):
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
+def test_demand_is_close_at_its_supported_doses_with_or_without_a_covariate(coins):
     sample = simulate.demand(5000, noise_covariates=coins)
     curve = torchnc.fit(sample.data, **sample.roles, solver=torchnc.Nystrom(128)).dose_response(sample.doses)
-    assert np.mean((curve.estimate - sample.truth()) ** 2) < 15.8
+    assert curve.supported.sum() >= 4
+    assert np.mean((curve.estimate - sample.truth())[curve.supported] ** 2) < 1.5
 
 
 def test_sensitivity_overlays():

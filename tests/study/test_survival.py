@@ -133,11 +133,10 @@ def test_a_time_beyond_follow_up_gets_no_number():
 
 
 def test_clusters_of_copies_give_the_errors_of_single_rows():
-    """Both fits have the same models of follow-up, which take each copy for a person."""
     twice = torchnc.fit(pd.concat([DATA, DATA]).reset_index(), **ROLES, cluster="index", model="linear")
-    people = torchnc.fit(DATA.assign(f=2), **ROLES, frequency_weights="f", model="linear")
-    found, expected = (one.survival(DOSES, [0.5, 1]) for one in (twice, people))
-    np.testing.assert_allclose(found.std_error, 2**0.5 * expected.std_error, rtol=0.02)
+    once = torchnc.fit(DATA, **ROLES, model="linear")
+    found, expected = (one.survival(DOSES, [0.5, 1]) for one in (twice, once))
+    np.testing.assert_allclose(found.std_error, expected.std_error, rtol=0.02)
 
 
 @pytest.mark.parametrize("solver", [torchnc.CG(200), torchnc.Nystrom(300)], ids=str)

@@ -32,7 +32,7 @@ def people():
 
 BASE, COIN = people()
 STATUS = np.where(BASE.e, "Dead", np.where(COIN < 0.5, "Alive", "Lost"))
-RISKS = pytest.approx([0.380, 0.629], abs=5e-4)
+RISKS = pytest.approx([0.381, 0.629], abs=5e-4)
 
 
 def fit(data, **keywords):

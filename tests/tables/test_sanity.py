@@ -123,6 +123,7 @@ def test_a_row_that_outweighs_the_rest_is_told(name, rows, value, options, tmp_p
         read(csv(tmp_path, frame), **options)
 
 
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 def test_a_report_leaves_out_that_rows_value_and_place(tmp_path):
     with told("54321"):
         study = fit(changed(BASE, "x", [17], 54321))

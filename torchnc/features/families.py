@@ -55,6 +55,14 @@ class Family:
         """With its weights scaled to add up to `total`."""
         return replace(self, weights=self.weights * (total / self.weights.sum())) if self.width else self
 
+    def at(self, places: np.ndarray, machine: Machine) -> "Family":
+        """Some of the features, as they are."""
+        index = machine.tensor(places, torch.long)
+        basis = Products(
+            self.basis, Ones(), index, torch.zeros_like(index), machine.tensor(np.ones(len(places)))
+        )
+        return Family(basis, self.variances[places], self.weights[places], self.sources[places])
+
     def leading(self, count: int, machine: Machine) -> "Family":
         """The `count` features of greatest weight, scaled so that their variances add up to 1."""
         return self.times(Family.of(Ones(), np.ones(1)), count, machine)

@@ -154,7 +154,6 @@ class Learner:
         lengthscale, count = self.SCORE
         pilot = self.pilot
         (sample,) = on_host(torch.hstack([pilot.sample[:, WEIGHT, None], scores(pilot.sample)]))
-        lines = Family.of(scores, np.ones(scores.width), np.arange(scores.width))
         curves = []
         for place, strength in enumerate(strengths):
             quantiles = replace(Quantiles.of(sample, place + 1), column=place)
@@ -163,9 +162,19 @@ class Learner:
             curves.append(
                 self._family(quantiles, quantiles.principal(kernel, count, scale)).weighing(strength)
             )
-        curve = Family.joined(*curves)
-        curve = replace(curve, basis=Applied(scores, curve.basis)) if curve.width else curve
-        return Shapes(replace(lines, weights=np.array(strengths)), curve)
+        places = np.arange(scores.width)
+        lines = Family(
+            Linear.of(places.tolist(), pilot.machine.device),
+            np.ones(len(places)),
+            np.array(strengths),
+            places,
+        )
+        whole = Family.joined(lines, *curves)
+        # One basis holds both families, so that the scores are evaluated once.
+        whole = replace(whole, basis=Applied(scores, whole.basis))
+        return Shapes(
+            *(whole.at(part, pilot.machine) for part in np.split(np.arange(whole.width), [len(places)]))
+        )
 
     def directions(self) -> Shapes | None:
         """Of a W with many columns, most of which add only noise: its strong directions. Otherwise None."""

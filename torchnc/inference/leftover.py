@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchnc.bridges.workspace import Workspace
-from torchnc.core.transfers import HOST
 from torchnc.kernels.basis import Expansion
-from torchnc.search.findings import of_values
+from torchnc.search.findings import first_of, of_values
 from torchnc.search.forward import Search
 from torchnc.search.sample import sample_of
 from torchnc.search.words import described
@@ -22,8 +21,8 @@ class Leftover:
     """The residuals' regression on it."""
 
 
-def leftover(workspace: Workspace) -> Leftover | None:
-    """None unless a pattern has the evidence that the model's own search asks for."""
+def leftover(workspace: Workspace, level: float) -> Leftover | None:
+    """None unless a pattern's p-value is below `level`."""
     plan = workspace.plan
     if not plan.layout.covariates:
         return None
@@ -37,11 +36,8 @@ def leftover(workspace: Workspace) -> Leftover | None:
     candidates = (candidate for candidate, _ in search.candidates())
     best = max(candidates, key=lambda candidate: np.float32(candidate.gain), default=None)
     found = None
-    if best is not None:
+    if best is not None and best.gain > -np.log(level):
         regression = Search.of(search.scope, [best.pattern]).regression
         function = regression.fitted(regression.squares.new_tensor([[search.scope.targets.spreads[0]]]))
-        found = Leftover(described(best.pattern), float(np.exp(-best.gain)), function.to(HOST))
-    found = whole.machine.processes.gather(found)[0]
-    if found is not None:
-        found.function.to(whole.machine.device)
-    return found
+        found = Leftover(described(best.pattern), float(np.exp(-best.gain)), function)
+    return first_of(found, whole.machine)

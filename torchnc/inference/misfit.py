@@ -29,7 +29,7 @@ from torchnc.proxies.partialling import Partialled
 from torchnc.solvers import Nystrom, Term
 
 SIGNIFICANT = 0.005
-"""For each of two tests, so that a model that holds is rejected at most once in a hundred fits."""
+"""For each of three tests, so that a model that holds is rejected in under 2% of fits."""
 MATTERS = 1.0
 """A bias of this many standard errors takes a 95% interval's coverage down to 83%."""
 _MOST_ALLOWED = 3.0
@@ -132,7 +132,7 @@ class Misfit:
 
     @property
     def leftover(self) -> Leftover | None:
-        return self.workspace.memo.once(Leftover, partial(leftover, self.workspace))
+        return self.workspace.memo.once(Leftover, partial(leftover, self.workspace, SIGNIFICANT))
 
     @property
     def rejected(self) -> bool:

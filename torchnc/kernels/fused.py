@@ -16,6 +16,7 @@ from torch import Tensor
 from torchnc.core.memo import remembered
 from torchnc.core.transfers import on_device, on_host
 from torchnc.kernels.basis import (
+    Applied,
     Basis,
     Equals,
     Expansion,
@@ -125,6 +126,8 @@ def fused(basis: Basis, device: torch.device, movable: bool = False) -> Basis:
 
     Only a `movable` one may be compiled, moved or given other values, as a module is.
     """
+    if isinstance(basis, Applied):
+        return Applied(fused(basis.inner, device, movable), fused(basis.outer, device, movable))
     if not isinstance(basis, Expansion):
         return (
             side_by_side([basis], device)
@@ -250,7 +253,7 @@ class _Program:
             *([_Lines(tuple(key[0] for key in lines), *flags_last(lines, device))] if lines else []),
             *([Splines.of(tables, device)] if tables else []),
             *(
-                fused(basis, device, movable=True) if isinstance(basis, Expansion) else basis
+                fused(basis, device, movable=True) if isinstance(basis, Expansion | Applied) else basis
                 for basis in others
             ),
         ]

@@ -32,12 +32,13 @@ class Bumps(Local):
     def entries(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         knots = self.knots
         values = rows[:, self.column].clamp(knots[0], knots[-1])
-        piece = torch.bucketize(values, knots[2:-2], right=True)
-        before, start, end, after = (knots.index_select(0, piece + step) for step in range(4))
-        falling = (end - values).square() / ((end - before) * (end - start))
-        rising = (values - start).square() / ((after - start) * (end - start))
-        heights = torch.stack([falling, 1 - falling - rising, rising])
-        return torch.stack([piece, piece + 1, piece + 2]), heights
+        steps = torch.arange(4, device=rows.device)[:, None]
+        places = torch.bucketize(values, knots[2:-2], right=True) + steps
+        before, start, end, after = knots[places].unbind()
+        length = end - start
+        falling = (end - values).square() / ((end - before) * length)
+        rising = (values - start).square() / ((after - start) * length)
+        return places[:3], torch.stack([falling, 1 - falling - rising, rising])
 
 
 class Grid(Local):
@@ -89,6 +90,7 @@ class Box(Basis):
     lows: Tensor
     highs: Tensor
     within: Tensor
+    """1 for inside, and 0 for outside."""
 
     @property
     def width(self) -> int:

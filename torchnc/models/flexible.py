@@ -233,7 +233,7 @@ def _of_covariates(roles: _Roles, dose: Shapes, proxy: Shapes) -> dict[str, tupl
     slopes = proxy.single.leading(proxy.line.width + 1, machine)
     return {
         "linear": (Family.linear(few_levels(pilot.regressors.layout.covariates), machine.device),),
-        "covariate_curves": (modifiers.curve, roles.scores.curve.leading(_MOST_LINES, machine)),
+        "covariate_curves": (modifiers.curve, roles.scores.curve.leading(_FEW_PRODUCTS, machine)),
         "dose_by_modifiers": (
             by_modifiers,
             times(dose.curve, modifiers.line, bent),

@@ -69,15 +69,14 @@ class Cox:
         step = np.zeros(1)
         for _ in range(_STEPS):
             hazards, slopes = self._parts(point)
-            value, proposed, gain = self._newton(hazards, slopes)
-            if not value >= best - 1e-9 * abs(best):
+            newton = self._newton(hazards, slopes, best - 1e-9 * abs(best))
+            if newton is None:
                 step /= 2
                 point -= step
                 continue
             if self.spread(slopes) > _WIDEST:
                 return hazards, slopes
-            best = value
-            step = proposed
+            best, step, gain = newton
             point += step
             if gain < _SETTLED:
                 return self._parts(point)
@@ -91,13 +90,18 @@ class Cox:
         hazards[self.active] = np.exp(point[:count].clip(-60, 60))
         return hazards, point[count:].copy()
 
-    def _newton(self, hazards: np.ndarray, slopes: np.ndarray) -> tuple[float, np.ndarray, float]:
-        """The penalised log likelihood, the step, and what the step is expected to gain."""
+    def _newton(
+        self, hazards: np.ndarray, slopes: np.ndarray, least: float
+    ) -> tuple[float, np.ndarray, float] | None:
+        """The penalised log likelihood, the step, and what the step is expected to gain. None below `least`."""
         width = len(slopes)
         active = self.active
         sizes = np.cumsum([1, width, (1 + width) ** 2, *[hazards.size * (1 + width)] * 2])
         (sums,) = on_host(self.rows.sum(self._sums(hazards, slopes), width))
         value, gradient, squares, ending, bends, scores = np.split(sums.numpy(), sizes)
+        likelihood = float(value[0] - self.penalties @ slopes**2 / 2)
+        if not likelihood >= least:
+            return None
         ending = ending.reshape(*hazards.shape, -1)
         exposed = hazards[active][:, None] * later(ending)[active]
         diagonal, cross = np.split(exposed + bends.reshape(ending.shape)[active], [1], axis=1)
@@ -108,7 +112,7 @@ class Cox:
         schur = squares.reshape(1 + width, -1)[1:, 1:] + np.diag(self.penalties) - cross.T @ scaled
         moved = solve(schur, second - scaled.T @ first, assume_a="sym")
         step = np.r_[first / diagonal[:, 0] - scaled @ moved, moved]
-        return float(value[0] - self.penalties @ slopes**2 / 2), step, float(np.r_[first, second] @ step / 2)
+        return likelihood, step, float(np.r_[first, second] @ step / 2)
 
     def _sums(self, hazards: np.ndarray, slopes: np.ndarray) -> BlockFunction:
         """The likelihood, its slope, the squares of (1, x); and by place, two sums of (1, x) and the slope."""

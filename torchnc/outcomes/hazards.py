@@ -16,7 +16,7 @@ from torchnc.kernels.fused import fused, side_by_side
 from torchnc.kernels.splines import Quantiles
 from torchnc.outcomes.censoring import FARTHEST_SCORE, MOST_WEIGHT, Censoring
 from torchnc.outcomes.cox import Cox, later
-from torchnc.search.findings import of_values
+from torchnc.search.findings import first_of, of_values
 from torchnc.search.sample import sample_of
 
 # Treating a cell's times as tied then changes a risk by about a thousandth of itself. With many strata the cells are
@@ -146,7 +146,7 @@ def _patterns(
     sample = sample_of(rows.extend(residuals), seed)
     values = sample.values[:, -len(codes) :]
     search = of_values(sample, values, columns, layout.clusters > 0, _MOST_PATTERN_FEATURES).finished()
-    return [pattern.basis(machine.device) for pattern in machine.processes.gather(list(search.found))[0]]
+    return [pattern.basis(machine.device) for pattern in first_of(list(search.found), machine)]
 
 
 @dataclass(frozen=True, eq=False)

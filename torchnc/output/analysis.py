@@ -87,6 +87,8 @@ class Analysis:
         gate = answers.gate
         table = study.table
         kind = study.workspace.plan.kind
+        with study.machine.running():
+            raised = cautions(study.workspace)
         analysis = cls(
             table.roles,
             {heading: column.name for heading, column in kind.columns.items()},
@@ -97,7 +99,7 @@ class Analysis:
             paragraph(study, options),
             [gate.sentence(note) for note in (*table.notes, *study.workspace.plan.notes)],
             [gate.sentence(warning) for warning in table.warnings],
-            repeated={*table.warnings, *cautions(study.workspace)},
+            repeated={*table.warnings, *raised},
         )
         steps = analysis._steps(answers, more or {})
         title = "" if announce else "Report"

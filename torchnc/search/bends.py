@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.special import ndtri
+from torch import Tensor
 
 from torchnc.core.columns import Column
 from torchnc.core.transfers import on_device
@@ -15,19 +15,21 @@ from torchnc.search.axes import Axis
 from torchnc.search.evidence import Residuals
 
 _BINS = 256
-_CLUSTER_BINS = 8
+_NOISE_BINS = 16
 _SMOOTH_WIDTHS = (6, 8, 11, 16, 22)
 _FEWEST_VALUES = 12
 """A dose with fewer has a smooth feature for nearly each of them."""
 _TAIL = 0.02
 """The share of the rows at either end where no bend is tried."""
-_NEEDED = 16.0
-"""The χ² that a bend must add. Among all the doses that are tried, noise gives that about once in a hundred."""
+_NEEDED = (18.0, 26.0)
+"""The χ² that a bend must add, and a jump. Among all the doses that are tried, noise gives that under once in a
+hundred. Jumps at neighbouring doses are less alike than bends, so they are more tests."""
 _PRICE = 4.0
 """The χ² that a smooth feature must add."""
 _LIKELY = 4.0
 """The doses whose χ² is within this of the best are a 95% interval for the bend's place."""
 _MOST = 3
+_LEAST_LEFT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -45,33 +47,40 @@ class Bend:
         return Stack([Spline(self.column.index, own, on_device(pieces, device)) for own in knots])
 
 
-def bends(dose: Axis, residuals: Residuals) -> tuple[Bend, ...]:
-    """`residuals` are the outcome's, given a cubic in the dose. A bend must explain them better than any spline."""
+def bends(dose: Axis, residuals: Residuals, given: Tensor) -> tuple[Bend, ...]:
+    """`residuals` are the outcome's. `given` holds its regressors, uncorrelated and of variance 1: (k, rows).
+
+    A bend must explain the residuals better than any spline does.
+    """
     table = residuals.table([dose], _BINS)
     held = np.flatnonzero(table[0])
     if len(held) < _FEWEST_VALUES:
         return ()
     usual, sums = table[:, held]
-    roots = np.sqrt(usual)[:, None]
-    own = residuals.table([dose], _BINS, residuals.squares)[0, held] / usual
-    effect = residuals.design_effects(dose.merged(_CLUSTER_BINS))[0]
-    values = dose.design(2, _BINS)[held, 1]
     below = usual.cumsum() / usual.sum()
     cuts = np.flatnonzero((below > _TAIL) & (below < 1 - _TAIL))
+    if not len(cuts):
+        return ()
     places = np.array([dose.edge(code, _BINS) for code in held[cuts]])
+    values = dose.design(2, _BINS)[held, 1]
     beyond = values[:, None] - places
-    shapes = roots * np.hstack([np.maximum(beyond, 0), beyond > 0])
-    scores = ndtri(below - usual / usual.sum() / 2)[:, None]
-    zero = (np.arange(len(held)) == 0) * jumps_at_zero(dose.column)
-    known = roots * np.c_[scores ** np.arange(4), values, zero]
-    splines = [known[:, :0], *(roots * dose.design(width, _BINS)[held] for width in _SMOOTH_WIDTHS)]
-    observed = sums / roots[:, 0] / effect**0.5
+    # From a function of the bins to what the regressors leave of it, in coordinates where the noise is white.
+    crossed = residuals.table([dose], _BINS, given * residuals.usual)[:, held] / np.sqrt(usual)
+    lengths, vectors = np.linalg.eigh(np.eye(len(held)) - crossed.T @ crossed / usual.sum())
+    lengths = np.sqrt(np.maximum(lengths, _LEAST_LEFT))
+    white = lengths[:, None] * vectors.T * np.sqrt(usual)
+    observed = vectors.T @ (sums / np.sqrt(usual)) / lengths
+    shapes = white @ np.hstack([np.maximum(beyond, 0), beyond > 0])
+    noise = np.tile(_noise(dose, residuals)[held[cuts] * _NOISE_BINS // _BINS], 2)
+    known = white @ np.c_[values[:, None] ** np.arange(4), (values == values[0]) * jumps_at_zero(dose.column)]
+    splines = [known[:, :0], *(white @ dose.design(width, _BINS)[held] for width in _SMOOTH_WIDTHS)]
+    needed = np.repeat(_NEEDED, len(cuts)) * np.maximum(noise / noise.mean(), 1)
     found: list[Bend] = []
-    while len(cuts) and len(found) < _MOST:
-        fits = [_tried(np.c_[known, spline], shapes, observed, own) for spline in splines]
-        score, statistics = max(fits, key=lambda fit: np.float32(fit[0] + fit[1].max()))
-        best = int(statistics.astype(np.float32).argmax())
-        if score + statistics[best] < max(smooth for smooth, _ in fits) + _NEEDED:
+    while len(found) < _MOST:
+        fits = [_tried(np.c_[known, spline], shapes, observed, noise.mean()) for spline in splines]
+        score, statistics = max(fits, key=lambda fit: np.float32(fit[0] + (fit[1] - needed).max()))
+        best = int((statistics - needed).astype(np.float32).argmax())
+        if score + statistics[best] < max(smooth for smooth, _ in fits) + needed[best]:
             break
         jump, cut = divmod(best, len(cuts))
         likely = places[statistics.reshape(2, -1)[jump] > statistics[best] - _LIKELY]
@@ -81,13 +90,18 @@ def bends(dose: Axis, residuals: Residuals) -> tuple[Bend, ...]:
     return tuple(found)
 
 
+def _noise(dose: Axis, residuals: Residuals) -> np.ndarray:
+    """How far unequal noise and clusters inflate a variance, in each of a few ranges of the dose."""
+    usual, own = residuals.table([dose], _NOISE_BINS, torch.vstack([residuals.usual, residuals.squares]))
+    return np.maximum(own / np.maximum(usual, 1e-300), 1) * residuals.design_effects(dose.merged(_NOISE_BINS))
+
+
 def _tried(
-    features: np.ndarray, shapes: np.ndarray, observed: np.ndarray, own: np.ndarray
+    features: np.ndarray, shapes: np.ndarray, observed: np.ndarray, noise: float
 ) -> tuple[float, np.ndarray]:
-    """The χ² of `features` less their price, and what each of `shapes` would add. `own` is each bin's variance."""
+    """The χ² of `features` less their price, and what each of `shapes` would add."""
     vectors, sizes, _ = np.linalg.svd(features, full_matrices=False)
     spanned = vectors[:, sizes > 1e-4]
     left = shapes - spanned @ (spanned.T @ shapes)
-    variances = np.maximum(own @ left**2, (own + 1) / 2 @ left**2)
-    score = ((observed @ spanned) ** 2).sum() - _PRICE * spanned.shape[1]
-    return score, (observed @ left) ** 2 / np.maximum(variances, 1e-6)
+    score = ((observed @ spanned) ** 2).sum() / noise - _PRICE * spanned.shape[1]
+    return score, (observed @ left) ** 2 / np.maximum(noise * (left**2).sum(0), 1e-6)

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchnc.core.columns import Column
+from torchnc.core.machine import Machine
 from torchnc.core.rows import Rows
 from torchnc.core.transfers import HOST, on_host
 from torchnc.features.linear import linear
@@ -19,16 +21,18 @@ from torchnc.search.bends import Bend, bends
 from torchnc.search.forward import Scope, Search
 from torchnc.search.patterns import Pattern
 from torchnc.search.sample import axes_of, sample_of
-from torchnc.search.targets import OUTCOME, Targets
+from torchnc.search.targets import DOSE, OUTCOME, Targets
 
+Held = TypeVar("Held")
 Roles = dict[str, tuple[Column, ...]]
 
 MOST_FEATURES = 1536
 _MOST_SLOPE_FEATURES = 128
 _MOST_SCORES = 4
+_COLLINEAR = 1e-6
 _ABOVE_NOISE = 1.5
 """A score is kept if it has this many times the variance that fitting noise would give it."""
-_DOSE_PAIRS = ((OUTCOME, "dose"),)
+_DOSE_PAIRS = ((OUTCOME, DOSE),)
 _PROXY_PAIRS = (("w", "z"), (OUTCOME, "w"), (OUTCOME, "z"))
 _LEADING = 2
 """The targets of a role whose slopes are searched."""
@@ -55,7 +59,7 @@ def findings(pilot: Pilot, curves: Sequence[Basis], searched: bool) -> Findings:
     bending = searched and bool(pilot.regressors.exposures) and not layout.treatment.discrete
     if not layout.covariates and not bending:
         return Findings()
-    roles: Roles = {"z": layout.nc_treatment, "dose": (layout.treatment,)}
+    roles: Roles = {"z": layout.nc_treatment, DOSE: (layout.treatment,)}
     views: list[tuple[Rows, Roles, Basis | None]] = [
         (samples.whole, roles | {"w": layout.nc_outcome}, pilot.outcome)
     ]
@@ -80,10 +84,21 @@ def findings(pilot: Pilot, curves: Sequence[Basis], searched: bool) -> Findings:
             by_dose = _slopes(main, known + held, found.by_dose, _DOSE_PAIRS)
             by_proxy = _slopes(main, known, found.by_proxy, _PROXY_PAIRS)
             found = replace(found, by_dose=by_dose, by_proxy=by_proxy)
-    # Devices may round differently, and all processes must have the same terms.
-    machine = samples.whole.machine
-    found = machine.processes.gather(replace(found, scores=found.scores and found.scores.to(HOST)))[0]
-    return replace(found, scores=found.scores and found.scores.to(machine.device))
+    return first_of(found, samples.whole.machine)
+
+
+def first_of(found: Held, machine: Machine) -> Held:
+    """The first process's, on this one's device. Devices may round differently, and all must have the same terms."""
+
+    def move(value: Held, device: torch.device) -> Held:
+        for part in getattr(value, "__dict__", {}).values():
+            if isinstance(part, nn.Module):
+                part.to(device)
+        return value
+
+    if machine.processes.size > 1:
+        found = machine.processes.gather(move(found, HOST))[0]
+    return move(found, machine.device)
 
 
 def of_values(
@@ -107,7 +122,13 @@ def _targets(rows: Rows, roles: Roles, outcome: Basis | None, seed: int) -> Targ
 
 def _bends(main: Search, dose: Column) -> tuple[Bend, ...]:
     residuals = replace(main.residuals, values=main.residuals.values[-1:])
-    return next((bends(axis, residuals) for axis in axes_of(main.regression.rows, [dose])), ())
+    # The other targets and their fitted values stand for all of the outcome's regressors.
+    regression = main.regression
+    sample = residuals.sample
+    others = torch.vstack([regression.targets(sample).T[:-1], regression.residuals(regression.whitening[:, :-1])])
+    variances, vectors = torch.linalg.eigh((others * residuals.usual) @ others.T / residuals.usual.sum())
+    given = (vectors * torch.where(variances > _COLLINEAR, variances.rsqrt(), 0.0)).T @ others
+    return next((bends(axis, residuals, given) for axis in axes_of(main.regression.rows, [dose])), ())
 
 
 def _scores(main: Search, modifiers: Sequence[Column]) -> tuple[Expansion | None, tuple[float, ...]]:

@@ -13,6 +13,10 @@ from torchnc.kernels.local import Box, Bumps, Grid
 from torchnc.search.axes import Axis
 
 
+_LOWEST = -1e30
+"""A saved study holds only finite numbers."""
+
+
 @dataclass(frozen=True)
 class Factor:
     """A flag for each level of a column, a line in it, or B-splines."""
@@ -83,9 +87,9 @@ class Rule:
         return Box(
             columns,
             on_device(columns, device, torch.long),
-            on_device([condition.low for condition in self.conditions], device),
+            on_device([max(condition.low, _LOWEST) for condition in self.conditions], device),
             on_device([condition.high for condition in self.conditions], device),
-            on_device([condition.within for condition in self.conditions], device, torch.bool),
+            on_device([condition.within for condition in self.conditions], device, torch.long),
         )
 
 

@@ -15,6 +15,7 @@ from torchnc.kernels.basis import Basis, Linear
 from torchnc.kernels.fused import side_by_side
 from torchnc.kernels.splines import Quantiles
 
+DOSE = "dose"
 OUTCOME = "outcome"
 """The role of the last targets."""
 _DIRECTIONS = 3
@@ -37,7 +38,7 @@ class Targets:
     def of(cls, rows: Rows, roles: Mapping[str, Sequence[Column]], outcome: Tensor | None) -> Self:
         """`outcome` has a value for each row, (rows, k)."""
         (pilot,) = on_host(rows.sample(PILOT_ROWS, 0))
-        parts = {name: _scores(rows, pilot, columns) for name, columns in roles.items()}
+        parts = {name: _scores(rows, pilot, columns, name == DOSE) for name, columns in roles.items()}
         if outcome is not None:
             columns = [column for own in roles.values() for column in few_levels(own)]
             parts[""] = _principal(_bends(rows, columns, list(parts.values())), rows.values, 64)
@@ -62,12 +63,16 @@ class Targets:
         return [place for own in self.places.values() for place in own]
 
 
-def _scores(rows: Rows, pilot: Tensor, columns: Sequence[Column]) -> Tensor:
-    """Numbers are taken as normal scores, so that a few extreme values neither hide a pattern nor pass for one."""
+def _scores(rows: Rows, pilot: Tensor, columns: Sequence[Column], smooth: bool) -> Tensor:
+    """Numbers are taken as normal scores, so that a few extreme values neither hide a pattern nor pass for one.
+
+    A `smooth` scale lacks their sampling wiggles, which could pass for bends.
+    """
     machine = rows.machine
     quantiles = {column: Quantiles.of(pilot, column.index) for column in columns if not column.discrete}
     curved = {column: own for column, own in quantiles.items() if len(own.knots) > 2}
-    bases: list[Basis] = [own.spline(own.normal_scores()[:, None], machine) for own in curved.values()]
+    scale = Quantiles.unskewed if smooth else Quantiles.normal_scores
+    bases: list[Basis] = [own.spline(scale(own)[:, None], machine) for own in curved.values()]
     bases += [unexposed(column, machine.device) for column in curved if jumps_at_zero(column)]
     plain = [column for column in columns if column not in curved]
     bases.append(Linear.of(few_levels(plain) or plain[:1], machine.device))

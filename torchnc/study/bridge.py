@@ -1,6 +1,7 @@
 """The fitted bridge as a plain module."""
 
 import copy
+import json
 import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -9,16 +10,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchnc.bridges.fitted import FittedBridge
 from torchnc.core.columns import Column, Label
 from torchnc.core.errors import DataError
 from torchnc.core.machine import Machine, block_rows
 from torchnc.core.module import DataclassModule
-from torchnc.kernels.basis import Basis, Linear, Sections
+from torchnc.kernels.basis import Basis, Sections
 from torchnc.kernels.fused import fused
 from torchnc.kernels.kernel import Dot
+from torchnc.kernels.outline import from_outline, outline
 from torchnc.tables import Table, encode_value
 from torchnc.tables.cells import cells_of
 from torchnc.tables.encoding.columns import in_fitted_unit
@@ -67,6 +69,8 @@ class Bridge(DataclassModule):
     origin: Tensor
     scale: Tensor
     output_type: Tensor
+    shape: Tensor
+    """The outline of the two functions, as the bytes of its JSON. Other rows may have given other patterns."""
     structure: Tensor
     """A checksum of all that a `state_dict` does not hold."""
 
@@ -116,6 +120,7 @@ class Bridge(DataclassModule):
             origin=tensor(plan.origin),
             scale=tensor(plan.scale),
             output_type=tensor([]),
+            shape=tensor(list(json.dumps(outline([proxy_features, function], [])).encode()), torch.uint8),
             structure=tensor(0, torch.long),
         )
         bridge.structure = tensor(_structure(bridge), torch.long)
@@ -246,17 +251,21 @@ class Bridge(DataclassModule):
         }
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *others: Any) -> None:
-        """Other rows give other numbers of landmarks, knots and features, so each buffer takes the new shape."""
+        """Other rows give other patterns, landmarks and knots, so the functions and buffers take the new shapes."""
         given = state_dict.get(f"{prefix}structure")
         if given is not None and int(given) != _structure(self):
             raise DataError(
                 "This state_dict is of a bridge with other columns, levels or settings. Fit both alike, or move the "
                 "bridge with torch.export or study.save."
             )
+        if (shape := state_dict.get(f"{prefix}shape")) is not None:
+            found = json.loads(bytes(shape.tolist()))
+            self.proxy_features, self.function = from_outline(found, iter(_kept(self)), self.centres[:0])
         for name, buffer in list(self.named_buffers(remove_duplicate=False)):
             if (values := state_dict.get(prefix + name)) is not None:
                 owner, _, own = name.rpartition(".")
-                setattr(self.get_submodule(owner), own, buffer.new_empty(values.shape))
+                dtype = buffer.dtype if values.is_floating_point() else values.dtype
+                setattr(self.get_submodule(owner), own, buffer.new_empty(values.shape, dtype=dtype))
         super()._load_from_state_dict(state_dict, prefix, *others)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -278,15 +287,20 @@ def _any_unknown(found: Tensor) -> bool:
         return False
 
 
+def _kept(bridge: Bridge) -> list[Any]:
+    """What the functions' outline leaves out, which is mostly their kernels."""
+    kept: list[Any] = []
+    outline([bridge.proxy_features, bridge.function], kept)
+    return kept
+
+
 def _structure(bridge: Bridge) -> int:
-    """Fields that only describe a tensor, or size a block, are left out."""
+    """Fields that only describe a tensor are left out."""
     parts: list[Any] = [bridge.inputs, bridge.levels, {name: c.unit for name, c in bridge.fitted.items()}]
-    for name, module in list(bridge.named_modules(remove_duplicate=False))[1:]:
-        skipped = ["rates", "tile"]
-        if isinstance(module, Linear | Dot):
-            skipped.append("columns")
-        own = {k: v for k, v in vars(module).items() if k[0] != "_" and k not in (*skipped, "training")}
-        parts.append((name, type(module).__name__, own if isinstance(module, DataclassModule) else None))
+    for module in (m for part in _kept(bridge) if isinstance(part, nn.Module) for m in part.modules()):
+        skipped = ["rates", "training", *(["columns"] if isinstance(module, Dot) else [])]
+        own = {k: v for k, v in vars(module).items() if k[0] != "_" and k not in skipped}
+        parts.append((type(module).__name__, own if isinstance(module, DataclassModule) else None))
     return zlib.crc32(repr(parts).encode())
 
 
