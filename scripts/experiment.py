@@ -6,7 +6,8 @@ A config holds `[[runs]]`. A run names a `design` of torchnc.simulate with its `
 effects.py, `fit` keywords and a number of `seeds`, from `first_seed` or 0; `[defaults]` fills in what it leaves
 out. `sweep` repeats the run for each combination of values, where "args.dim_x" reaches into a table and
 `estimator` picks keywords from `[estimators]`, and `{ count = 60 }` stands for 0 to 59. `noise` adds that many
-covariates that affect nothing. `quick` replaces keys under --quick. With `pool = "design"`, the cells that
+covariates that affect nothing. `search = false` in `fit` switches the default model's search off.
+`quick` replaces keys under --quick. With `pool = "design"`, the cells that
 differ only in that swept value are printed as one row.
 
 `grid = [low, high]` measures the error on 100 doses in that range, and `distance` moves the outcome's mean that many
@@ -93,7 +94,10 @@ def measure(job: tuple[str, int]) -> dict[str, Any]:
         if cell.get("formulas"):
             scores = {"": _by_formulas(draw(0), cell)}
         else:
-            answers = EFFECTS[cell["effect"]](draw, cell["fit"])
+            options = cell["fit"]
+            if "search" in options:
+                options["model"] = torchnc.FlexibleModel(options.pop("search"))
+            answers = EFFECTS[cell["effect"]](draw, options)
             quantities = answers if isinstance(answers, dict) else {"": answers}
             scores = {name: _scored(found) for name, found in quantities.items()}
     shared = {

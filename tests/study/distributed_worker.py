@@ -52,7 +52,7 @@ def answers(data, **options):
     curves["policies"] = paired.policies({"halve": {"multiply": 0.5}}, at_time=5, cause=2)
     columns = ["estimate", "std_error", "band_upper", "supported"]
     found = {name: curve.to_frame()[columns].to_numpy(float).tolist() for name, curve in curves.items()}
-    checks = [*few.check().statistic, *flagged.check().statistic]
+    checks = [*few.check().statistic.dropna(), *few.check().p_value[-1:], *flagged.check().statistic]
     return found | {"checks": np.log(checks).tolist(), "robust": few.robust_contrast(1, 0).intervals}
 
 

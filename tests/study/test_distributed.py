@@ -17,6 +17,7 @@ ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
 ENVIRONMENT["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 
 
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 def test_several_processes_give_the_answers_of_one(tmp_path):
     launch = [
         "-m",

@@ -86,7 +86,11 @@ class FlexibleModel(Model):
     )
     design_effects = True
     allowance = "posterior"
-    absorbed = ("intercept", "treatment", "linear", "levels", "patterns", "dose_by_patterns")
+    absorbed = (
+        *("intercept", "linear", "levels", "patterns", "covariate_curves"),
+        *("treatment", "dose", "dose_detail", "dose_bends", "exposed"),
+        *("dose_by_modifiers", "dose_by_covariates", "dose_by_patterns"),
+    )
     predicted = ("proxy", "proxy_curves", "dose", "exposed")
     # The kernel holds only what the other terms leave, so the search for its rank starts low and ends early.
     first_rank = 32
@@ -139,7 +143,9 @@ class FlexibleModel(Model):
         terms = [INTERCEPT, Term("kernel", pilot.product_kernel(proxy))]
         for name, parts in families.items():
             bases = (*(part.basis for part in parts), *many_levels(proxy.columns if name == "proxy" else ()))
-            limits = _limits(name, parts, pilot) if proxy.smooth or not regressors.projected else None
+            # A shrunk line in Z would shrink G, and stage 2 would make up for that by too steep a line in W.
+            limited = proxy.smooth or not regressors.projected or (name == "proxy" and regressors.exposures)
+            limits = _limits(name, parts, pilot) if limited else None
             terms.append(Term(name, bases, 0.0 if name == "treatment" else None, limits=limits))
         patterns = tuple(roles.patterns[pattern].basis for pattern in roles.found.patterns)
         bends = tuple(bend.basis(pilot.machine.device) for bend in roles.found.bends)
@@ -180,7 +186,7 @@ class FlexibleModel(Model):
 
 
 def _limits(name: str, parts: Sequence[Family], pilot: Pilot) -> tuple[float, float] | None:
-    """The range of a penalty in the outcome's stage, on the scale of sums."""
+    """The range of a penalty, on the scale of sums."""
     variance = sum(float(part.variances.sum()) for part in parts)
     rows = pilot.samples.second.weight
     least = _FIRM_PRIORS.get(name) or _LEAST_PRIORS.get(name, 0) * min(1, _FEW_ROWS / rows) ** 0.5

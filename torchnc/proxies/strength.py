@@ -46,6 +46,10 @@ class Strength:
         return self.weak_p_value is not None and self.weak_p_value < level
 
     @property
+    def weak(self) -> bool:
+        return not self.strong or self.leans_on_weak
+
+    @property
     def strong(self) -> int:
         """Curved features of one confounder look like several, so they can vouch for one direction only."""
         return max(sum(d.f_statistic >= STRONG_F for d in self.directions), int(self.nonlinear_f >= STRONG_F))

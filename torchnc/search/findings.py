@@ -125,7 +125,9 @@ def _bends(main: Search, dose: Column) -> tuple[Bend, ...]:
     # The other targets and their fitted values stand for all of the outcome's regressors.
     regression = main.regression
     sample = residuals.sample
-    others = torch.vstack([regression.targets(sample).T[:-1], regression.residuals(regression.whitening[:, :-1])])
+    others = torch.vstack(
+        [regression.targets(sample).T[:-1], regression.residuals(regression.whitening[:, :-1])]
+    )
     variances, vectors = torch.linalg.eigh((others * residuals.usual) @ others.T / residuals.usual.sum())
     given = (vectors * torch.where(variances > _COLLINEAR, variances.rsqrt(), 0.0)).T @ others
     return next((bends(axis, residuals, given) for axis in axes_of(main.regression.rows, [dose])), ())
