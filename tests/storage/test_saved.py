@@ -12,8 +12,8 @@ import pytest
 import torch
 
 import torchnc
-from torchnc.core.sentences import renamed
 from tests.samples import DOSES, ROLES, table
+from torchnc.core.sentences import renamed
 from torchnc.storage import archive as saved
 from torchnc.storage import replacing
 

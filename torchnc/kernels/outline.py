@@ -37,8 +37,8 @@ def from_outline(shape: Any, kept: Iterator[Any], empty: Tensor) -> Any:
     if not isinstance(shape, dict):
         return shape
     ((name, parts),) = shape.items()
-    kind = next(kind for kind in (Weighted, *_kinds(Basis)) if kind.__name__ == name)
-    return kind(**{key: from_outline(part, kept, empty) for key, part in parts.items()})
+    kinds = {kind.__name__: kind for kind in _kinds(DataclassModule)}
+    return kinds[name](**{key: from_outline(part, kept, empty) for key, part in parts.items()})
 
 
 def _kinds(parent: type[DataclassModule]) -> Iterator[type[Any]]:

@@ -39,6 +39,8 @@ _ROWS_A_COLUMN = 50
 _W_PRODUCTS = 32
 _Z_PRODUCTS = 48
 _FEW_PRODUCTS = 12
+_FEW_LINES = 4
+"""Of a role, that are multiplied by a pattern. A proxy adds its first curve, which holds its own units."""
 _BEND_PENALTY = 1.0
 """At most. A bend's prior then allows a slope of the noise's standard deviation to that of the dose."""
 _MOST_LINES = 512
@@ -236,7 +238,8 @@ def _of_covariates(roles: _Roles, dose: Shapes, proxy: Shapes) -> dict[str, tupl
     # A subgroup's effect is asked for by name, so each modifier's line is kept however wide that is.
     by_modifiers = _every_product(dose.line, modifiers.line)
     bent = _HIGHER_ORDER * by_modifiers.variances.sum()
-    slopes = proxy.single.leading(proxy.line.width + 1, machine)
+    slopes = proxy.single.leading(min(proxy.line.width, _FEW_LINES) + 1, machine)
+    with_dose = dose.line.times(slopes, 2, machine, _HIGHER_ORDER / 3)
     return {
         "linear": (Family.linear(few_levels(pilot.regressors.layout.covariates), machine.device),),
         "covariate_curves": (modifiers.curve, roles.scores.curve.leading(_FEW_PRODUCTS, machine)),
@@ -255,10 +258,8 @@ def _of_covariates(roles: _Roles, dose: Shapes, proxy: Shapes) -> dict[str, tupl
             times(dose.line, times(proxy.line, scores), _HIGHER_ORDER),
         ),
         # Where W is on another scale, its offset times the dose changes too.
-        "dose_by_patterns": along(dose.line.leading(4, machine), found.by_dose + found.by_proxy),
-        "proxy_by_patterns": along(
-            Family.joined(slopes, dose.line.times(slopes, 2, machine, 0.1)), found.by_proxy
-        ),
+        "dose_by_patterns": along(dose.line.leading(_FEW_LINES, machine), found.by_dose + found.by_proxy),
+        "proxy_by_patterns": along(Family.joined(slopes, with_dose), found.by_proxy),
     }
 
 

@@ -5,13 +5,13 @@ from math import prod
 from typing import Self
 
 import torch
+from torch import Tensor
 
 from torchnc.core.columns import Column
 from torchnc.core.transfers import on_device
 from torchnc.kernels.basis import Basis, Levels, Linear, Ones, Stack
 from torchnc.kernels.local import Box, Bumps, Grid
 from torchnc.search.axes import Axis
-
 
 _LOWEST = -1e30
 """A saved study holds only finite numbers."""
@@ -66,6 +66,10 @@ class Condition:
     low: float
     high: float
     within: bool = True
+
+    def met(self, rows: Tensor) -> Tensor:
+        values = rows[:, self.column.index]
+        return ((values > self.low) & (values <= self.high)) == self.within
 
 
 @dataclass(frozen=True)

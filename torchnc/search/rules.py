@@ -139,7 +139,8 @@ class Grower:
 
     def _flags(self, conditions: Conditions) -> Tensor:
         sample = self.residuals.sample
-        return Rule(conditions).basis(sample.device)(sample)[:, 0]
+        met = torch.stack([condition.met(sample) for condition in conditions])
+        return met.all(0).to(sample.dtype)
 
     def _partial(self, conditions: Conditions, slopes: np.ndarray) -> Tensor:
         """The combination of the targets that the rule moves, less all that would be fitted beside the rule."""
