@@ -25,7 +25,8 @@ def described(pattern: Pattern) -> Sentence:
     if not levels:
         return _shape(numbers)
     groups = say("for each ", "combination" if len(levels) > 1 else "level", " of ", _names(levels))
-    return say(_shape(numbers) if numbers else "a value", " ", groups)
+    shape = _shape(numbers) if numbers else "a value"
+    return say(shape, ", " if len(numbers) == 1 and numbers[0].width > _PLAIN_CURVE else " ", groups)
 
 
 def described_bend(bend: Bend) -> Sentence:

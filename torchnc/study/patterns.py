@@ -30,7 +30,7 @@ def sentence(plan: Plan, found: Found) -> Sentence:
 
 
 def profiles(workspace: Workspace, fewest: float) -> list[Profile]:
-    """Each has the bridge's mean in cells of its pattern's first two columns, with all others at their medians.
+    """Each has the bridge's mean in cells of up to two of its columns, with those outside it at their medians.
 
     A cell with under `fewest` rows is left blank, since an unshrunk pattern all but repeats their outcomes.
     """
@@ -51,19 +51,22 @@ def _profile(workspace: Workspace, found: Found, sample: Tensor, fewest: float) 
     plan = workspace.plan
     host = on_host(sample)[0].numpy()
     copies = host[:, COPIES]
-    varied = found.columns if found.rule is not None else found.columns[:2]
     if found.rule is not None:
         met = on_host(found.rule(sample))[0].numpy()[:, 0].astype(int)
         cuts = [_Cut(Side("", np.array(["Other rows", "Rows that meet it"])), met)]
     else:
-        columns = [column for index in varied for column in plan.layout.columns if column.index == index]
+        columns = [
+            column for index in found.columns for column in plan.layout.columns if column.index == index
+        ]
+        if len(columns) > 2:
+            columns.remove(min(columns, key=lambda column: len(column.counts) or np.inf))
         cells = copies.sum() / max(_ROWS_A_CELL, 2 * fewest)
         cells /= np.prod([len(column.levels) or 1 for column in columns])
         numbers = max(sum(not column.categorical for column in columns), 1)
         bins = int(np.clip(cells ** (1 / numbers), 2, _MOST_BINS[len(columns)]))
         cuts = [_cut(column, host, bins, fewest) for column in columns]
     rows = sample.median(0).values.repeat(len(sample), 1)
-    rows[:, varied] = sample[:, varied]
+    rows[:, found.columns] = sample[:, found.columns]
     values, quantity = _changes(workspace, found, rows, sample)
     shape = tuple(len(cut.side.places) for cut in cuts)
     kept = np.all([cut.codes >= 0 for cut in cuts], axis=0)
