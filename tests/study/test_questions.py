@@ -216,7 +216,8 @@ def test_curved_relevance_counts_as_strength():
     u = random.standard_normal(1500)
     data = DATA.assign(z=random.normal(u, 0.3), w=random.normal(u**2, 0.5))
     data = pd.concat([data, data.assign(z=-data.z)])
-    assert torchnc.fit(data, **ROLES, solver=torchnc.Nystrom(32)).diagnostics.strong_directions == 1
+    options = {"model": torchnc.FlexibleModel(search=False), "solver": torchnc.Nystrom(32)}
+    assert torchnc.fit(data, **ROLES, **options).diagnostics.strong_directions == 1
     with pytest.warns(torchnc.WeakProxyWarning, match="z can hardly predict w"):
         torchnc.fit(data, **ROLES, model="linear")
 
