@@ -12,6 +12,12 @@ from torchnc.features.selection import best_places
 from torchnc.kernels.basis import Basis, Linear, Ones, Products, Stack
 
 
+def some_of(basis: Basis, places: Sequence[int], machine: Machine) -> Basis:
+    """The features at `places`. Fused, several such choices share one evaluation of `basis`."""
+    index = machine.tensor(places, torch.long)
+    return Products(basis, Ones(), index, torch.zeros_like(index), machine.tensor([1.0] * len(places)))
+
+
 @dataclass(frozen=True, eq=False)
 class Family:
     """Some features of a role's columns. The arrays are on the host, with an entry for each feature."""
@@ -57,10 +63,7 @@ class Family:
 
     def at(self, places: np.ndarray, machine: Machine) -> "Family":
         """Some of the features, as they are."""
-        index = machine.tensor(places, torch.long)
-        basis = Products(
-            self.basis, Ones(), index, torch.zeros_like(index), machine.tensor(np.ones(len(places)))
-        )
+        basis = some_of(self.basis, places.tolist(), machine)
         return Family(basis, self.variances[places], self.weights[places], self.sources[places])
 
     def leading(self, count: int, machine: Machine) -> "Family":

@@ -8,8 +8,9 @@ from torch import Tensor
 from torchnc.core.columns import Column
 from torchnc.core.machine import Machine
 from torchnc.core.transfers import on_device, on_host
+from torchnc.features.families import some_of
 from torchnc.features.linear import few_levels, jumps_at_zero, linear, unexposed
-from torchnc.kernels.basis import Basis, Computed, Equals, Interaction, Linear, Ones, Products, Stack
+from torchnc.kernels.basis import Basis, Computed, Equals, Interaction, Linear, Stack
 from torchnc.kernels.fused import side_by_side
 from torchnc.kernels.splines import Quantiles
 from torchnc.plans.plan import Plan
@@ -83,11 +84,10 @@ def probes(plan: Plan, sample: Tensor, machine: Machine) -> dict[str, Basis]:
     of_dose, of_proxies = (part.shape[1] for part in monomials(host.new_zeros(1, whole.width)))
     both = Computed(lambda block: torch.hstack(monomials(whole(block))), of_dose + of_proxies)
 
-    def some(places: range) -> Basis:
-        index = machine.tensor(places, torch.long)
-        return Products(both, Ones(), index, torch.zeros_like(index), machine.tensor([1.0] * len(places)))
-
-    found = {"dose": some(range(of_dose)), "bent_z": some(range(of_dose, both.width))}
+    found = {
+        "dose": some_of(both, range(of_dose), machine),
+        "bent_z": some_of(both, range(of_dose, both.width), machine),
+    }
     return {"z": linear_instruments(plan, machine.device), **found}
 
 

@@ -74,15 +74,14 @@ def fit_censoring(layout: Layout, rows: Rows, has_proxies: bool, seed: int) -> C
     tally = _tally(model, rows)
     pooled = tally.sum(0, keepdims=True)
     at_risk = (later(pooled.sum(2)) + pooled.sum(2))[0]
-    ended = pooled[0] * (np.arange(pooled.shape[2]) != model.censored)
-    model.incidence = machine.tensor(_incidence(ended / np.maximum(at_risk, 1e-300)[:, None]))
+    hazards = pooled[0] / np.maximum(at_risk, 1e-300)[:, None]
+    model.incidence = machine.tensor(_incidence(hazards * (np.arange(pooled.shape[2]) != model.censored)))
     # Those who are censored in the last cell, as at the end of a study, were seen for as long as anyone.
     if code is None or not pooled[0, :-1, code].any():
         return model
     columns = [c for c in layout.columns[1:] if has_proxies or c not in layout.nc_outcome]
-    fitter = _Fitter.of(
-        model, rows, columns, sample, _patterns(model, rows, columns, pooled[0], layout, seed)
-    )
+    patterns = _patterns(model, rows, columns, hazards, layout, seed)
+    fitter = _Fitter.of(model, rows, columns, sample, patterns)
     risks, baseline = fitter.events(pooled)
     model = replace(model, score=fitter.censoring(tally), risks=risks, baseline=baseline)
     return replace(model, cumulative=machine.tensor(_calibrated(model, rows, sample).ravel()))
@@ -132,13 +131,12 @@ def _incidence(chances: np.ndarray) -> np.ndarray:
 
 
 def _patterns(
-    model: Censoring, rows: Rows, columns: list[Column], pooled: np.ndarray, layout: Layout, seed: int
+    model: Censoring, rows: Rows, columns: list[Column], hazards: np.ndarray, layout: Layout, seed: int
 ) -> list[Basis]:
     """Those that explain the martingale residuals of censoring and of the events, from one hazard for all rows."""
     machine = rows.machine
-    hazards = pooled / np.maximum(pooled.sum(1)[::-1].cumsum()[::-1], 1e-300)[:, None]
     expected = machine.tensor(hazards.cumsum(0))
-    codes = machine.tensor(np.arange(pooled.shape[1]))
+    codes = machine.tensor(np.arange(hazards.shape[1]))
 
     def residuals(block: Tensor) -> Tensor:
         return (block[:, model.event, None] == codes).double() - expected[model.cells(block[:, model.time])]

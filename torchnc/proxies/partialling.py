@@ -12,14 +12,10 @@ from torchnc.core.columns import COPIES, WEIGHT
 from torchnc.core.groups import demeaned
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.sandwich import cluster_sums, moment_covariance
-from torchnc.core.transfers import on_device, on_host
-from torchnc.kernels.basis import Basis, Levels, Ones
+from torchnc.core.transfers import on_host
+from torchnc.kernels.basis import Basis
 from torchnc.kernels.fused import fused, side_by_side
-from torchnc.solvers import Term
-from torchnc.solvers.design import Design
-from torchnc.solvers.gram import gram_matrix
-from torchnc.solvers.ridge import Ridge, for_solving
-from torchnc.solvers.within import within_groups
+from torchnc.solvers.controls import control_factor, control_sums
 
 _NOTHING_LEFT = 1e-9
 """A standardised column with less variance than this left is rounding error."""
@@ -78,26 +74,12 @@ class Partialled:
         cls, controls: Sequence[Basis], groups: Mapping[str, Basis], rows: Rows, clusters: int
     ) -> "Partialled":
         """Regress each group of values on a constant and the `controls`."""
-        design = Design.of([Term("controls", (Ones(), *(basis for basis in controls if basis.width)))])
         machine = rows.machine
-        width = sum(design.widths)
         values = side_by_side(groups.values(), machine.device)
-        (gram,) = for_solving(
-            within_groups(gram_matrix(design, rows, values)[0], design, rows, values).div_(rows.weight)
-        )
-        # One-hot levels are orthogonal already, so the column with the most of them needs no factorisation.
-        widest = max(
-            design.features,
-            key=lambda f: (
-                isinstance(f.basis, Levels) and not rows.groups,
-                isinstance(f.basis, Ones),
-                f.width,
-            ),
-        )
-        wide = on_device(
-            [f is widest for f in design.features for _ in range(f.width)], gram.device, torch.bool
-        )
-        factor = Ridge.of(gram[:width, :width], wide, diagonal=True).factor(gram.new_zeros(width))
+        design, gram = control_sums(controls, rows, values)
+        gram.div_(rows.weight)
+        width = sum(design.widths)
+        factor = control_factor(design, gram, rows, 0.0)
         coefficients = factor.solve(gram[:width, width:])
         places = {}
         start = 0

@@ -12,13 +12,12 @@ from torchnc.core.columns import WEIGHT
 from torchnc.core.groups import demeaned
 from torchnc.core.rows import Rows
 from torchnc.core.transfers import on_device
-from torchnc.kernels.basis import Basis, Expansion, Levels, Ones
+from torchnc.kernels.basis import Basis, Expansion
 from torchnc.kernels.fused import fused, moments
-from torchnc.solvers import Term
+from torchnc.solvers.controls import control_factor, control_sums
 from torchnc.solvers.design import Design
-from torchnc.solvers.gram import gram_matrix
-from torchnc.solvers.ridge import Factor, Ridge, for_solving
-from torchnc.solvers.within import projected, within_groups
+from torchnc.solvers.ridge import Factor
+from torchnc.solvers.within import projected
 
 PENALTY = 0.02
 """On the scale of sums. Whatever is shrunk from a measured confounder stays as confounding, so it is slight."""
@@ -38,9 +37,7 @@ class Regression:
 
     @classmethod
     def of(cls, rows: Rows, targets: Basis, bases: Sequence[Basis]) -> Self:
-        design = Design.of([Term("controls", (Ones(), *(basis for basis in bases if basis.width)))])
-        (gram,) = for_solving(within_groups(gram_matrix(design, rows, targets)[0], design, rows, targets))
-        return cls(rows, targets, design, gram)
+        return cls(rows, targets, *control_sums(bases, rows, targets))
 
     def without(self, *bases: Basis) -> Self:
         features = self.design.features
@@ -55,15 +52,7 @@ class Regression:
 
     @cached_property
     def factor(self) -> Factor:
-        features = self.design.features
-        # One-hot levels are orthogonal already, so the column with the most of them needs no factorisation.
-        levels = [f for f in features if isinstance(f.basis, Levels) and not self.rows.groups]
-        widest = max(levels, key=lambda f: f.width, default=features[0])
-        wide = on_device(
-            [f is widest for f in features for _ in range(f.width)], self.gram.device, torch.bool
-        )
-        ridge = Ridge.of(self.gram[: self.width, : self.width], wide, diagonal=True)
-        return ridge.factor(self.gram.new_full((self.width,), PENALTY))
+        return control_factor(self.design, self.gram, self.rows, PENALTY)
 
     @cached_property
     def coefficients(self) -> Tensor:

@@ -53,10 +53,10 @@ class Targets:
         for name, values in parts.items():
             places[name] = range(start, start := start + values.shape[1])
         places.pop("", None)
-        values = torch.hstack(list(parts.values()))
-        wider = replace(rows, values=torch.hstack([rows.values, _standard(values, rows.values)]))
-        basis = Linear.of(range(stored, stored + start), values.device)
-        return cls(wider, basis, places, _centred(values, rows.values)[1].tolist())
+        centred, spreads = _centred(torch.hstack(list(parts.values())), rows.values)
+        wider = replace(rows, values=torch.hstack([rows.values, centred / spreads]))
+        basis = Linear.of(range(stored, stored + start), centred.device)
+        return cls(wider, basis, places, spreads.tolist())
 
     @property
     def scored(self) -> list[int]:
