@@ -254,7 +254,7 @@ def _of_covariates(roles: _Roles, dose: Shapes, proxy: Shapes) -> dict[str, tupl
         ),
         "covariates_by_proxy": (
             times(proxy.single, scores),
-            times(proxy.single, modifiers.line),
+            times(proxy.single, modifiers.single),
             times(dose.line, times(proxy.line, scores), _HIGHER_ORDER),
         ),
         # Where W is on another scale, its offset times the dose changes too.

@@ -70,8 +70,10 @@ def findings(pilot: Pilot, curves: Sequence[Basis], searched: bool) -> Findings:
         targets = _targets(rows, columns, outcome, pilot.seed)
         device = targets.rows.machine.device
         held = [deepcopy(basis).to(device) for basis in curves]
-        held += linear(layout.modifiers, device)
-        fixed = (*linear([c for c in layout.covariates if c not in layout.modifiers], device), *held)
+        held += linear([c for c in layout.modifiers if not c.discrete], device)
+        subgroups = linear([c for c in layout.modifiers if c.discrete], device)
+        others = linear([c for c in layout.covariates if c not in layout.modifiers], device)
+        fixed = (*others, *held, *subgroups)
         axes = axes_of(targets.rows, layout.covariates)
         main = Search.of(Scope(targets, axes, fixed, layout.clusters > 0, MOST_FEATURES), found.patterns)
         main = main.finished() if searched else main
@@ -80,8 +82,8 @@ def findings(pilot: Pilot, curves: Sequence[Basis], searched: bool) -> Findings:
         scores, strengths = _scores(main, layout.modifiers)
         found = replace(found, patterns=tuple(main.found), scores=scores, strengths=strengths)
         if searched and axes:
-            known: list[Basis] = [] if scores is None else [scores]
-            by_dose = _slopes(main, known + held, found.by_dose, _DOSE_PAIRS)
+            known = held if scores is None else [scores, *held]
+            by_dose = _slopes(main, [*known, *subgroups], found.by_dose, _DOSE_PAIRS)
             by_proxy = _slopes(main, known, found.by_proxy, _PROXY_PAIRS)
             found = replace(found, by_dose=by_dose, by_proxy=by_proxy)
     return first_of(found, samples.whole.machine)
