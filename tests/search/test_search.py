@@ -224,3 +224,16 @@ def test_a_report_lists_and_draws_them_in_the_users_words(tmp_path):
     assert (tmp_path / "patterns.png").stat().st_size > 20_000
     (analysis,) = json.loads((tmp_path / "results.json").read_text())["analyses"]
     assert tuple(analysis["patterns"]) == study.patterns
+
+
+def test_the_copies_in_a_bootstrap_sample_are_not_taken_for_patterns():
+    sample = simulate.seasons(600, 3)
+    counts = np.random.default_rng(0).integers(1, 6, 600)
+    once = torchnc.fit(sample.data, **sample.roles)
+    copied = torchnc.fit(sample.data.assign(count=counts), **sample.roles, frequency_weights="count")
+    assert len(copied.patterns) <= len(once.patterns)
+    curve = once.dose_response(sample.doses)
+    assert (
+        np.abs(copied.dose_response(sample.doses).estimate - curve.estimate) < 1.5 * curve.std_error
+    ).all()
+    assert copied.workspace.bridge.second.tuning.freedom["kernel"] < 30

@@ -5,9 +5,20 @@ import torchnc
 from torchnc import simulate
 
 
-def test_small_tables_are_solved_exactly():
+def test_the_papers_model_is_solved_exactly_on_small_tables():
     sample = simulate.cosine(300)
-    assert "cholesky, chosen by auto: exact" in torchnc.fit(sample.data, **sample.roles).summary()
+    study = torchnc.fit(sample.data, **sample.roles, model="paper")
+    assert "cholesky, chosen by auto: exact" in study.summary()
+
+
+@pytest.mark.parametrize("design", [simulate.cosine, simulate.binary, simulate.clinic])
+def test_invented_landmarks_are_close_to_exact_on_small_tables(design):
+    sample = design(300)
+    curve, exact = (
+        torchnc.fit(sample.data, **sample.roles, solver=solver).dose_response(sample.doses)
+        for solver in ("auto", "cholesky")
+    )
+    assert (np.abs(curve.estimate - exact.estimate) < 0.1 * exact.std_error).all()
 
 
 @pytest.mark.parametrize(

@@ -95,7 +95,7 @@ def test_vmap_takes_categorical_columns_and_gives_nan_for_an_unknown_level():
 
 
 def test_many_rows_are_taken_in_blocks():
-    bridge, lengths = torchnc.fit_bridge(**TENSORS), []
+    bridge, lengths = torchnc.fit_bridge(**TENSORS, solver="cholesky"), []
     bridge.function.register_forward_pre_hook(lambda _, given: lengths.append(len(given[0])))
     values = bridge(**{key: part.repeat(125, *[1] * (part.ndim - 1)) for key, part in inputs(240).items()})
     assert (sum(lengths), max(lengths) <= 2**20 // 240) == (30_000, True)
@@ -188,3 +188,18 @@ def test_a_bridge_holds_no_outcome_weight_position_or_unread_column(solver, meth
     weighted = np.average(study.bridge(**study.bridge.encode(data.assign(d=0.5))), weights=data.s)
     assert weighted == pytest.approx(before.estimate[0], abs=1e-8)
     assert study.dose_response([0.5]).to_frame().equals(before.to_frame())
+
+
+@pytest.mark.parametrize("rows", [100, 1500])
+@pytest.mark.parametrize("method", ["negative_control", "adjusted"])
+def test_the_default_bridge_holds_no_persons_row(rows, method):
+    study = torchnc.fit(table(rows), **ROLES, method=method, device="cpu")
+    layout = study.table.layout
+    numbers = [c.index for c in (layout.treatment, *layout.covariates) if not c.discrete]
+    people = study.table.values[:, numbers]
+    landmarks = [
+        t for name, t in study.bridge.state_dict().items() if name.endswith("centres") and t.ndim == 2
+    ]
+    assert landmarks
+    for tensor in landmarks:
+        assert not (tensor[:, None, numbers] == people).any()

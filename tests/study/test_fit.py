@@ -138,7 +138,7 @@ def test_a_users_kernel_is_used_for_its_role():
 @pytest.mark.parametrize("role", ["treatment", "covariates", "modifiers", "nc_treatment", "nc_outcome"])
 def test_any_gpytorch_kernel_works_on_each_solver_that_can_take_it(role):
     options = {**ROLES, "kernels": {role: gp.RQKernel()}}
-    exact = torchnc.fit(DATA, **options)
+    exact = torchnc.fit(DATA, **options, solver="cholesky")
     for solver in (torchnc.Nystrom(240), torchnc.CG(60)):
         study = torchnc.fit(DATA, **options, solver=solver, penalties=exact.penalties)
         curves = [s.dose_response(DOSES, given={"v": 0.0}) for s in (study, exact)]

@@ -59,7 +59,9 @@ def solve(plan: Plan, samples: Samples, solver: Solver | None) -> tuple[Workspac
     count = max(samples.first.count, samples.second.count)
     if solver is None:
         dense = count <= DENSE_ROWS and samples.whole.machine.holds(64 * count**2)
-        solver = Cholesky() if dense and not plan.spec.model.parametric else Nystrom()
+        model = plan.spec.model
+        solver = Nystrom(invented=not (model.published or model.parametric))
+        solver = Cholesky() if dense and model.published else solver
     if isinstance(solver, Nystrom) and solver.rank is None:
         workspace, choice = _grow(plan, samples, solver)
         if not choice.settled:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchnc.bridges.fitted import FittedBridge, Stage
+from torchnc.core.clumps import clumped
 from torchnc.core.columns import FIRST, POSITION, SAMPLE, SECOND, WEIGHT
 from torchnc.core.groups import demeaned, group_means
 from torchnc.core.memo import Memo
@@ -51,14 +52,14 @@ class Workspace:
         if plan.proxy_features is None:
             return None, None
         system = solver.prepare(plan.stage1, samples.first, plan.proxy_features, plan.spec.seed)
-        return Stage.of(system, _tuned(system, plan, plan.tuned_columns)), system
+        return Stage.of(system, _tuned(system, plan, samples, plan.tuned_columns)), system
 
     @classmethod
     def fit_second(cls, plan: Plan, samples: Samples, solver: Solver, first: Stage | None) -> "Workspace":
         kept = None if first is None else _predictions(first, samples)
         rows = samples.second if kept is None else samples.second.extend(kept)
         system = solver.prepare(plan.stage2, rows, plan.outcome, plan.spec.seed)
-        second = Stage.of(system, _tuned(system, plan, 1))
+        second = Stage.of(system, _tuned(system, plan, samples, 1))
         return cls(FittedBridge(plan, solver, first, second, system.saved_design()), samples, system, kept)
 
     def retargeted(self, plan: Plan, tune: bool) -> "Workspace":
@@ -67,7 +68,7 @@ class Workspace:
         spec = plan.spec
         outputs = plan.outcome.width if tune else 1
         system = bridge.solver.resume(bridge.design, plan.stage2, self.rows, plan.outcome, spec.seed)
-        tuning = _tuned(system, plan, outputs) if tune else bridge.second.tuning
+        tuning = _tuned(system, plan, self.samples, outputs) if tune else bridge.second.tuning
         second = Stage.of(system, tuning)
         second = replace(
             second, accuracy=replace(second.accuracy, exhausted=bridge.second.accuracy.exhausted)
@@ -220,10 +221,12 @@ class Workspace:
         return block if predictions is None else torch.cat([stored, predictions(stored)], dim=1)
 
 
-def _tuned(system: System, plan: Plan, columns: int) -> Tuning:
+def _tuned(system: System, plan: Plan, samples: Samples, columns: int) -> Tuning:
     """A stage's penalties, judged by its first `columns` targets."""
     model = plan.spec.model
-    effects = system.design_effects(columns, plan.layout.clusters > 0) if model.design_effects else None
+    effects = (
+        system.design_effects(columns, clumped(samples.whole, plan.layout)) if model.design_effects else None
+    )
     return system.tune(model.rule, columns, effects)
 
 

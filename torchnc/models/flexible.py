@@ -21,15 +21,21 @@ from torchnc.solvers.base import Term
 # Tuning alone would often switch a weak term off, and the intervals would then claim that it is exactly zero.
 # So in stage 2 each term's prior keeps at least this variance, as a share of the noise's.
 _LEAST_PRIORS = {
-    **dict.fromkeys(("dose", "exposed", "proxy_curves", "dose_by_modifiers", "dose_by_patterns"), 1 / 30),
-    "slope_by_proxy": 1 / 100,
-    **dict.fromkeys(("covariate_curves", "dose_by_proxy", "covariates_by_proxy"), 1 / 300),
+    **dict.fromkeys(("dose", "exposed", "dose_by_modifiers", "dose_by_patterns"), 1 / 30),
+    **dict.fromkeys(("covariate_curves", "covariates_by_proxy"), 1 / 300),
     "dose_detail": 1 / 500,
     "dose_by_covariates": 1 / 1000,
 }
 _FEW_ROWS = 4000
 """More rows than this rule out more by themselves, so those least priors then fall as the root of their number."""
-_FIRM_PRIORS = {"proxy_by_patterns": 1.0, "proxy": 1 / 3, "linear": 1 / 10}
+_FIRM_PRIORS = {
+    "proxy_by_patterns": 1.0,
+    "proxy": 1 / 3,
+    "linear": 1 / 10,
+    "proxy_curves": 1 / 30,
+    "slope_by_proxy": 1 / 100,
+    "dose_by_proxy": 1 / 300,
+}
 """These do not fall, since what is shrunk from their terms stays as confounding."""
 # These terms get that share for each column, up to one column for this many rows. A tight prior on a covariate
 # would make it an instrument for W.

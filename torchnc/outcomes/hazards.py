@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnc.core.clumps import clumped
 from torchnc.core.columns import HANDFUL, WEIGHT, Column, Layout
 from torchnc.core.rows import PILOT_ROWS, Rows
 from torchnc.core.transfers import on_host
@@ -143,7 +144,7 @@ def _patterns(
 
     sample = sample_of(rows.extend(residuals), seed)
     values = sample.values[:, -len(codes) :]
-    search = of_values(sample, values, columns, layout.clusters > 0, _MOST_PATTERN_FEATURES).finished()
+    search = of_values(sample, values, columns, clumped(sample, layout), _MOST_PATTERN_FEATURES).finished()
     return [pattern.basis(machine.device) for pattern in first_of(list(search.found), machine)]
 
 

@@ -45,11 +45,19 @@ class Canonical:
     """The independent columns on the left."""
     clusters: float
     """The fewest effective clusters behind any direction; infinite if the rows are independent."""
+    statistics: tuple[float, ...]
+    """Each direction's part of a χ² for all of the association, on `predictors` times the right side's columns."""
 
-    @property
-    def statistic(self) -> float:
-        """A χ² for all of the association, on `predictors` times the right side's columns."""
-        return self.predictors * sum(direction.f_statistic for direction in self.directions)
+    def leak(self, place: int) -> float:
+        """The squared share of a strong direction that lies in each of the others, since they are all estimates.
+
+        A signal s shows as (s + p)(s + q)/s among p and q columns of noise.
+        """
+        p = self.predictors
+        q = self.loadings.shape[1]
+        excess = self.statistics[place] - p - q
+        signal = (excess + (excess**2 - 4 * p * q) ** 0.5) / 2
+        return (signal + p) / (signal**2 - p * q) / (1 - self.directions[place].correlation ** 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,12 +143,15 @@ class Partialled:
         ratios, order = (squares / (1 - squares) / effects).sort(descending=True, stable=True)
         tails = ratios.log1p().flip(0).cumsum(0).flip(0) * max(spare + (p - q - 1) / 2, 0.0)
         found = zip(squares[order].tolist(), ratios.tolist(), tails.tolist(), strict=True)
+        # The best of many columns on the right would look strong by chance, as would the best of many on the left.
+        chance = max(p, q - p)
         directions = tuple(
-            Direction(square**0.5, spare / p * ratio, float(chdtrc((p - k) * (q - k), tail)))
+            Direction(square**0.5, spare / chance * ratio, float(chdtrc((p - k) * (q - k), tail)))
             for k, (square, ratio, tail) in enumerate(found)
         )
         loadings = torch.hstack([loadings[:, order], loadings[:, count:]])
-        return Canonical(directions, self.rows.machine.processes.agreed(loadings), p, clusters)
+        statistics = tuple((spare * ratios).tolist())
+        return Canonical(directions, self.rows.machine.processes.agreed(loadings), p, clusters, statistics)
 
     @cached_property
     def sampled(self) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from scipy.special import chdtrc
+from scipy.special import fdtrc
 from torch import Tensor
 
 from torchnc.core.columns import Column
@@ -18,6 +18,8 @@ from torchnc.proxies.partialling import Canonical, Direction, Partialled
 STRONG_F = 10.0
 """Staiger and Stock's rule of thumb for a first stage."""
 _CLUSTERS_A_FEATURE = 3
+_VARIANCE_FREEDOM = 200
+"""Unequal noise leaves the variances uncertain by about a tenth, which a χ² on many weak directions would take for a tie."""
 _MOST_CURVED_COLUMNS = 50
 """Each adds two features, and the test's cost grows as the square of their number."""
 
@@ -136,7 +138,7 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
     strength = Strength(
         plain.directions,
         bent.directions[0].f_statistic if bent and bent.directions and _trusted(bent) else 0.0,
-        tied.statistic / max(tied.predictors * tied.loadings.shape[1], 1),
+        sum(tied.statistics) / max(tied.predictors * tied.loadings.shape[1], 1),
         tied.directions[0].p_value if tied.directions else 1.0,
         *(_weak_association(found, plain, curved) if exposures else (0.0, 1.0)),
     )
@@ -158,19 +160,20 @@ def _weak_association(found: Partialled, plain: Canonical, curved: bool) -> tupl
     count = strong(plain)
     firm = plain.loadings[:, :count]
     weak = plain.loadings[:, count:]
-    information = [plain.predictors * direction.f_statistic for direction in plain.directions[:count]]
+    leaks = [plain.leak(place) for place in range(count)]
     if curved and weak.shape[1]:
         bent = found.canonical(at("z", "bent_z"), weak, at("d", "bent_d", "bent_x"))
         firm = torch.hstack([firm, bent.loadings[:, : strong(bent)]])
         weak = bent.loadings[:, strong(bent) :]
-        information += [
-            bent.predictors * direction.f_statistic for direction in bent.directions[: strong(bent)]
-        ]
+        leaks += [bent.leak(place) for place in range(strong(bent))]
     if not weak.shape[1]:
         return 0.0, 1.0
-    ties = [found.canonical(at("d"), one, at()).statistic for one in firm.split(1, dim=1) if one.shape[1]]
+    ties = [
+        sum(found.canonical(at("d"), one, at()).statistics) for one in firm.split(1, dim=1) if one.shape[1]
+    ]
     tied = found.canonical(at("d"), weak, at())
     # The weak directions are estimates, so some of each strong one's tie leaks into them.
-    statistic = tied.statistic / (1 + sum(tie / known for tie, known in zip(ties, information, strict=True)))
+    statistic = sum(tied.statistics) / (1 + sum(tie * leak for tie, leak in zip(ties, leaks, strict=True)))
     share = statistic / max(statistic + sum(ties), 1e-300)
-    return share, float(chdtrc(max(tied.predictors * weak.shape[1], 1), statistic))
+    freedom = max(tied.predictors * weak.shape[1], 1)
+    return share, float(fdtrc(freedom, _VARIANCE_FREEDOM, statistic / freedom))

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchnc.core.clumps import clumped
 from torchnc.core.columns import Column
 from torchnc.core.machine import Machine
 from torchnc.core.rows import Rows
@@ -75,7 +76,7 @@ def findings(pilot: Pilot, curves: Sequence[Basis], searched: bool) -> Findings:
         others = linear([c for c in layout.covariates if c not in layout.modifiers], device)
         fixed = (*others, *held, *subgroups)
         axes = axes_of(targets.rows, layout.covariates)
-        main = Search.of(Scope(targets, axes, fixed, layout.clusters > 0, MOST_FEATURES), found.patterns)
+        main = Search.of(Scope(targets, axes, fixed, clumped(rows, layout), MOST_FEATURES), found.patterns)
         main = main.finished() if searched else main
         if bending and outcome is not None:
             found = replace(found, bends=_bends(main, layout.treatment))

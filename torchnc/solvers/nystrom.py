@@ -11,6 +11,7 @@ from torchnc.core.machine import Machine
 from torchnc.core.rows import Rows
 from torchnc.core.validation import AtLeast1, Checked, Share
 from torchnc.kernels.basis import Basis, Sections
+from torchnc.kernels.invented import invented_rows
 from torchnc.kernels.kernel import Kernel
 from torchnc.kernels.landmarks import nystrom_features
 from torchnc.solvers.base import Term
@@ -44,6 +45,9 @@ class Nystrom(PrimalSolver, Checked):
         The most that it is doubled to.
     tolerance : float
         Fewer landmarks are used once only this share of the kernel's trace is left.
+    invented : bool
+        Whether the landmarks are made-up rows, so that the bridge holds no person's. `auto` sets it for the
+        default model.
 
     Examples
     --------
@@ -55,12 +59,16 @@ class Nystrom(PrimalSolver, Checked):
     rank: AtLeast1 | None = None
     max_rank: AtLeast1 = 2048
     tolerance: Share = 1e-8
+    invented: bool = False
 
     name = "nystrom"
 
     def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> PrimalSystem:
-        rank = min(self.rank or self.max_rank, rows.count)
-        size = min(rows.count, max(4096, 4 * rank))
+        rank = self.rank or self.max_rank
+        size = max(4096, 4 * rank)
+        if not self.invented:
+            rank = min(rank, rows.count)
+            size = min(size, rows.count)
         rows.machine.require(
             max(primal_entries(terms, rank, targets, rows.count), (rank + 512) * size + 3 * rank**2),
             f"The nystrom solver at rank {rank:,}",
@@ -73,7 +81,7 @@ class Nystrom(PrimalSolver, Checked):
             )
             system = PrimalSystem.of(design, terms, rows, targets, seed, exhausted=True)
             lazy = [f for f in design.features if f.kernel is not None]
-            if any(f.width == rank < rows.count for f in lazy):
+            if any(self.invented or f.width == rank < rows.count for f in lazy):
                 break
             missed = None
             if size < rows.count and system.accuracy.leftover * rows.weight > _MISSED_ROWS:
@@ -87,6 +95,8 @@ class Nystrom(PrimalSolver, Checked):
     def _features(
         self, name: str, kernel: Kernel, sample: Tensor, rank: int, seed: int, machine: Machine
     ) -> Features:
+        if self.invented:
+            sample = invented_rows(sample, sorted(kernel.reads), max(1024, 4 * rank), seed)
         landmarks, whitening = map(
             machine.processes.agreed, nystrom_features(kernel, sample, rank, self.tolerance, seed)
         )

@@ -638,7 +638,7 @@ class Study(Fitted):
 
     @cached_property
     def bridge(self) -> Bridge:
-        """The fitted h(d, x, w), as a module of its own. It holds some rows' doses, covariates and proxies."""
+        """The fitted h(d, x, w), as a module of its own. With the default model and solver it holds no row."""
         follow_up.require_time(self.workspace)
         with self.machine.running():
             return Bridge.of(self.workspace.bridge, self.machine, self.table)
