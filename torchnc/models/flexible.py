@@ -95,7 +95,7 @@ class FlexibleModel(Model):
     design_effects = True
     allowance = "posterior"
     absorbed = (
-        *("intercept", "linear", "levels", "patterns", "covariate_curves"),
+        *("intercept", "linear", "levels", "patterns", "modifier_patterns", "covariate_curves"),
         *("treatment", "dose", "dose_detail", "dose_bends", "exposed"),
         *("dose_by_modifiers", "dose_by_covariates", "dose_by_patterns"),
     )
@@ -155,7 +155,11 @@ class FlexibleModel(Model):
             limited = proxy.smooth or not regressors.projected or (name == "proxy" and regressors.exposures)
             limits = _limits(name, parts, pilot) if limited else None
             terms.append(Term(name, bases, 0.0 if name == "treatment" else None, limits=limits))
-        patterns = tuple(roles.patterns[pattern].basis for pattern in roles.found.patterns)
+        # A pattern in the modifiers alone is part of a subgroup's effect, where noise in it would not average out.
+        modifiers = set(regressors.layout.modifiers)
+        own = [pattern for pattern in roles.found.patterns if set(pattern.columns) <= modifiers]
+        terms.append(Term("modifier_patterns", tuple(roles.patterns[pattern].basis for pattern in own)))
+        patterns = tuple(roles.patterns[p].basis for p in roles.found.patterns if p not in own)
         bends = tuple(bend.basis(pilot.machine.device) for bend in roles.found.bends)
         terms.append(Term("dose_bends", bends, limits=(0.0, _BEND_PENALTY)))
         unshrunk = {"levels": many_levels(regressors.layout.covariates), "patterns": patterns}
@@ -258,10 +262,10 @@ def _of_covariates(roles: _Roles, dose: Shapes, proxy: Shapes) -> dict[str, tupl
             dose.line.times(scores, _MOST_LINES, machine),
             times(dose.curve, scores, _HIGHER_ORDER),
         ),
-        "covariates_by_proxy": (
-            times(proxy.single, scores),
-            times(proxy.single, modifiers.single),
-            times(dose.line, times(proxy.line, scores), _HIGHER_ORDER),
+        "covariates_by_proxy": tuple(
+            part
+            for own in (scores, modifiers.single)
+            for part in (times(proxy.single, own), times(dose.line, times(proxy.line, own), _HIGHER_ORDER))
         ),
         # Where W is on another scale, its offset times the dose changes too.
         "dose_by_patterns": along(dose.line.leading(_FEW_LINES, machine), found.by_dose + found.by_proxy),

@@ -55,6 +55,10 @@ class Residuals:
         sums = binned(self.weighted if values is None else values, cells(axes, bins), int(np.prod(sizes)))
         return on_host(sums)[0].numpy().reshape(-1, *sizes)
 
+    def cell_effects(self, axes: Sequence[Axis], bins: int) -> np.ndarray:
+        """`design_effects` for the cells of a table."""
+        return self.design_effects(cells(axes, bins)) if self.clustered else np.ones(len(self.values))
+
     def design_effects(self, codes: Tensor, feature: Tensor | float = 1.0) -> np.ndarray:
         """For each target, how far clusters inflate the variance of `feature`'s sum in each cell."""
         if not self.clustered:

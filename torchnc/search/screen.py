@@ -1,6 +1,6 @@
 """A quick look at every column, and at their pairs, for the few sets that deserve a close one."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, islice
 from math import prod
@@ -11,6 +11,9 @@ import torch
 from torchnc.core.transfers import on_host
 from torchnc.search.axes import BINS, Axes, Axis, in_order
 from torchnc.search.evidence import Residuals, evidence
+
+Effects = Mapping[Axis, np.ndarray]
+"""Each column's design effects. Those of several together are taken as the least of theirs."""
 
 _BINS = {1: BINS, 2: 32, 3: 8}
 """For each column of a table, by the number of its columns."""
@@ -34,19 +37,20 @@ def screened(
 
     Where pairs are too many, tables go to the columns that are in a pattern, or show the most sign of one.
     """
-    hints: dict[Axes, Hint] = {(axis,): _tabulated((axis,), residuals) for axis in axes}
+    effects = {axis: residuals.cell_effects((axis,), _BINS[2]) for axis in axes}
+    hints: dict[Axes, Hint] = {(axis,): _tabulated((axis,), residuals, effects) for axis in axes}
     used = {axis for some in found for axis in some}
     ranked = sorted(axes, key=lambda axis: (axis not in used, -np.float32(hints[axis,].evidence)))
     sets = _first((*some, axis) for axis in ranked for some in found if len(some) < 3 and axis not in some)
     if paired:
-        hints |= _products([axis for axis in ranked if axis.ordered][:_MOST_LINES], residuals)
+        hints |= _products([axis for axis in ranked if axis.ordered][:_MOST_LINES], residuals, effects)
         pairs = ((a, b) for place, b in enumerate(ranked[:_MOST_LINES]) for a in ranked[:place])
         # A table of two flags would repeat their product.
         sets += _first(
             pair for pair in pairs if not all(axis.ordered and axis.distinct == 2 for axis in pair)
         )
     for some in dict.fromkeys(sets):
-        hints[some] = max(hints.get(some, Hint()), _tabulated(some, residuals))
+        hints[some] = max(hints.get(some, Hint()), _tabulated(some, residuals, effects))
     return hints
 
 
@@ -54,7 +58,7 @@ def _first(sets: Iterable[Axes]) -> list[Axes]:
     return [in_order(some) for some in islice(sets, _MOST_TABLES)]
 
 
-def _tabulated(axes: Axes, residuals: Residuals) -> Hint:
+def _tabulated(axes: Axes, residuals: Residuals, effects: Effects) -> Hint:
     """Whether the cells' means differ by more than fewer of the columns explain, at any size of cell."""
     most = residuals.spare / _ROWS_A_CELL
     if prod(axis.size(2) for axis in axes) > most:
@@ -71,7 +75,8 @@ def _tabulated(axes: Axes, residuals: Residuals) -> Hint:
             table = table[*before, 0::2] + table[*before, 1::2] if axis.ordered else table
         found.append(_interaction(table))
     freedom, *statistics = np.transpose(found)
-    scores = evidence(np.array(statistics), freedom)
+    effect = np.min([effects[axis] for axis in axes], axis=0)
+    scores = evidence(np.array(statistics) / effect[:, None], freedom)
     return Hint(float(scores.max()), sizes[np.float32(scores).argmax()])
 
 
@@ -89,7 +94,7 @@ def _interaction(table: np.ndarray) -> np.ndarray:
     return total
 
 
-def _products(axes: Sequence[Axis], residuals: Residuals) -> dict[Axes, Hint]:
+def _products(axes: Sequence[Axis], residuals: Residuals, effects: Effects) -> dict[Axes, Hint]:
     """The few strongest products of two columns."""
     if len(axes) < 2:
         return {}
@@ -98,7 +103,9 @@ def _products(axes: Sequence[Axis], residuals: Residuals) -> dict[Axes, Hint]:
     squares = lines.square()
     variances = (squares.T * usual) @ squares
     statistics = torch.stack([((lines.T * values) @ lines).square() / variances for values in targets])
-    scores = np.triu(evidence(on_host(statistics.nan_to_num())[0].double().numpy(), 1), 1)
+    each = np.transpose([effects[axis] for axis in axes])
+    effect = np.minimum(each[:, None], each[:, :, None])
+    scores = np.triu(evidence(on_host(statistics.nan_to_num())[0].numpy() / effect, 1), 1)
     best = np.argsort(-scores, axis=None, kind="stable")[: len(axes)]
     pairs = zip(*np.unravel_index(best, scores.shape), strict=True)
     return {in_order((axes[a], axes[b])): Hint(float(scores[a, b])) for a, b in pairs if a < b}

@@ -11,7 +11,7 @@ import torch
 
 from torchnc.core.memo import Memo
 from torchnc.search.axes import BINS, Axes, Axis
-from torchnc.search.evidence import Residuals, cells, evidence
+from torchnc.search.evidence import Residuals, evidence
 from torchnc.search.patterns import Factor, Smooth
 from torchnc.search.regression import PENALTY
 
@@ -77,9 +77,8 @@ class Ladder:
             tables = (np.stack([variances, sums[target]]) for variances in (own, (own + usual) / 2))
             robust = min(self._explained(widths, table)[1] for table in tables)
             shares[target] = robust / self._sums(widths)[1 + target]
-        bins = min(2 ** (max(self._of_numbers(widths), default=2) - 1).bit_length(), self._bins)
-        effects = self.residuals.design_effects(cells(self.axes, bins))
-        return float(evidence(statistics * np.minimum(shares, 1 / self._noise(widths)) / effects, freedom))
+        shares = np.minimum(shares, 1 / self._noise(widths))
+        return float(evidence(statistics * shares / self._effects(widths), freedom))
 
     # The widths that are tried.
 
@@ -123,7 +122,7 @@ class Ladder:
 
     def _evidence(self, widths: Widths) -> float:
         statistics, freedom = self._gained(widths)
-        return float(evidence(statistics / self._noise(widths), freedom))
+        return float(evidence(statistics / self._noise(widths) / self._effects(widths), freedom))
 
     def _worth(self, widths: Widths) -> float:
         """The gain in χ², on the scale of the noise that would be left, less the features' price."""
@@ -131,7 +130,8 @@ class Ladder:
         spare = self.residuals.spare
         left = np.maximum(spare - statistics, 1e-3 * spare) / max(spare - freedom, 1)
         explained = freedom - spare * np.log(left)
-        return float(np.maximum(explained - _PRICE * freedom * self._noise(widths), 0).sum())
+        price = _PRICE * self._noise(widths) * self._effects(widths)
+        return float(np.maximum(explained - price * freedom, 0).sum())
 
     def _gained(self, widths: Widths) -> tuple[np.ndarray, float]:
         """Each target's χ², and their degrees of freedom, beyond what is held."""
@@ -158,6 +158,10 @@ class Ladder:
             return np.maximum(means[1:] / means[0], 1)
 
         return self._memo.once(("noise", widths), measure)
+
+    def _effects(self, widths: Widths) -> np.ndarray:
+        bins = min(2 ** (max(self._of_numbers(widths), default=2) - 1).bit_length(), self._bins)
+        return self._memo.once(bins, lambda: self.residuals.cell_effects(self.axes, bins))
 
     # The sums behind them.
 
