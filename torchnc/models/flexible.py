@@ -66,6 +66,7 @@ class _Roles:
     found: Findings
     scores: Shapes
     patterns: dict[Pattern, Family]
+    """Those of slopes too. Without its own term, a pattern would be fitted through its product with the dose."""
 
 
 @dataclass(frozen=True)
@@ -157,9 +158,9 @@ class FlexibleModel(Model):
             terms.append(Term(name, bases, 0.0 if name == "treatment" else None, limits=limits))
         # A pattern in the modifiers alone is part of a subgroup's effect, where noise in it would not average out.
         modifiers = set(regressors.layout.modifiers)
-        own = [pattern for pattern in roles.found.patterns if set(pattern.columns) <= modifiers]
+        own = [pattern for pattern in roles.patterns if set(pattern.columns) <= modifiers]
         terms.append(Term("modifier_patterns", tuple(roles.patterns[pattern].basis for pattern in own)))
-        patterns = tuple(roles.patterns[p].basis for p in roles.found.patterns if p not in own)
+        patterns = tuple(roles.patterns[p].basis for p in roles.patterns if p not in own)
         bends = tuple(bend.basis(pilot.machine.device) for bend in roles.found.bends)
         terms.append(Term("dose_bends", bends, limits=(0.0, _BEND_PENALTY)))
         unshrunk = {"levels": many_levels(regressors.layout.covariates), "patterns": patterns}
