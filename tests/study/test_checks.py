@@ -155,3 +155,19 @@ def test_a_worse_violation_never_gives_a_weaker_warning():
             study = torchnc.fit(rows, **roles, solver=torchnc.Nystrom(16))
         statistics.append(study.check().set_index("test").statistic["overidentification"])
     assert statistics == sorted(statistics)
+
+
+def test_many_columns_of_noise_in_w_are_not_called_strong():
+    sample = simulate.additive(2000)
+    noise = pd.DataFrame(np.random.default_rng(0).standard_normal((2000, 40))).add_prefix("noise")
+    roles = sample.roles | {"nc_outcome": list(noise)}
+    with pytest.warns(torchnc.WeakProxyWarning):
+        study = torchnc.fit(sample.data.join(noise), **roles, model="linear")
+    assert study.workspace.plan.strength.directions[0].f_statistic < 2
+
+
+def test_many_proxies_of_one_confounder_do_not_seem_to_lean_on_their_weak_directions():
+    for seed in (504, 505, 518):
+        sample = simulate.codes(seed=seed)
+        strength = torchnc.fit(sample.data, **sample.roles, model="linear").workspace.plan.strength
+        assert (strength.strong, strength.leans_on_weak) == (1, False)
