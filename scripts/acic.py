@@ -41,7 +41,9 @@ def main() -> None:
             covered = row.lower <= truth <= row.upper
             found.append({"model": name, "mse": (row.estimate - truth) ** 2, "coverage": covered})
     means = pd.DataFrame(found).groupby("model", sort=False).mean()
-    print(f"{hardware()}\n\n{markdown(means.assign(error=means.mse**0.5)[['error', 'coverage']].reset_index())}")
+    print(
+        f"{hardware()}\n\n{markdown(means.assign(error=means.mse**0.5)[['error', 'coverage']].reset_index())}"
+    )
 
 
 if __name__ == "__main__":

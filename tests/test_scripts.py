@@ -63,6 +63,6 @@ def test_each_experiment_has_a_smaller_quick_size_and_runs(path, script):
 
 def test_the_scikit_learn_baseline_fits_the_same_model(script):
     sample = torchnc.simulate.registry(700, seed=2)
-    study = torchnc.fit(sample.data, **sample.roles)
+    study = torchnc.fit(sample.data, **sample.roles, solver="cholesky")
     curve = script("baselines").scikit_learn_curve(sample, 700, 0, study.penalties, study.lengthscales)
     np.testing.assert_allclose(curve, study.dose_response(sample.doses).estimate, atol=0.02)

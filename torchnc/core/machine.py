@@ -31,6 +31,7 @@ _CPU_TILE = 512
 _BLOCKS_IN_BUDGET = 32
 _HELD = 8
 """A worker's results may take this many times their size before they are added up."""
+_WIDEST_CUDA_EIGH = 25_000
 _SMALLEST_BLOCK = 32
 """Smaller blocks would save no memory to speak of, and cost a call each."""
 
@@ -54,12 +55,26 @@ class Machine:
         compile: bool = False,
         processes: Processes = ALONE,
     ) -> "Machine":
-        require_choice("precision", precision, ("float64", "float32"))
         with processes.together():
-            chosen = _device(device, processes)
+            cls.check(device, memory_budget, precision)
+            chosen = _named(device)
+            if chosen.type == "cuda" and chosen.index is None:
+                chosen = torch.device("cuda", torch.cuda.current_device())
             budget = _default_budget(chosen) if memory_budget is None else _bytes(memory_budget)
         # Every process must make the same plan, so all take the smallest budget.
         return cls(chosen, min(processes.gather(budget)), getattr(torch, precision), compile, processes)
+
+    @staticmethod
+    def check(
+        device: str | torch.device = "auto",
+        memory_budget: int | float | str | None = None,
+        precision: str = "float64",
+    ) -> None:
+        """Refuse bad settings. It opens no GPU, since a process under torchrun has yet to choose its own."""
+        require_choice("precision", precision, ("float64", "float32"))
+        _named(device)
+        if memory_budget is not None:
+            _bytes(memory_budget)
 
     @property
     def alone(self) -> "Machine":
@@ -90,6 +105,14 @@ class Machine:
             raise MemoryBudgetError(
                 f"{plan} needs about {_size(8 * entries)}, and the memory budget on {self.device} is "
                 f"{_size(self.budget)}. {remedy}"
+            )
+
+    def require_eigenvalues(self, width: int, plan: str, remedy: str) -> None:
+        """Refuse a plan that diagonalises a wider matrix than the device can."""
+        if self.device.type == "cuda" and width > _WIDEST_CUDA_EIGH:
+            raise MemoryBudgetError(
+                f"{plan} diagonalises a matrix of {width:,} columns, and CUDA fails from about "
+                f"{_WIDEST_CUDA_EIGH:,}. {remedy}"
             )
 
     def holds(self, entries: float) -> bool:
@@ -132,7 +155,7 @@ def block_rows(device: torch.device, width: int, entries: int | None = None) -> 
     )
 
 
-def _device(name: str | torch.device, processes: Processes) -> torch.device:
+def _named(name: str | torch.device) -> torch.device:
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     if not re.fullmatch(r"cpu(:0)?|cuda(:\d+)?", str(name)):
@@ -145,7 +168,7 @@ def _device(name: str | torch.device, processes: Processes) -> torch.device:
             f"device={str(name)!r} was asked for, but this PyTorch sees {torch.cuda.device_count()} CUDA "
             "devices. Install a CUDA build of torch and check nvidia-smi, or use device='cpu'."
         )
-    return device if device.index is not None else torch.device("cuda", torch.cuda.current_device())
+    return device
 
 
 def _default_budget(device: torch.device) -> int:

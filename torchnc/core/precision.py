@@ -9,6 +9,18 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 _PRODUCTS = {"matmul", "__matmul__", "mm", "bmm", "addmm"}
+_RUN = 4096
+"""A float32 sum of more numbers than about this loses too many digits."""
+
+
+def summed_in_runs(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right. Long float32 sums are taken in runs, which are added up in float64."""
+    count = left.shape[1] // _RUN
+    if left.dtype != torch.float32 or count < 2:
+        return left @ right
+    end = count * _RUN
+    runs = left[:, :end].unflatten(1, (count, _RUN)).transpose(0, 1) @ right[:end].unflatten(0, (count, _RUN))
+    return runs.sum(0, dtype=torch.float64) + left[:, end:] @ right[end:]
 
 
 class _ProductsInFloat64(TorchFunctionMode):

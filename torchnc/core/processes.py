@@ -37,9 +37,7 @@ class Processes:
         if self.size == 1:
             return tensor
         # gloo reduces a strided view wrongly, and without complaint.
-        summed = tensor.clone(memory_format=torch.contiguous_format)
-        if dist.get_backend() == "nccl":  # A group of the caller's own may have no backend for the host.
-            summed = summed.cuda()
+        summed = tensor.to(_carrier(tensor.device), memory_format=torch.contiguous_format, copy=True)
         with self._talking():
             dist.all_reduce(summed)
         return summed.to(tensor.device)
@@ -62,7 +60,7 @@ class Processes:
 
     def exchanged(self, rows: Tensor, owners: Tensor) -> Tensor:
         """Send each row to the process that `owners` names, and return those that came to this one."""
-        device = "cuda" if dist.get_backend() == "nccl" else "cpu"
+        device = _carrier(rows.device)
         step = _SENT_ENTRIES // rows.shape[1]
         parts = [rows[:0]]
         for start in range(0, max(self.gather(len(rows))), step):
@@ -104,6 +102,12 @@ class Processes:
                 f"Process {self.rank} of {self.size} stopped because another process died or did not answer "
                 f"in time. Read that process's log, then launch the run again. ({cause})"
             ) from error
+
+
+def _carrier(device: torch.device) -> torch.device:
+    """`device`, or another if the group has no backend for it, as a caller's own may not."""
+    served = [pair.partition(":")[0] for pair in dist.get_backend_config().split(",")]
+    return device if device.type in served else torch.device(served[0])
 
 
 ALONE = Processes()

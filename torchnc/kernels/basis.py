@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchnc.core.columns import DENSE_LEVELS, POSITION, Column
 from torchnc.core.module import DataclassModule
+from torchnc.core.precision import summed_in_runs
 from torchnc.core.transfers import on_device
 from torchnc.kernels.kernel import Columns, Kernel, columns_of, flags_last, pick
 
@@ -58,7 +59,7 @@ def product(features: Tensor, values: Tensor) -> Tensor:
     """
     if features.dtype == values.dtype:
         return (values.T @ features.T).T
-    return product(features, values.to(features.dtype)).to(values.dtype)
+    return summed_in_runs(values.to(features.dtype).T, features.T).T.to(values.dtype)
 
 
 class Ones(Basis):

@@ -23,7 +23,7 @@ _ONE_HOT_LEVELS = 8
 _LOOKUP_LEVELS = 256
 """Beyond this many, the table of levels no longer fits in cache."""
 _BITS = math.log2(math.e)
-"""On a CPU, exp2 is a fifth faster than exp in float64, and two fifths in float32."""
+"""On a CPU, exp2 is a fifth faster than exp in float64, and two fifths in float32. CUDA compiles it at run time."""
 _EXTERNAL = threading.Lock()
 """A GPyTorch kernel changes its own attributes, and global settings, while it is evaluated."""
 
@@ -103,9 +103,10 @@ class Gaussian(Kernel):
 
     def against(self, b: Tensor, dtype: torch.dtype) -> Callable[[tuple[Tensor, Tensor]], Tensor]:
         points, norms = self._points(b)
-        right = (_BITS * torch.cat([points, torch.ones_like(norms), norms], dim=1)).to(dtype).T
+        unit, exponential = (_BITS, Tensor.exp2_) if b.is_cpu else (1.0, Tensor.exp_)
+        right = (unit * torch.cat([points, torch.ones_like(norms), norms], dim=1)).to(dtype).T
         gaps = [
-            _level_gap(column, b, count, dtype, _BITS * self.gaps[place])
+            _level_gap(column, b, count, dtype, unit * self.gaps[place])
             for place, (column, count) in enumerate(zip(self.columns, self.levels, strict=True))
             if count > _ONE_HOT_LEVELS
         ]
@@ -115,7 +116,7 @@ class Gaussian(Kernel):
             exponent = left @ right
             for gap in gaps:
                 exponent.add_(gap(a))
-            return exponent.clamp_min_(_BITS * _LOWEST_EXPONENT[dtype]).exp2_()
+            return exponential(exponent.clamp_min_(unit * _LOWEST_EXPONENT[dtype]))
 
         return block
 

@@ -19,7 +19,7 @@ STRONG_F = 10.0
 """Staiger and Stock's rule of thumb for a first stage."""
 _CLUSTERS_A_FEATURE = 3
 _VARIANCE_FREEDOM = 200
-"""Unequal noise leaves the variances uncertain by about a tenth, which a χ² on many weak directions would take for a tie."""
+"""Unequal noise leaves variances uncertain by about a tenth, which a χ² on many directions would take for a tie."""
 _MOST_CURVED_COLUMNS = 50
 """Each adds two features, and the test's cost grows as the square of their number."""
 

@@ -175,7 +175,9 @@ def _check_fit(keywords: dict[str, Any]) -> None:
     model = model_of(keywords.get("model", "flexible"), keywords.get("centre"))
     settings.penalties_of(keywords.get("penalties"), model)
     settings.lengthscales_of(keywords.get("lengthscales"), [*names, *map(flag_name, names)])
-    Machine.of(**{key: keywords[key] for key in ("device", "memory_budget", "precision") if key in keywords})
+    Machine.check(
+        **{key: keywords[key] for key in ("device", "memory_budget", "precision") if key in keywords}
+    )
 
 
 def _alternative(place: int, given: dict[str, Any], main: dict[str, Any]) -> Alternative:

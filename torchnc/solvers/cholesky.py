@@ -38,11 +38,10 @@ class Cholesky(Solver):
     def resume(
         self, design: Design | None, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int
     ) -> System:
-        rows.machine.require(
-            primal_entries(terms, rows.count, targets, rows.count),
-            f"The cholesky solver on {rows.count:,} rows",
-            "Use solver='cg', which is also exact, or solver='nystrom'.",
-        )
+        plan = f"The cholesky solver on {rows.count:,} rows"
+        remedy = "Use solver='cg', which is also exact, or solver='nystrom'."
+        rows.machine.require_eigenvalues(rows.count, plan, remedy)
+        rows.machine.require(primal_entries(terms, rows.count, targets, rows.count), plan, remedy)
         whole = rows.gathered()
 
         def features(name: str, kernel: Kernel) -> Features:

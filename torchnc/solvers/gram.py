@@ -11,6 +11,7 @@ from torch import Tensor
 from torchnc.core.columns import WEIGHT
 from torchnc.core.compiling import compiled
 from torchnc.core.machine import Machine
+from torchnc.core.precision import summed_in_runs
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.threads import all_threads
 from torchnc.core.transfers import HOST
@@ -117,9 +118,10 @@ def _lower_triangle(values: list[Tensor], edges: list[int]) -> Iterator[tuple[in
     panel = _PANEL[device.type]
     for i, right in enumerate(values):
         for start in range(0, right.shape[1], panel):
-            yield edges[i] + start, edges[i] + start, right[:, start:].T @ right[:, start : start + panel]
+            corner = edges[i] + start
+            yield corner, corner, summed_in_runs(right[:, start:].T, right[:, start : start + panel])
         for j in range(i + 1, len(values)):
-            yield edges[j], edges[i], values[j].T @ right
+            yield edges[j], edges[i], summed_in_runs(values[j].T, right)
 
 
 def _groups(

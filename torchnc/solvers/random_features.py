@@ -36,9 +36,11 @@ class RandomFeatures(PrimalSolver, Checked):
     name = "random_features"
 
     def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> PrimalSystem:
+        plan = f"The random_features solver with {self.rank:,} features"
+        rows.machine.require_eigenvalues(self.rank, plan, "Use fewer.")
         rows.machine.require(
             primal_entries(terms, self.rank, targets, rows.count),
-            f"The random_features solver with {self.rank:,} features",
+            plan,
             "Use fewer, as in solver=torchnc.RandomFeatures(rank=256), or raise memory_budget.",
         )
         sample = rows.sample(4096, seed)

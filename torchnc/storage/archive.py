@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from torchnc.bridges.workspace import Workspace
-from torchnc.core.errors import DataError
+from torchnc.core.errors import DataError, TorchncError
 from torchnc.core.machine import Machine
 from torchnc.core.validation import AtLeast1, checked
 from torchnc.core.version import __version__
@@ -110,6 +110,12 @@ def read(
     except OSError as error:
         raise DataError(f"Cannot read {name}: {error.strerror or error}. Check the path.") from error
     except (*_DAMAGE, *_MISFIT) as error:
+        # cuBLAS and cuSOLVER raise a plain RuntimeError.
+        if isinstance(error, RuntimeError) and str(error).lower().startswith(("cuda", "cusolver")):
+            raise TorchncError(
+                f"{machine.device} failed while {name} was being opened ({error}). Check nvidia-smi, or load it "
+                "with device='cpu'."
+            ) from error
         raise DataError(
             f"{name} is not a whole torchnc study: it is cut short, damaged, edited or another kind of file "
             f"({error}). Copy or save it again."
