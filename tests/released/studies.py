@@ -99,7 +99,7 @@ def answers(name, study):
         "bridge": study.bridge(**batch).tolist(),
         "penalties": study.penalties,
         "lengthscales": study.lengthscales,
-        "solver": repr(study.solver),
+        "solver": repr(study.solver).replace(", invented=False", ""),  # A later setting.
         "doses": study.doses,
         "flow": study.flow.to_dict("list"),
         "findings": findings,

@@ -95,7 +95,7 @@ def answers(name, study):
         "rows": study.n_rows,
         "sums": study.table.values.sum(0).tolist(),
         "flow": study.flow.to_dict("list"),
-        "solver": repr(study.solver),
+        "solver": repr(study.solver).replace(", invented=False", ""),  # A later setting.
         "lengthscales": study.lengthscales,
         "penalties": study.penalties,
     }
