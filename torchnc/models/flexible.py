@@ -37,6 +37,9 @@ _FIRM_PRIORS = {
     "dose_by_proxy": 1 / 300,
 }
 """These do not fall, since what is shrunk from their terms stays as confounding."""
+_DOUBTED = ("proxy_curves", "slope_by_proxy", "dose_by_proxy", "covariates_by_proxy")
+_DOUBT = 2.0
+"""Z may hardly predict these terms, so on slight evidence tuning would give them huge slopes. It needs more."""
 # These terms get that share for each column, up to one column for this many rows. A tight prior on a covariate
 # would make it an instrument for W.
 _BY_COLUMN = ("proxy", "linear")
@@ -155,7 +158,8 @@ class FlexibleModel(Model):
             # A shrunk line in Z would shrink G, and stage 2 would make up for that by too steep a line in W.
             limited = proxy.smooth or not regressors.projected or (name == "proxy" and regressors.exposures)
             limits = _limits(name, parts, pilot) if limited else None
-            terms.append(Term(name, bases, 0.0 if name == "treatment" else None, limits=limits))
+            doubt = _DOUBT if limits and name in _DOUBTED else 0.0
+            terms.append(Term(name, bases, 0.0 if name == "treatment" else None, limits, doubt))
         # A pattern in the modifiers alone is part of a subgroup's effect, where noise in it would not average out.
         modifiers = set(regressors.layout.modifiers)
         own = [pattern for pattern in roles.patterns if set(pattern.columns) <= modifiers]

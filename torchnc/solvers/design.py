@@ -21,6 +21,8 @@ class Term:
     """None is tuned, and 0 is unpenalised."""
     limits: tuple[float, float] | None = None
     """The least and the most that marginal-likelihood tuning may make the penalty, times the total weight."""
+    doubt: float = 0.0
+    """Tuning counts this many more coefficients, of the size that the greatest of those penalties expects."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,6 +75,7 @@ def marginal_likelihood(sums: Sums, columns: int | None, effects: Mapping[str, f
     traces = sums.traces.clamp_min(1e-12 * n)
     inflation = traces.new_tensor([effects[term.name] if effects else 1.0 for term in sums.terms])
     least, most = traces.new_tensor([term.limits or (0.0, math.inf) for term in sums.terms]).T
+    doubts = traces.new_tensor([term.doubt for term in sums.terms])
     start = (_START * traces).clamp(least, most)
     penalties = torch.where(tuned, start, given)
     costly = len(ridge.narrow) > _COSTLY_WIDTH
@@ -93,10 +94,12 @@ def marginal_likelihood(sums: Sums, columns: int | None, effects: Mapping[str, f
             .clamp_min(1e-3)
         )
         noise = inflation * (misfit - penalties @ norms).clamp_min(1e-14 * squares) / spare
-        proposed = (freedom * noise / norms).nan_to_num(math.inf)
+        counted = freedom + doubts
+        sizes = norms + doubts * noise / most
+        proposed = (counted * noise / sizes).nan_to_num(math.inf)
         proposed = torch.where(freedom > 0, proposed, math.inf).clamp(_LOWEST * traces, _HIGHEST * traces)
         proposed = torch.where(tuned, proposed.clamp(least, most), penalties)
-        gain = torch.where(tuned, (freedom - penalties * norms / noise) * (proposed / penalties).log(), 0.0)
+        gain = torch.where(tuned, (counted - penalties * sizes / noise) * (proposed / penalties).log(), 0.0)
         # A term that is nearly off but still growing gains little in one round, and much in many.
         waking = tuned & (proposed < 0.8 * penalties)
         if (done := bool((gain.abs().sum() < 2 * settled) & ~waking.any())) or rounds_left == 0:
