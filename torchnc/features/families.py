@@ -11,6 +11,8 @@ from torchnc.core.machine import Machine
 from torchnc.features.selection import best_places
 from torchnc.kernels.basis import Basis, Linear, Ones, Products, Stack
 
+_FLATTENING = 0.7
+
 
 def some_of(basis: Basis, places: Sequence[int], machine: Machine) -> Basis:
     """The features at `places`. Fused, several such choices share one evaluation of `basis`."""
@@ -56,6 +58,11 @@ class Family:
     @property
     def width(self) -> int:
         return len(self.variances)
+
+    @property
+    def flattened(self) -> "Family":
+        """A Gaussian kernel's variances fall too fast for a bridge with a bend, so interactions take a power."""
+        return replace(self, weights=self.weights**_FLATTENING)
 
     def weighing(self, total: float) -> "Family":
         """With its weights scaled to add up to `total`."""

@@ -18,6 +18,23 @@ from torchnc.kernels.basis import Basis, Expansion, Linear
 from torchnc.kernels.kernel import Dot, Kernel, Product
 from torchnc.kernels.landmarks import principal_features
 
+MANY_PROXIES = 8
+"""A W of more columns is reduced to its strong directions. A narrower one loses only its idle columns."""
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """Where W shows the confounder."""
+
+    loadings: Tensor
+    """W's canonical directions, strongest first, as (W's linear features, k)."""
+    strong: int = 0
+    """How many of those Z predicts strongly."""
+    weak: bool = True
+    """Whether none is strong, or the treatment is tied to one that is not."""
+    idle: tuple[Column, ...] = ()
+    """Columns that show nothing, where the others are strong."""
+
 
 @dataclass(frozen=True)
 class Proxy:
@@ -44,12 +61,7 @@ class Pilot:
     sample: Tensor
     outcome: Basis
     """Stage 2's target."""
-    loadings: Tensor
-    """W's canonical directions, strongest first, as (W's linear features, k)."""
-    strong: int
-    """How many of those Z predicts strongly."""
-    leans_on_weak: bool
-    """Whether the treatment is tied to any of the others."""
+    signal: Signal
     seed: int
     notes: dict[str, str] = field(default_factory=dict)
     """What the user should know about each term. A model adds to them."""

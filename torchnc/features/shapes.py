@@ -11,7 +11,7 @@ from torchnc.core.columns import WEIGHT, Column
 from torchnc.core.transfers import on_host
 from torchnc.features.families import NOTHING, Family
 from torchnc.features.linear import degrees, jumps_at_zero, unexposed
-from torchnc.features.pilot import Pilot
+from torchnc.features.pilot import MANY_PROXIES, Pilot
 from torchnc.kernels.basis import Applied, Basis, Expansion, Linear, Ones, Stack
 from torchnc.kernels.splines import Quantiles
 
@@ -41,6 +41,11 @@ class Shapes:
             self.line.weighing(1 - self.CURVED_SHARE), self.curve.weighing(self.CURVED_SHARE)
         )
 
+    @property
+    def fading(self) -> Family:
+        """A dose as a factor of interactions."""
+        return self.local if self.local.width else self.line
+
     @cached_property
     def whole(self) -> Family:
         return Family.joined(self.single, self.pairs.weighing(self.CURVED_SHARE))
@@ -57,7 +62,6 @@ class Learner:
     PROXY = 2.0, 6, 36
     """A proxy's lengthscale, and the most curved features of one column and of a role. Stage 2 inverts stage 1,
     which amplifies the noise in any finer ones."""
-    MANY_PROXIES = 8
     SCORE = 1.5, 3
     MODIFIER = 1.5, 3
     """A modifier's lengthscale, and its curved features."""
@@ -75,9 +79,6 @@ class Learner:
     # For the features of a kernel that the user gave.
     CUSTOM_RANK = 64
     CUSTOM_TOLERANCE = 1e-4
-
-    FLATTENING = 0.7
-    """A Gaussian kernel's variances fall too fast for a bridge with a bend, so interactions take this power."""
 
     def dose(self) -> Shapes:
         column = self.pilot.regressors.layout.treatment
@@ -130,7 +131,7 @@ class Learner:
         plain = Family.linear(
             [column for column in columns if column not in found], self.pilot.machine.device
         )
-        curve = Family.joined(*(replace(c, weights=c.weights**self.FLATTENING).weighing(1) for c in curves))
+        curve = Family.joined(*(family.flattened.weighing(1) for family in curves))
         shapes = Shapes(Family.joined(*lines, plain), curve)
         return replace(shapes, pairs=shapes.single.times(shapes.single, pairs, self.pilot.machine))
 
@@ -176,25 +177,30 @@ class Learner:
             *(whole.at(part, pilot.machine) for part in np.split(np.arange(whole.width), [len(places)]))
         )
 
-    def directions(self) -> Shapes | None:
-        """Of a W with many columns, most of which add only noise: its strong directions. Otherwise None."""
+    def controls(self, pairs: int) -> Shapes:
+        """Of W, without what would add only noise: its idle columns or, if it has many, its weak directions."""
         pilot = self.pilot
         columns = pilot.regressors.projected
-        count = pilot.strong
-        if degrees(columns) <= max(self.MANY_PROXIES, 2 * count) or not count or pilot.leans_on_weak:
-            return None
-        if any(
-            column.index in kernel.reads for kernel in pilot.kernels.custom.values() for column in columns
-        ):
-            return None
-        lines = Linear.of(columns, pilot.machine.device)
-        return self.scores(Expansion.of((lines, pilot.loadings[:, :count])), [1.0] * count)
+        signal = pilot.signal
+        if signal.weak or any(map(self._customised, columns)):
+            return self.proxy(columns, pairs)
+        if degrees(columns) > max(MANY_PROXIES, 2 * signal.strong):
+            lines = Linear.of(columns, pilot.machine.device)
+            directions = Expansion.of((lines, signal.loadings[:, : signal.strong]))
+            return self.scores(directions, [1.0] * signal.strong)
+        if signal.idle:
+            pilot.notes["proxy"] = (
+                f"The bridge leaves out {', '.join(repr(column.name) for column in signal.idle)}, for want of "
+                "any tie to the treatment or the other negative controls."
+            )
+        return self.proxy([column for column in columns if column not in signal.idle], pairs)
+
+    def _customised(self, column: Column) -> bool:
+        return any(column.index in kernel.reads for kernel in self.pilot.kernels.custom.values())
 
     def _quantiles(self, column: Column) -> Quantiles | None:
         """None for a column that takes no spline: it has levels, under three values, or the user's kernel."""
-        if column.discrete or any(
-            column.index in kernel.reads for kernel in self.pilot.kernels.custom.values()
-        ):
+        if column.discrete or self._customised(column):
             return None
         quantiles = Quantiles.of(self.pilot.host_sample, column.index)
         return quantiles if len(quantiles.knots) > 2 else None

@@ -12,41 +12,17 @@ from torchnc.features.pilot import Pilot, Proxy
 from torchnc.features.shapes import Learner, Projected, Shapes
 from torchnc.kernels.basis import Interaction
 from torchnc.models.base import Model, ProxyFeatures
+from torchnc.models.priors import with_least_prior
 from torchnc.search.findings import Findings, findings
 from torchnc.search.patterns import Pattern, Rule
 from torchnc.search.regression import PENALTY
 from torchnc.search.words import described, described_bend
 from torchnc.solvers.base import Term
 
-# Tuning alone would often switch a weak term off, and the intervals would then claim that it is exactly zero.
-# So in stage 2 each term's prior keeps at least this variance, as a share of the noise's.
-_LEAST_PRIORS = {
-    **dict.fromkeys(("dose", "exposed", "dose_by_modifiers", "dose_by_patterns"), 1 / 30),
-    **dict.fromkeys(("covariate_curves", "covariates_by_proxy"), 1 / 300),
-    "dose_detail": 1 / 500,
-    "dose_by_covariates": 1 / 1000,
-}
-_FEW_ROWS = 4000
-"""More rows than this rule out more by themselves, so those least priors then fall as the root of their number."""
-_FIRM_PRIORS = {
-    "proxy_by_patterns": 1.0,
-    "proxy": 1 / 3,
-    "linear": 1 / 10,
-    "proxy_curves": 1 / 30,
-    "slope_by_proxy": 1 / 100,
-    "dose_by_proxy": 1 / 300,
-}
-"""These do not fall, since what is shrunk from their terms stays as confounding."""
-_DOUBTED = ("proxy_curves", "slope_by_proxy", "dose_by_proxy", "covariates_by_proxy")
-_DOUBT = 2.0
-"""Z may hardly predict these terms, so on slight evidence tuning would give them huge slopes. It needs more."""
-# These terms get that share for each column, up to one column for this many rows. A tight prior on a covariate
-# would make it an instrument for W.
-_BY_COLUMN = ("proxy", "linear")
-_ROWS_A_COLUMN = 50
 # The most products of two roles' curves. Z gets more than W, since stage 1 is not inverted.
 _W_PRODUCTS = 32
 _Z_PRODUCTS = 48
+_SCORE_PRODUCTS = 32
 _FEW_PRODUCTS = 12
 _FEW_LINES = 4
 """Of a role, that are multiplied by a pattern. A proxy adds its first curve, which holds its own units."""
@@ -157,9 +133,8 @@ class FlexibleModel(Model):
             bases = (*(part.basis for part in parts), *many_levels(proxy.columns if name == "proxy" else ()))
             # A shrunk line in Z would shrink G, and stage 2 would make up for that by too steep a line in W.
             limited = proxy.smooth or not regressors.projected or (name == "proxy" and regressors.exposures)
-            limits = _limits(name, parts, pilot) if limited else None
-            doubt = _DOUBT if limits and name in _DOUBTED else 0.0
-            terms.append(Term(name, bases, 0.0 if name == "treatment" else None, limits, doubt))
+            term = Term(name, bases, 0.0 if name == "treatment" else None)
+            terms.append(with_least_prior(term, parts, pilot.samples.second.weight) if limited else term)
         # A pattern in the modifiers alone is part of a subgroup's effect, where noise in it would not average out.
         modifiers = set(regressors.layout.modifiers)
         own = [pattern for pattern in roles.patterns if set(pattern.columns) <= modifiers]
@@ -181,7 +156,7 @@ class FlexibleModel(Model):
             if regressors.projected:
                 shapes = dose
                 if regressors.exposures:
-                    shapes = learner.directions() or learner.proxy(regressors.projected, _FEW_PRODUCTS // 2)
+                    shapes = learner.controls(_FEW_PRODUCTS // 2)
                 projected = Projected.of(shapes, pilot)
             curves = learner.modifier_curves()
             modifiers = Shapes(
@@ -202,18 +177,6 @@ class FlexibleModel(Model):
         return pilot.memo.once(_Roles, learn)
 
 
-def _limits(name: str, parts: Sequence[Family], pilot: Pilot) -> tuple[float, float] | None:
-    """The range of a penalty, on the scale of sums."""
-    variance = sum(float(part.variances.sum()) for part in parts)
-    rows = pilot.samples.second.weight
-    least = _FIRM_PRIORS.get(name) or _LEAST_PRIORS.get(name, 0) * min(1, _FEW_ROWS / rows) ** 0.5
-    if not least or not variance:
-        return None
-    if name in _BY_COLUMN:
-        least *= min(len(set(parts[0].sources)), 1 + rows / _ROWS_A_COLUMN)
-    return 0.0, variance / least
-
-
 def _of_dose_and_proxy(
     pilot: Pilot, dose: Shapes, proxy: Shapes, products: int
 ) -> dict[str, tuple[Family, ...]]:
@@ -224,7 +187,6 @@ def _of_dose_and_proxy(
             f"The term dose_by_proxy has room for {_MOST_LINES} of its {lines:,} products, and keeps those of the "
             "commonest levels. The kernel term still holds the others."
         )
-    fading = dose.local if dose.local.width else dose.line
     return {
         "treatment": (dose.line,),
         "dose": (dose.curve,),
@@ -232,7 +194,7 @@ def _of_dose_and_proxy(
         "exposed": (dose.jump,),
         "proxy": (proxy.line,),
         "proxy_curves": (proxy.curve, proxy.pairs),
-        "dose_by_proxy": (fading.times(proxy.whole, max(products, min(lines, _MOST_LINES)), machine),),
+        "dose_by_proxy": (dose.fading.times(proxy.whole, max(products, min(lines, _MOST_LINES)), machine),),
         "slope_by_proxy": (dose.slope.times(proxy.single, _FEW_PRODUCTS, machine),),
     }
 
@@ -247,12 +209,16 @@ def _of_covariates(roles: _Roles, dose: Shapes, proxy: Shapes) -> dict[str, tupl
     def times(left: Family, right: Family, total: float = 1.0) -> Family:
         return left.times(right, _FEW_PRODUCTS, machine, total)
 
+    def surface(left: Family, right: Family) -> Family:
+        return left.flattened.times(right.flattened, _SCORE_PRODUCTS, machine)
+
     def along(family: Family, patterns: Sequence[Pattern]) -> tuple[Family, ...]:
         return tuple(_every_product(family, roles.patterns[pattern]) for pattern in dict.fromkeys(patterns))
 
     # A subgroup's effect is asked for by name, so each modifier's line is kept however wide that is.
     by_modifiers = _every_product(dose.line, modifiers.line)
     bent = _HIGHER_ORDER * by_modifiers.variances.sum()
+    by_proxy = surface(scores, proxy.single)
     slopes = proxy.single.leading(min(proxy.line.width, _FEW_LINES) + 1, machine)
     with_dose = dose.line.times(slopes, 2, machine, _HIGHER_ORDER / 3)
     return {
@@ -263,15 +229,14 @@ def _of_covariates(roles: _Roles, dose: Shapes, proxy: Shapes) -> dict[str, tupl
             times(dose.curve, modifiers.line, bent),
             times(dose.single, modifiers.curve, bent),
         ),
-        "dose_by_covariates": (
-            dose.line.times(scores, _MOST_LINES, machine),
-            times(dose.curve, scores, _HIGHER_ORDER),
+        "dose_by_covariates": (dose.line.times(scores, _MOST_LINES, machine), surface(dose.local, scores)),
+        "covariates_by_proxy": (
+            by_proxy,
+            times(proxy.single, modifiers.single),
+            times(dose.line, times(proxy.line, modifiers.single), _HIGHER_ORDER),
         ),
-        "covariates_by_proxy": tuple(
-            part
-            for own in (scores, modifiers.single)
-            for part in (times(proxy.single, own), times(dose.line, times(proxy.line, own), _HIGHER_ORDER))
-        ),
+        # A risk levels off at 0 and 1, which ties all three together even if their log odds only add.
+        "three_way": (dose.fading.flattened.times(by_proxy, _SCORE_PRODUCTS, machine),),
         # Where W is on another scale, its offset times the dose changes too.
         "dose_by_patterns": along(dose.line.leading(_FEW_LINES, machine), found.by_dose + found.by_proxy),
         "proxy_by_patterns": along(Family.joined(slopes, with_dose), found.by_proxy),

@@ -39,7 +39,7 @@ class LinearModel(Model):
 
     def proxy_features(self, pilot: Pilot) -> ProxyFeatures:
         regressors = pilot.regressors
-        directions = pilot.loadings.shape[1]
+        directions = pilot.signal.loadings.shape[1]
         numbers = Linear.of(regressors.projected, pilot.machine.device)
         if directions >= degrees(regressors.projected):
             product = self._instrumented_product(pilot)
@@ -53,12 +53,12 @@ class LinearModel(Model):
                 "unique solution. Add columns that can, or remove the covariates that copy them."
             )
         # A direction that Z hardly predicts corrects nothing, and gives the estimate heavy tails.
-        kept = max(1, pilot.strong)
+        kept = max(1, pilot.signal.strong)
         note = (
             f"W has more columns than Z can predict, so the linear model keeps {kept} of W's leading "
             "canonical directions: the strong ones, or else the first."
         )
-        return ProxyFeatures(numbers=(Expansion.of((numbers, pilot.loadings[:, :kept])),), notes=(note,))
+        return ProxyFeatures(numbers=(Expansion.of((numbers, pilot.signal.loadings[:, :kept])),), notes=(note,))
 
     def _instrumented_product(self, pilot: Pilot) -> Basis | None:
         """An instrumented treatment times each modifier. Stage 1 must predict the product itself."""

@@ -29,11 +29,9 @@ def plan_of(model: Model, spec: Specification, samples: Samples) -> Plan:
     rows = samples.first
     sample = rows.sample(PILOT_ROWS, spec.seed)
     kernels = _role_kernels(model, spec, sample)
-    strength, loadings = proxy_strength(spec, rows, model.parametric)
+    strength, signal = proxy_strength(spec, rows, model.parametric)
     outcome, origin, spread = outcome_kind(spec.layout, spec.horizon).target(model.centred, rows.machine)
-    strong = strength.strong if strength else 0
-    leans = strength is not None and strength.leans_on_weak
-    pilot = Pilot(spec, kernels, samples, sample, outcome, loadings, strong, leans, spec.seed)
+    pilot = Pilot(spec, kernels, samples, sample, outcome, signal, spec.seed)
     features = model.proxy_features(pilot) if spec.projected else ProxyFeatures()
     stack = Stack([*features.smooth, *features.numbers])
     smooth = sum(basis.width for basis in features.smooth)

@@ -48,6 +48,10 @@ class Canonical:
     statistics: tuple[float, ...]
     """Each direction's part of a χ² for all of the association, on `predictors` times the right side's columns."""
 
+    @property
+    def statistic(self) -> float:
+        return sum(self.statistics)
+
     def leak(self, place: int) -> float:
         """The squared share of a strong direction that lies in each of the others, since they are all estimates.
 

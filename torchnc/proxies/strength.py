@@ -11,7 +11,9 @@ from torchnc.core.columns import Column
 from torchnc.core.errors import DataError, TooFewRowsError
 from torchnc.core.regressors import Regressors
 from torchnc.core.rows import Rows
+from torchnc.core.transfers import HOST
 from torchnc.features.linear import degrees, few_levels, jumps_at_zero, linear, unexposed
+from torchnc.features.pilot import MANY_PROXIES, Signal
 from torchnc.kernels.basis import Basis, Linear, Stack
 from torchnc.proxies.partialling import Canonical, Direction, Partialled
 
@@ -22,6 +24,7 @@ _VARIANCE_FREEDOM = 200
 """Unequal noise leaves variances uncertain by about a tenth, which a χ² on many directions would take for a tie."""
 _MOST_CURVED_COLUMNS = 50
 """Each adds two features, and the test's cost grows as the square of their number."""
+_UNRELATED = 0.05
 
 
 @dataclass(frozen=True)
@@ -76,8 +79,8 @@ class Curved(Basis):
         return torch.cat([squares, squares * values, *pairs], dim=1)
 
 
-def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tuple[Strength | None, Tensor]:
-    """The proxies' strength, and W's canonical directions, strongest first, as (W's linear features, k).
+def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tuple[Strength | None, Signal]:
+    """The proxies' strength, and where in W it lies.
 
     Also refuses a treatment that the covariates determine. `rows` are those of stage 1. A `parametric`
     model cannot use curved features, so they are not tested.
@@ -126,7 +129,7 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
             "hold each of its levels."
         )
     if not two_stages:
-        return None, found.covariance[:0, :0]
+        return None, Signal(found.covariance[:0, :0])
     given = ("d",) if exposures else ()
     plain = found.canonical(at("z"), at("w"), at(*given))
     tied = found.canonical(at(*given), at("w"), at())
@@ -138,11 +141,29 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
     strength = Strength(
         plain.directions,
         bent.directions[0].f_statistic if bent and bent.directions and _trusted(bent) else 0.0,
-        sum(tied.statistics) / max(tied.predictors * tied.loadings.shape[1], 1),
+        tied.statistic / max(tied.predictors * tied.loadings.shape[1], 1),
         tied.directions[0].p_value if tied.directions else 1.0,
         *(_weak_association(found, plain, curved) if exposures else (0.0, 1.0)),
     )
-    return strength, rows.machine.tensor(plain.loadings[found.places["w"], : len(plain.directions)])
+    loadings = rows.machine.tensor(plain.loadings[found.places["w"], : len(plain.directions)])
+    spared = curved and bool(exposures) and not strength.weak and strength.strong < len(w) <= MANY_PROXIES
+    return strength, Signal(loadings, strength.strong, strength.weak, _idle(found, w) if spared else ())
+
+
+def _idle(found: Partialled, columns: Sequence[Column]) -> tuple[Column, ...]:
+    """The columns of W that show no tie to Z, to the treatment or to the rest of W."""
+    features = found.at("w")
+    sources = Linear.of(columns, HOST).columns
+    elsewhere = found.at("z", "bent_z", "d", "bent_d")
+
+    def unrelated(column: Column) -> bool:
+        own = [source == column.index for source in sources]
+        others = torch.hstack([elsewhere, features[:, [not same for same in own]]])
+        ties = found.canonical(others, features[:, own], found.at()).directions
+        return not ties or ties[0].p_value > _UNRELATED
+
+    idle = tuple(filter(unrelated, columns))
+    return idle if len(idle) < len(columns) else ()
 
 
 def _trusted(curved: Canonical) -> bool:
@@ -168,12 +189,10 @@ def _weak_association(found: Partialled, plain: Canonical, curved: bool) -> tupl
         leaks += [bent.leak(place) for place in range(strong(bent))]
     if not weak.shape[1]:
         return 0.0, 1.0
-    ties = [
-        sum(found.canonical(at("d"), one, at()).statistics) for one in firm.split(1, dim=1) if one.shape[1]
-    ]
+    ties = [found.canonical(at("d"), one, at()).statistic for one in firm.split(1, dim=1) if one.shape[1]]
     tied = found.canonical(at("d"), weak, at())
     # The weak directions are estimates, so some of each strong one's tie leaks into them.
-    statistic = sum(tied.statistics) / (1 + sum(tie * leak for tie, leak in zip(ties, leaks, strict=True)))
+    statistic = tied.statistic / (1 + sum(tie * leak for tie, leak in zip(ties, leaks, strict=True)))
     share = statistic / max(statistic + sum(ties), 1e-300)
     freedom = max(tied.predictors * weak.shape[1], 1)
     return share, float(fdtrc(freedom, _VARIANCE_FREEDOM, statistic / freedom))
