@@ -4,6 +4,7 @@ import torch
 from linear_operator.utils import linear_cg
 
 import torchnc
+from torchnc.solvers import iteration
 from torchnc.solvers.iteration import conjugate_gradients
 
 
@@ -47,3 +48,12 @@ def test_an_unfinished_answer_is_an_error(tolerance, most, cause):
     matrix, rhs, weights = system()
     with pytest.raises(torchnc.ConvergenceError, match=f"{cause}.*Raise"):
         conjugate_gradients(matrix.matmul, torch.clone, rhs, weights, tolerance, most)
+
+
+def test_the_progress_bar_learns_how_many_passes_are_needed(monkeypatch):
+    totals = []
+    monkeypatch.setattr(iteration, "expect", lambda _, total: totals.append(total))
+    matrix, rhs, weights = system()
+    found = conjugate_gradients(matrix.matmul, torch.clone, rhs, weights, 1e-9, 500)
+    assert totals[-1] == found.iterations
+    assert found.iterations / 2 < totals[len(totals) // 2] < 2 * found.iterations

@@ -3,6 +3,7 @@ import pytest
 
 import torchnc
 from torchnc import simulate
+from torchnc.bridges import exact, rank
 
 
 def test_the_papers_model_is_solved_exactly_on_small_tables():
@@ -14,11 +15,11 @@ def test_the_papers_model_is_solved_exactly_on_small_tables():
 @pytest.mark.parametrize("design", [simulate.cosine, simulate.binary, simulate.clinic])
 def test_invented_landmarks_are_close_to_exact_on_small_tables(design):
     sample = design(300)
-    curve, exact = (
+    curve, dense = (
         torchnc.fit(sample.data, **sample.roles, solver=solver).dose_response(sample.doses)
         for solver in ("auto", "cholesky")
     )
-    assert (np.abs(curve.estimate - exact.estimate) < 0.1 * exact.std_error).all()
+    assert (np.abs(curve.estimate - dense.estimate) < 0.1 * dense.std_error).all()
 
 
 @pytest.mark.parametrize(
@@ -31,9 +32,9 @@ def test_the_chosen_rank_is_close_to_exact(design, seeds):
     for seed in range(seeds):
         sample = design(1500, seed)
         study = torchnc.fit(sample.data, **sample.roles)
-        exact = torchnc.fit(sample.data, **sample.roles, solver="cholesky")
+        dense = torchnc.fit(sample.data, **sample.roles, solver="cholesky")
         curve = study.dose_response(sample.doses)
-        gap = np.abs(curve.estimate - exact.dose_response(sample.doses, intervals=False).estimate)
+        gap = np.abs(curve.estimate - dense.dose_response(sample.doses, intervals=False).estimate)
         assert (gap < 0.2 * curve.std_error).all()
         gaps.append(gap.max() / sample.data[sample.roles["outcome"]].std())
     assert np.median(gaps) < 0.01
@@ -43,13 +44,57 @@ def test_the_chosen_rank_is_close_to_exact(design, seeds):
 
 @pytest.mark.parametrize(
     ("options", "obstacle"),
-    [({"solver": torchnc.Nystrom(max_rank=300)}, "max_rank"), ({"memory_budget": "40MB"}, "memory budget")],
+    [
+        ({"solver": torchnc.Nystrom(max_rank=300)}, "max_rank"),
+        ({"solver": "nystrom", "memory_budget": "40MB"}, "memory budget"),
+    ],
 )
-def test_stopping_short_warns_and_shows_in_the_summary(options, obstacle):
+def test_nystrom_that_stops_short_warns_and_shows_in_the_summary(options, obstacle):
     sample = simulate.registry(2000)
     with pytest.warns(torchnc.AccuracyWarning, match=f"not settled.*{obstacle}.*solver='cg'"):
         study = torchnc.fit(sample.data, **sample.roles, model="paper", centre=True, **options)
     assert study.summary().startswith("WARNING")
+
+
+@pytest.fixture
+def no_rank_is_enough(monkeypatch):
+    monkeypatch.setattr(rank, "SETTLED_STANDARD_ERRORS", 0.0)
+    monkeypatch.setattr(rank.Nystrom.__init__, "__defaults__", (None, 64, 1e-8, False))
+    return simulate.crossed(500)
+
+
+@pytest.mark.parametrize(("widest", "name"), [(1000, "cholesky"), (0, "cg")])
+def test_auto_goes_on_to_the_exact_answer_and_keeps_its_rows_private(
+    no_rank_is_enough, monkeypatch, widest, name
+):
+    monkeypatch.setattr(exact, "_WIDEST_FACTORISED", widest)
+    sample = no_rank_is_enough
+    study = torchnc.fit(sample.data, **sample.roles)
+    dense = torchnc.fit(sample.data, **sample.roles, solver="cholesky", penalties=study.penalties)
+    assert f"{name}, chosen by auto: exact" in study.summary()
+    np.testing.assert_allclose(study.dose_response().estimate, dense.dose_response().estimate, atol=1e-5)
+    with pytest.raises(torchnc.DataError, match="would hold every person's row"):
+        _ = study.bridge
+
+
+def test_auto_refuses_an_exact_fit_that_would_take_hours(no_rank_is_enough, monkeypatch):
+    monkeypatch.setattr(exact, "_WIDEST_FACTORISED", 0)
+    monkeypatch.setattr(exact, "_MOST_ENTRIES", {"cpu": 1e5, "cuda": 1e5})
+    with pytest.raises(torchnc.ConvergenceError, match=r"No rank up to 64.*solver='cg'.*solver='nystrom'"):
+        torchnc.fit(no_rank_is_enough.data, **no_rank_is_enough.roles)
+
+
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
+def test_auto_does_not_climb_where_no_rank_could_capture_the_kernel(monkeypatch):
+    ranks = []
+    prepare = torchnc.Nystrom.prepare
+    monkeypatch.setattr(
+        torchnc.Nystrom, "prepare", lambda own, *a: ranks.append(own.rank) or prepare(own, *a)
+    )
+    monkeypatch.setattr(exact, "DENSE_ROWS", 1)
+    sample = simulate.registry(6000)
+    study = torchnc.fit(sample.data, **sample.roles, model="paper", centre=True)
+    assert (ranks, study.solver.name) == ([512], "cholesky")
 
 
 def test_a_given_rank_is_not_vouched_for():

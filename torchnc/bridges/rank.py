@@ -1,11 +1,13 @@
 """Choosing a solver, and a rank at which the curve has settled."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchnc.bridges.exact import exact_fit, exact_is_quick
 from torchnc.bridges.fitted import FittedBridge, Stage
 from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import WEIGHT
@@ -19,11 +21,9 @@ from torchnc.estimands.grids import default_grid
 from torchnc.kernels.basis import Expansion
 from torchnc.kernels.fused import fused
 from torchnc.plans.plan import Plan
-from torchnc.solvers import Cholesky, Nystrom, Solver, System
+from torchnc.solvers import Nystrom, Solver, System
 from torchnc.solvers.primal import PrimalSystem
 
-DENSE_ROWS = 1000
-"""Up to here the exact solver is about as fast as a search for the rank."""
 SETTLED_STANDARD_ERRORS = 0.4
 """The curve has settled when doubling the rank moves it by less than this at every dose. What is left to the
 exact curve is typically under half of that move."""
@@ -55,23 +55,38 @@ class Choice:
 
 def solve(plan: Plan, samples: Samples, solver: Solver | None) -> tuple[Workspace, Choice]:
     """Fit with `solver`; None chooses one. Nyström without a rank finds its own."""
-    automatic = solver is None
-    count = max(samples.first.count, samples.second.count)
     if solver is None:
-        dense = count <= DENSE_ROWS and samples.whole.machine.holds(64 * count**2)
-        model = plan.spec.model
-        solver = Nystrom(invented=not (model.published or model.parametric))
-        solver = Cholesky() if dense and model.published else solver
+        workspace, choice = _automatic(plan, samples)
+        return workspace, replace(choice, automatic=True)
     if isinstance(solver, Nystrom) and solver.rank is None:
         workspace, choice = _grow(plan, samples, solver)
         if not choice.settled:
             warn(shortfall(workspace.bridge, choice), AccuracyWarning)
-        return workspace, replace(choice, automatic=automatic)
+        return workspace, choice
     workspace = Workspace.fit(plan, samples, solver)
-    return workspace, Choice(automatic, workspace.bridge.exact or None)
+    return workspace, Choice(False, workspace.bridge.exact or None)
 
 
-def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Workspace, Choice]:
+def _automatic(plan: Plan, samples: Samples) -> tuple[Workspace, Choice]:
+    """At a low rank if the curve settles there, and otherwise exactly."""
+    model = plan.spec.model
+    solver = Nystrom(invented=not (model.published or model.parametric))
+    tried: tuple[int, ...] = ()
+    if not (model.published and exact_is_quick(plan, samples)):
+        with suppress(_OutOfReach):
+            workspace, choice = _grow(plan, samples, solver, give_up=True)
+            if choice.settled:
+                return workspace, choice
+            tried = choice.ranks
+            del workspace
+    return exact_fit(plan, samples, max(tried, default=solver.max_rank)), Choice(True, True, tried)
+
+
+class _OutOfReach(Exception):
+    """Even the highest rank would leave out too much of the kernel."""
+
+
+def _grow(plan: Plan, samples: Samples, solver: Nystrom, give_up: bool = False) -> tuple[Workspace, Choice]:
     """Landmarks are nested, so each fit also tells how far it lies from the fit with half of them."""
     model = plan.spec.model
     scale = plan.scale
@@ -93,12 +108,20 @@ def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Workspace, Cho
         affordable = rank < ceiling and samples.whole.count * rank**2 <= _AFFORDABLE
         return agreed(affordable and freedom > model.most_spent * rank)
 
+    def require_reach(stage: Stage | None) -> None:
+        """Each landmark captures less of the kernel than those before it."""
+        if give_up and stage is not None:
+            captured = (1 - stage.accuracy.leftover) * solver.max_rank / rank
+            if agreed(captured < 1 - model.most_leftover):
+                raise _OutOfReach
+
     tried: list[int] = []
     while (rank := min(rank, ceiling)) > max(tried, default=0):
         current = replace(solver, rank=rank)
         half = max(least, rank // 2)
         try:
             first, system = Workspace.fit_first(plan, samples, current)
+            require_reach(first)
             if spent(first):
                 rank *= 4 if rank == 2 * least else 2
                 continue
@@ -114,6 +137,7 @@ def _grow(plan: Plan, samples: Samples, solver: Nystrom) -> tuple[Workspace, Cho
         tried = sorted({*tried, min(half, rank), rank})
         if agreed(workspace.bridge.exact):
             return workspace, Choice(False, True, tuple(tried))
+        require_reach(workspace.bridge.second)
         change = 0.0
         settled = False
         if half < rank:

@@ -99,20 +99,20 @@ class Machine:
         """How many blocks may be in progress at once, when each one's result has this many entries."""
         return max(1, self.budget // (8 * (_BLOCKS_IN_BUDGET * self.block_entries + _HELD * entries)))
 
-    def require(self, entries: float, plan: str, remedy: str) -> None:
-        """Refuse, before anything is allocated, a plan that holds `entries` float64 numbers."""
+    def require(self, entries: float, plan: str, remedy: str, diagonalised: int = 0) -> None:
+        """Refuse, before anything is allocated, a plan that holds `entries` float64 numbers.
+
+        It may also diagonalise a matrix, whose width is `diagonalised`.
+        """
+        if self.device.type == "cuda" and diagonalised > _WIDEST_CUDA_EIGH:
+            raise MemoryBudgetError(
+                f"{plan} diagonalises a matrix of {diagonalised:,} columns, and CUDA fails from about "
+                f"{_WIDEST_CUDA_EIGH:,}. {remedy}"
+            )
         if not self.holds(entries):
             raise MemoryBudgetError(
                 f"{plan} needs about {_size(8 * entries)}, and the memory budget on {self.device} is "
                 f"{_size(self.budget)}. {remedy}"
-            )
-
-    def require_eigenvalues(self, width: int, plan: str, remedy: str) -> None:
-        """Refuse a plan that diagonalises a wider matrix than the device can."""
-        if self.device.type == "cuda" and width > _WIDEST_CUDA_EIGH:
-            raise MemoryBudgetError(
-                f"{plan} diagonalises a matrix of {width:,} columns, and CUDA fails from about "
-                f"{_WIDEST_CUDA_EIGH:,}. {remedy}"
             )
 
     def holds(self, entries: float) -> bool:

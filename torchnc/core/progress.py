@@ -21,3 +21,9 @@ def progress(items: Iterable[T], label: str, total: int | None = None, unit: str
     if not label or os.environ.get("RANK", "0") != "0":
         return items
     return _Bar(items, desc=label, total=total, unit=unit, leave=False, delay=0.1, disable=None)
+
+
+def expect(bar: Iterable[T], total: int) -> None:
+    """Revise how many items there will be, so that the bar estimates the time that is left."""
+    if isinstance(bar, _Bar):
+        bar.total = total

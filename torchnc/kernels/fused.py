@@ -31,6 +31,7 @@ from torchnc.kernels.basis import (
 )
 from torchnc.kernels.kernel import flags_last
 from torchnc.kernels.splines import Spline, Splines
+from torchnc.kernels.strata import Stratified, indicators
 
 _FUSABLE = (Ones, Linear, Spline, Equals, Masked, Interaction, Products, Predicted, Stack)
 _MOST_PREPARED = 4096
@@ -116,9 +117,15 @@ class Prepared(Sections):
 
 
 def prepared(basis: Basis) -> Basis:
-    if type(basis) is not Sections or basis.width > _MOST_PREPARED:
+    if type(basis) is not Sections:
         return basis
-    return Prepared(basis.kernel, basis.centres, basis.tile, basis.precision)
+    if basis.width <= _MOST_PREPARED:
+        return Prepared(basis.kernel, basis.centres, basis.tile, basis.precision)
+    return (
+        Stratified(basis.kernel, basis.centres, basis.tile, basis.precision)
+        if indicators(basis.kernel)
+        else basis
+    )
 
 
 def fused(basis: Basis, device: torch.device, movable: bool = False) -> Basis:

@@ -11,7 +11,8 @@ from torchnc.core.processes import ALONE, Processes
 from torchnc.core.progress import progress
 from torchnc.core.threads import in_order
 from torchnc.kernels.basis import product
-from torchnc.kernels.kernel import Indicator, Kernel
+from torchnc.kernels.kernel import Kernel
+from torchnc.kernels.strata import strata_of
 
 _RUN = 16
 """Tiles that a thread takes at a time."""
@@ -73,12 +74,7 @@ class KernelOperator(LinearOperator):
         return torch.stack(products).reshape(*batch, *rhs.shape[-2:])
 
     def _multiply(self, rows: Tensor, rhs: Tensor) -> Tensor:
-        group = torch.zeros(len(rows), dtype=torch.long, device=rows.device)
-        for factor in self.kernel.factors:
-            if isinstance(factor, Indicator):
-                key = group * factor.levels + rows[:, factor.column].long()
-                group = torch.unique(key, return_inverse=True)[1]
-        group, order = group.sort(stable=True)
+        group, order = strata_of(self.kernel, rows).sort(stable=True)
         points = rows[order].split(self.tile)
         values = rhs[order].split(self.tile)
         dtype = self.precision or rows.dtype

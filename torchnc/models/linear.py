@@ -58,7 +58,9 @@ class LinearModel(Model):
             f"W has more columns than Z can predict, so the linear model keeps {kept} of W's leading "
             "canonical directions: the strong ones, or else the first."
         )
-        return ProxyFeatures(numbers=(Expansion.of((numbers, pilot.signal.loadings[:, :kept])),), notes=(note,))
+        return ProxyFeatures(
+            numbers=(Expansion.of((numbers, pilot.signal.loadings[:, :kept])),), notes=(note,)
+        )
 
     def _instrumented_product(self, pilot: Pilot) -> Basis | None:
         """An instrumented treatment times each modifier. Stage 1 must predict the product itself."""

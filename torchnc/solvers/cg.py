@@ -1,7 +1,7 @@
 """The matrix-free exact solver."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,13 +13,14 @@ from torchnc.core.rows import Rows
 from torchnc.core.validation import AtLeast1, Checked, Share
 from torchnc.kernels.basis import Basis, Sections
 from torchnc.kernels.kernel import Kernel
-from torchnc.solvers.base import Penalties, Solver, System, Term
+from torchnc.solvers.base import Penalties, Rule, Solver, System, Term, Tuning
 from torchnc.solvers.design import Design
 from torchnc.solvers.dual import DualSystem
 from torchnc.solvers.iteration import Solution, conjugate_gradients
 from torchnc.solvers.nystrom import Nystrom
 from torchnc.solvers.primal import PrimalSystem
 from torchnc.solvers.ridge import Factor
+from torchnc.solvers.stratified import Blocks, StratifiedSystem
 from torchnc.solvers.within import projected
 
 # A solve holds about this many matrices the size of its right-hand side.
@@ -43,7 +44,7 @@ class CG(Solver, Checked):
     Parameters
     ----------
     rank : int
-        Of the Nyström fit that tunes the penalties and preconditions the iteration.
+        Of the Nyström fit that preconditions the iteration. It also tunes the penalties, unless strata can.
     tolerance : float
         The relative residual at which to stop.
     max_iterations : int
@@ -83,6 +84,19 @@ class CG(Solver, Checked):
 @dataclass(frozen=True, eq=False)
 class IterativeSystem(DualSystem):
     solver: CG
+
+    def tune(
+        self, rule: Rule, columns: int | None = None, effects: Mapping[str, float] | None = None
+    ) -> Tuning:
+        """Small strata give the exact fit's own leave-one-out loss, where a low rank would leave most of it out."""
+        primal = self.primal
+        blocks = Blocks.of(primal.sums.terms, primal.rows)
+        if not (blocks.split and blocks.quickly_tuned and self.machine.holds(blocks.tuning_entries)):
+            return primal.tune(rule, columns, effects)
+        strata = StratifiedSystem.of(
+            primal.sums.terms[0], primal.rows, primal.targets, blocks, lambda: primal
+        )
+        return strata.tune(rule, columns, effects)
 
     def iterate(
         self, start: Tensor | None, targets: Tensor, factor: Factor, penalties: Penalties

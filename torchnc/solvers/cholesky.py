@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from torchnc.solvers.design import Design, Features
 from torchnc.solvers.dual import DualSystem
 from torchnc.solvers.primal import PrimalSystem, primal_entries
 from torchnc.solvers.ridge import Factor
+from torchnc.solvers.stratified import Blocks, StratifiedSystem
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,8 @@ class Cholesky(Solver):
     """Solve exactly, with the whole kernel matrix in memory. It is the reference for the other solvers.
 
     Time grows as rows³, and memory as rows². The matrix is diagonalised once, so each penalty tried costs only
-    a Cholesky factorisation of the explicit terms.
+    a Cholesky factorisation of the explicit terms. The paper's model is solved one stratum at a time, so there
+    the rows that count are those which share every level.
 
     Examples
     --------
@@ -38,10 +41,17 @@ class Cholesky(Solver):
     def resume(
         self, design: Design | None, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int
     ) -> System:
-        plan = f"The cholesky solver on {rows.count:,} rows"
-        remedy = "Use solver='cg', which is also exact, or solver='nystrom'."
-        rows.machine.require_eigenvalues(rows.count, plan, remedy)
-        rows.machine.require(primal_entries(terms, rows.count, targets, rows.count), plan, remedy)
+        blocks = Blocks.of(terms, rows)
+        if not blocks.split:
+            return self._whole(design, terms, rows, targets, seed)
+        _require_room(rows, blocks.entries, int(blocks.sizes[blocks.tuned].max()))
+        general = cache(partial(self._whole, None, terms, rows, targets, seed))
+        return StratifiedSystem.of(terms[0], rows.gathered(), targets, blocks, general)
+
+    def _whole(
+        self, design: Design | None, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int
+    ) -> System:
+        _require_room(rows, primal_entries(terms, rows.count, targets, rows.count), rows.count)
         whole = rows.gathered()
 
         def features(name: str, kernel: Kernel) -> Features:
@@ -51,6 +61,13 @@ class Cholesky(Solver):
         design = design or Design.of(terms, features)
         sections = {f.term: f.basis for f in design.features if f.kernel and isinstance(f.basis, Sections)}
         return DenseSystem(PrimalSystem.of(design, terms, whole, targets, seed, True), sections, rows.machine)
+
+
+def _require_room(rows: Rows, entries: float, diagonalised: int) -> None:
+    plan = f"The cholesky solver on {rows.count:,} rows"
+    rows.machine.require(
+        entries, plan, "Use solver='cg', which is also exact, or solver='nystrom'.", diagonalised
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnc.core.errors import ConvergenceError
-from torchnc.core.progress import progress
+from torchnc.core.progress import expect, progress
 
 Map = Callable[[Tensor], Tensor]
 
@@ -62,12 +62,13 @@ def conjugate_gradients(
     image = remainder(values)
     iterations = 0
     previous = math.inf
-    steps = iter(progress(count(1), "Conjugate gradients", unit="pass"))
+    bar = progress(count(1), "Conjugate gradients", unit="pass")
+    steps = iter(bar)
     while True:
         residual = rhs - lifted - image
         direction = preconditioner(residual)
         energy = inner(residual, direction)
-        worst = float((energy / scale).max().clamp_min(0).sqrt())
+        worst = _worst(energy, scale)
         if worst <= tolerance:
             return Solution(values, image, iterations, worst)
         if iterations >= max_iterations or not worst < previous:
@@ -81,6 +82,7 @@ def conjugate_gradients(
         goal = (0.5 * tolerance if rough is None else max(0.5 * tolerance, 1e-5 * worst)) ** 2 * scale
         search = residual.clone()
         active = (energy > goal).nonzero()[:, 0]
+        done = iterations
         while len(active) and iterations < max_iterations:
             iterations = next(steps)
             step = search[:, active] + (rough or remainder)(direction[:, active])
@@ -94,9 +96,21 @@ def conjugate_gradients(
             search[:, active] = residual[:, active] + new_energy / energy[active] * search[:, active]
             energy[active] = new_energy
             active = active[(new_energy > goal[active]) & (curvature > 0)]
+            expect(bar, done + _passes(iterations - done, worst, _worst(energy, scale), tolerance))
         change = origin + preconditioner(lifted) - values
         slight = roughness * float((inner(change, change) / scale).max().sqrt()) <= 0.25 * tolerance
         values = values + change
         image = rhs - lifted - residual if rough and slight else remainder(values)
         previous = worst if rough is None else math.inf
         rough = None
+
+
+def _worst(energy: Tensor, scale: Tensor) -> float:
+    return float((energy / scale).max().clamp_min(0).sqrt())
+
+
+def _passes(taken: int, start: float, now: float, tolerance: float) -> int:
+    """How many it will take in all, if the residual goes on falling at its rate so far. 0 if it has not fallen."""
+    if not now < start:
+        return 0
+    return math.ceil(taken * math.log(start / tolerance) / math.log(start / max(now, tolerance)))

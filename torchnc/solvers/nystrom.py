@@ -70,11 +70,11 @@ class Nystrom(PrimalSolver, Checked):
             rank = min(rank, rows.count)
             size = min(size, rows.count)
         plan = f"The nystrom solver at rank {rank:,}"
-        rows.machine.require_eigenvalues(rank, plan, "Lower the rank.")
         rows.machine.require(
             max(primal_entries(terms, rank, targets, rows.count), (rank + 512) * size + 3 * rank**2),
             plan,
             "Lower the rank, as in solver=torchnc.Nystrom(rank=128), use fewer levels, or raise memory_budget.",
+            diagonalised=rank,
         )
         sample = rows.sample(size, seed)
         for rounds_left in reversed(range(_ROUNDS)):

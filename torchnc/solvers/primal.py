@@ -20,11 +20,16 @@ from torchnc.solvers.design_effects import design_effects
 from torchnc.solvers.functional import Functional
 from torchnc.solvers.gram import gram_matrix
 from torchnc.solvers.ridge import Factor, Ridge, for_solving
-from torchnc.solvers.tuning import Sums, leave_one_out, marginal_likelihood, rough_penalties
+from torchnc.solvers.tuning import (
+    LEFT_OUT_ROWS,
+    Spectrum,
+    Sums,
+    leave_one_out,
+    marginal_likelihood,
+    rough_penalties,
+)
 from torchnc.solvers.within import within_groups
 
-# The leave-one-out loss of the whole fit is averaged over at most this many of its rows.
-_LEFT_OUT_ROWS = 8192
 _NEGLIGIBLE_FREEDOM = 0.05
 """A rank is enough when the degrees of freedom that it can miss are fewer than this."""
 
@@ -108,11 +113,18 @@ class PrimalSystem(System):
             return replace(tuning, unsettled=tuned.unsettled)
         if rule == "marginal_likelihood":
             return marginal_likelihood(self.sums, columns, effects)
-        sample = self.rows.sample(_LEFT_OUT_ROWS, self.seed)
+        sample = self.rows.sample(LEFT_OUT_ROWS, self.seed)
         features = self.design.whiten(torch.cat([f.basis(sample).T.double() for f in self.design.features])).T
         targets = self.targets(sample)[:, :columns]
+        sums = self.sums
+        (term,) = sums.terms
         with all_threads(features.numel() * targets.shape[1]):
-            return leave_one_out(self.sums, features, targets, sample[:, WEIGHT], sample[:, COPIES])
+            rotated = sums.ridge.rotate(features.T)[0].T
+            moments = sums.ridge.rotate(sums.moments[:, :columns])[0]
+            spectrum = Spectrum(
+                rotated, sums.ridge.values, moments, targets, sample[:, WEIGHT], sample[:, COPIES]
+            )
+            return leave_one_out(term, [spectrum], sums.weight, float(sums.traces[0]))
 
     def _capped(self) -> Sums | None:
         """The sums with a single target's most extreme values capped, or None if it has none.
@@ -218,5 +230,5 @@ class PrimalSolver(Solver):
 def primal_entries(terms: Sequence[Term], rank: int, targets: Basis, rows: int) -> int:
     """About how many numbers a `PrimalSystem` holds at its peak, with `rank` features for each kernel."""
     width = sum(rank if isinstance(t.parts, Kernel) else sum(b.width for b in t.parts) for t in terms)
-    left_out = 3 * min(rows, _LEFT_OUT_ROWS) * (width + targets.width) if len(terms) == 1 else 0
+    left_out = 3 * min(rows, LEFT_OUT_ROWS) * (width + targets.width) if len(terms) == 1 else 0
     return 6 * (width + targets.width) ** 2 + left_out

@@ -37,11 +37,11 @@ class RandomFeatures(PrimalSolver, Checked):
 
     def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> PrimalSystem:
         plan = f"The random_features solver with {self.rank:,} features"
-        rows.machine.require_eigenvalues(self.rank, plan, "Use fewer.")
         rows.machine.require(
             primal_entries(terms, self.rank, targets, rows.count),
             plan,
             "Use fewer, as in solver=torchnc.RandomFeatures(rank=256), or raise memory_budget.",
+            diagonalised=self.rank,
         )
         sample = rows.sample(4096, seed)
         precision = rows.machine.precision

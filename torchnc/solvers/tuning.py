@@ -1,8 +1,9 @@
 """Choosing penalties: by marginal likelihood, or by leave-one-out loss."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from scipy.optimize import minimize_scalar
@@ -12,6 +13,8 @@ from torchnc.kernels.kernel import Kernel
 from torchnc.solvers.base import Term, Tuning
 from torchnc.solvers.ridge import Factor, Ridge
 
+LEFT_OUT_ROWS = 8192
+"""The leave-one-out loss of the whole fit is averaged over about this many of its rows."""
 # Penalties as shares of their term's trace. A much smaller start interpolates small samples.
 _START = 1e-3
 _LOWEST = 1e-9
@@ -138,30 +141,47 @@ def _wide_penalty(factor: Factor, coefficients: Tensor, freedom: Tensor, noise: 
     return penalty.nan_to_num(math.inf)
 
 
-def leave_one_out(sums: Sums, features: Tensor, targets: Tensor, weights: Tensor, copies: Tensor) -> Tuning:
-    """Minimise the closed-form leave-one-out loss of a single term, averaged over some of the fitted rows.
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """A regression on features that are orthogonal over its rows, and some of those rows."""
 
-    Those rows have `features` (s, features) and `targets` (s, k). Leaving out a row with a frequency
-    weight leaves out one of its copies.
-    """
-    ((name, fixed),) = ((term.name, term.penalty) for term in sums.terms)
-    ridge = sums.ridge
-    n = sums.weight
-    rotated = ridge.rotate(features.T)[0].T
-    moments = ridge.rotate(sums.moments[:, : targets.shape[1]])[0]
-    squared = rotated.square() * (weights / copies)[:, None]
+    features: Tensor
+    """(s, features)."""
+    values: Tensor
+    """Their sums of squares."""
+    moments: Tensor
+    targets: Tensor
+    """(s, k)."""
+    weights: Tensor
+    copies: Tensor
+
+    @cached_property
+    def _squares(self) -> Tensor:
+        """Leaving out a row with a frequency weight leaves out one of its copies."""
+        return self.features.square() * (self.weights / self.copies)[:, None]
+
+    def loss(self, penalty: float) -> Tensor:
+        """The rows' weighted sum of squared leave-one-out residuals, for a penalty on the scale of sums."""
+        inverse = 1 / (self.values + penalty)
+        residuals = (self.targets - self.features @ (inverse[:, None] * self.moments)).square().sum(1)
+        return self.weights @ (residuals / (1 - self._squares @ inverse).square())
+
+
+def leave_one_out(term: Term, spectra: Sequence[Spectrum], n: float, trace: float) -> Tuning:
+    """Minimise the closed-form leave-one-out loss of a single term, over regressions that share its penalty."""
+    name = term.name
+    fixed = term.penalty
+    weight = sum(spectrum.weights.sum() for spectrum in spectra)
 
     def loss(log_penalty: float) -> float:
-        inverse = 1 / (ridge.values + n * math.exp(log_penalty))
-        residuals = (targets - rotated @ (inverse[:, None] * moments)).square().sum(1)
-        return float(weights @ (residuals / (1 - squared @ inverse).square()) / weights.sum())
+        return float(sum(spectrum.loss(n * math.exp(log_penalty)) for spectrum in spectra) / weight)
 
     if fixed is None:
-        scale = math.log(float(sums.traces[0]) / n)
+        scale = math.log(trace / n)
         grid = [scale + math.log(10) * step / 2 for step in range(round(2 * math.log10(_LOWEST)), 3)]
         best = min(range(len(grid)), key=lambda i: loss(grid[i]))
         bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
         # Rounding the result keeps the last bits of the sums from moving the penalty.
         fixed = math.exp(round(minimize_scalar(loss, bounds=bounds, options={"xatol": 0.01}).x, 2))
-    freedom = float((ridge.values / (ridge.values + n * fixed)).sum())
+    freedom = float(sum((own.values / (own.values + n * fixed)).sum() for own in spectra))
     return Tuning({name: fixed}, {name: freedom}, loss(math.log(fixed)))

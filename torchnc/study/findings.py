@@ -323,7 +323,7 @@ def solver_findings(workspace: Workspace, choice: Choice) -> list[Finding]:
         steps = " and ".join(str(a.iterations) for a in used)
         sentence = (
             f"{name}: exact, to a relative residual of {max(a.residual for a in used):.1e} after {steps} "
-            f"iterations. Open penalties were tuned at rank {rank:,}."
+            f"iterations, from a fit of rank {rank:,}."
         )
     elif bridge.solver.name == "cholesky":
         sentence = f"{name}: exact."

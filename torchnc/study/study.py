@@ -640,6 +640,13 @@ class Study(Fitted):
     def bridge(self) -> Bridge:
         """The fitted h(d, x, w), as a module of its own. With the default model and solver it holds no row."""
         follow_up.require_time(self.workspace)
+        went_on = self.choice.ranks and self.solver.name != "nystrom"
+        if went_on and not self.workspace.plan.spec.model.published:
+            raise DataError(
+                f"No low rank was enough, so auto went on with {self.solver.name}, whose bridge would hold every "
+                f"person's row. To accept that, fit with solver={self.solver.name!r}. For an approximate bridge "
+                "that holds none, fit with solver=torchnc.Nystrom(invented=True)."
+            )
         with self.machine.running():
             return Bridge.of(self.workspace.bridge, self.machine, self.table)
 
