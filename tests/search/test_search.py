@@ -238,3 +238,17 @@ def test_the_copies_in_a_bootstrap_sample_are_not_taken_for_patterns():
         np.abs(copied.dose_response(sample.doses).estimate - curve.estimate) < 1.5 * curve.std_error
     ).all()
     assert copied.workspace.bridge.second.tuning.freedom["kernel"] < 30
+
+
+def test_curves_in_several_columns_are_no_finer_than_they_need_be():
+    """A box round the middle of all four columns comes first, and the curves then have to undo its steps."""
+    random = np.random.default_rng(0)
+    x = pd.DataFrame(random.standard_normal((12_000, 4)), columns=list("abce"))
+    u = random.standard_normal(len(x))
+    d = random.normal(u)
+    y = random.normal(d + u + 3 * np.cos(x).sum(axis=1))
+    data = x.assign(y=y, d=d, z=random.normal(u), w=random.normal(u))
+    study = fit(data, covariates=list(x))
+    (patterns,) = (term.parts for term in study.workspace.plan.stage2 if term.name == "patterns")
+    assert len(patterns) == 4
+    assert max(basis.width for basis in patterns) <= 32

@@ -34,7 +34,7 @@ class Bumps(Local):
         values = rows[:, self.column].clamp(knots[0], knots[-1])
         steps = torch.arange(4, device=rows.device)[:, None]
         places = torch.bucketize(values, knots[2:-2], right=True) + steps
-        before, start, end, after = knots[places].unbind()
+        before, start, end, after = knots.index_select(0, places.flatten()).view(4, -1).unbind()
         length = end - start
         falling = (end - values).square() / ((end - before) * length)
         rising = (values - start).square() / ((after - start) * length)

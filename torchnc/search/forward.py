@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from math import comb, log
 from typing import Self
 
@@ -174,10 +174,28 @@ class Search:
         search = self
         for pattern in sorted(self.found, key=lambda pattern: -pattern.width) if len(self.found) > 1 else ():
             whole = search.regression
-            rest = whole.without(self.found[pattern])
+            rest = search._without(pattern)
             whitening = whole.whitening[:, self.scope.targets.scored]
-            (statistics,) = on_host(((rest.squares - whole.squares) @ whitening * whitening).sum(0))
-            if evidence(statistics.numpy(), rest.spare - whole.spare) < self.scope.margin:
-                kept = {other: basis for other, basis in search.found.items() if other != pattern}
-                search = replace(search, found=kept, regression=rest)
-        return search
+            gained = rest.regression.squares - whole.squares
+            (statistics,) = on_host((gained @ whitening * whitening).sum(0))
+            if evidence(statistics.numpy(), rest.regression.spare - whole.spare) < self.scope.margin:
+                search = rest
+        freed = {
+            (column,) for pattern in self.found if pattern not in search.found for column in pattern.columns
+        }
+        curves = [
+            pattern for pattern in search.found if isinstance(pattern, Smooth) and pattern.columns in freed
+        ]
+        return reduce(Search._coarsened, curves, search)
+
+    def _coarsened(self, curve: Smooth) -> "Search":
+        """A curve may have been made fine only to undo the steps of a rule that is now gone."""
+        rest = self._without(curve)
+        again = rest._smooth(self.scope.axes_of(curve), curve.width)
+        if again is None or again.gain <= self.scope.margin or again.pattern.width >= curve.width:
+            return self
+        return Search.of(self.scope, [*rest.found, again.pattern])
+
+    def _without(self, pattern: Pattern) -> "Search":
+        kept = {other: basis for other, basis in self.found.items() if other != pattern}
+        return replace(self, found=kept, regression=self.regression.without(self.found[pattern]))

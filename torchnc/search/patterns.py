@@ -68,7 +68,7 @@ class Condition:
     within: bool = True
 
     def met(self, rows: Tensor) -> Tensor:
-        values = rows[:, self.column.index]
+        values = rows[:, self.column.index].contiguous()
         return ((values > self.low) & (values <= self.high)) == self.within
 
 

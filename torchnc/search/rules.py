@@ -1,8 +1,9 @@
 """Rules: flags for the rows that meet some conditions, grown one condition at a time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from math import inf, log
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from math import inf, log, prod
 from typing import Self
 
 import numpy as np
@@ -10,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT
-from torchnc.core.transfers import on_host
-from torchnc.search.axes import BINS, Axis
+from torchnc.core.memo import Memo
+from torchnc.core.transfers import on_device, on_host
+from torchnc.search.axes import BINS, Axis, binned
 from torchnc.search.evidence import Residuals, evidence
 from torchnc.search.patterns import Candidate, Condition, Rule
 from torchnc.search.regression import Regression
@@ -26,6 +28,7 @@ _TRIED_FOR_NOTHING = 3
 _COARSE = 32
 """The bins on which a rule is grown. Its thresholds are then moved to the best of all."""
 _ROUNDS = 5
+_MOST_CELLS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +38,30 @@ class Cuts:
     axes: Sequence[Axis]
     bins: int
     codes: Tensor
-    """(axes, rows)."""
+    """Each row's cell in a few tables, (tables, rows). Columns share a table, so that a sum serves them all."""
+    cells: int
+    margins: Tensor
+    """Each column's bins, once for each cell of its table: places among all the cells, and among all the bins."""
 
     @classmethod
     def of(cls, axes: Sequence[Axis], bins: int = _COARSE) -> Self | None:
         """Columns with more levels than `bins` are left out, and there may be none left."""
         kept = [axis for axis in axes if axis.size(bins) <= bins]
-        return cls(kept, bins, torch.stack([axis.merged(bins) for axis in kept])) if kept else None
+        if not kept:
+            return None
+        device = kept[0].codes.device
+        held = [np.flatnonzero(axis.masses.reshape(axis.size(bins), -1).sum(1)) for axis in kept]
+        tables = _shared([len(own) for own in held])
+        shapes = [[len(held[place]) for place in table] for table in tables]
+        cells = max(map(prod, shapes))
+        codes = kept[0].codes.new_zeros(len(tables), len(kept[0].codes))
+        margins = []
+        for row, (table, shape) in enumerate(zip(tables, shapes, strict=True)):
+            for place, digits in zip(table, np.indices(shape).reshape(len(shape), -1), strict=True):
+                ranks = on_device(np.searchsorted(held[place], np.arange(bins)), device, torch.long)
+                codes[row].mul_(len(held[place])).add_(ranks.index_select(0, kept[place].merged(bins)))
+                margins.append([row * cells + np.arange(len(digits)), place * bins + held[place][digits]])
+        return cls(kept, bins, codes, cells, on_device(np.hstack(margins), device, torch.long))
 
     def best(self, values: Tensor, weights: Tensor, inside: Tensor | None) -> tuple[Condition, float] | None:
         """The condition that best divides `values` once it is added to `inside`, and the χ² of that rule."""
@@ -53,9 +73,11 @@ class Cuts:
             both = both.index_select(1, places)
             codes = codes.gather(1, places.expand(len(codes), -1))
         shape = (len(both), *codes.shape)
-        sums = both.new_zeros(*shape[:2], self.bins)
-        sums.scatter_add_(2, codes.expand(shape), both[:, None].expand(shape))
-        own, weight = (part.numpy() for part in on_host(sums, total))
+        tables = both.new_zeros(*shape[:2], self.cells)
+        tables.scatter_add_(2, codes.expand(shape), both[:, None].expand(shape))
+        cells, bins = self.margins
+        sums = binned(tables.flatten(1).index_select(1, cells), bins, len(self.axes) * self.bins)
+        own, weight = (part.numpy() for part in on_host(sums.view(len(both), -1, self.bins), total))
         met = np.where(np.array([axis.ordered for axis in self.axes])[:, None], own.cumsum(2), own)
         sides = np.stack([met, own.sum(2, keepdims=True) - met], axis=1)
         sizes = sides[0]
@@ -69,11 +91,25 @@ class Cuts:
         return Condition(axis.column, float(low), float(high), not side), float(statistics[side, place, code])
 
 
+def _shared(sizes: Sequence[int]) -> list[list[int]]:
+    """The places of the columns in each table, given how many bins each fills."""
+    tables: list[list[int]] = []
+    cells = inf
+    for place in np.argsort(sizes, kind="stable").tolist():
+        if cells * sizes[place] > _MOST_CELLS:
+            tables.append([])
+            cells = 1
+        tables[-1].append(place)
+        cells *= sizes[place]
+    return tables
+
+
 @dataclass(frozen=True, eq=False)
 class Grower:
     cuts: Cuts
     regression: Regression
     residuals: Residuals
+    _met: Memo = field(default_factory=Memo, init=False, repr=False)
 
     def grown(self, values: Tensor) -> Candidate | None:
         """The best of the rules that are met on the way, when each condition is chosen to divide `values`."""
@@ -139,8 +175,8 @@ class Grower:
 
     def _flags(self, conditions: Conditions) -> Tensor:
         sample = self.residuals.sample
-        met = torch.stack([condition.met(sample) for condition in conditions])
-        return met.all(0).to(sample.dtype)
+        met = (self._met.once(condition, partial(condition.met, sample)) for condition in conditions)
+        return reduce(torch.logical_and, met).to(sample.dtype)
 
     def _partial(self, conditions: Conditions, slopes: np.ndarray) -> Tensor:
         """The combination of the targets that the rule moves, less all that would be fitted beside the rule."""
