@@ -15,3 +15,8 @@ def device(request):
     """Each device that exists. A tensor made without naming its device fails the test."""
     with device_guard():
         yield request.param
+
+
+def pytest_collection_modifyitems(items):
+    """The longest test goes first, so that no worker is left with it alone at the end."""
+    items.sort(key=lambda item: item.path.name != "test_distributed.py")

@@ -226,7 +226,6 @@ def test_a_report_lists_and_draws_them_in_the_users_words(tmp_path):
     assert tuple(analysis["patterns"]) == study.patterns
 
 
-@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")  # Its χ² counts each copy as a person.
 def test_the_copies_in_a_bootstrap_sample_are_not_taken_for_patterns():
     sample = simulate.seasons(600, 3)
     counts = np.random.default_rng(0).integers(1, 6, 600)

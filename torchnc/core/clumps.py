@@ -1,8 +1,10 @@
 """Whether rows come in clumps, which the search and tuning must not take for separate evidence."""
 
 from dataclasses import replace
+from functools import partial
 
 from torchnc.core.columns import Layout
+from torchnc.core.memo import remembered
 from torchnc.core.rows import PILOT_ROWS, Rows
 from torchnc.core.transfers import on_host
 
@@ -14,8 +16,10 @@ def clumped(rows: Rows, layout: Layout) -> bool:
 
     People cannot match by chance if a column has another value in nearly every distinct row.
     """
-    if layout.clusters:
-        return True
+    return bool(layout.clusters) or remembered((clumped, rows), partial(_copied, rows, layout))
+
+
+def _copied(rows: Rows, layout: Layout) -> bool:
     if not rows.weighted or rows.copies() == rows.count or (layout.rates and layout.rates.piece):
         return False
     (sample,) = on_host(replace(rows, derived=()).sample(PILOT_ROWS, 0))

@@ -14,6 +14,7 @@ from scipy.special import chdtrc, chdtri
 from torch import Tensor
 
 from torchnc.bridges.workspace import Workspace
+from torchnc.core.clumps import clumped
 from torchnc.core.columns import WEIGHT
 from torchnc.core.rows import PILOT_ROWS
 from torchnc.core.sandwich import sandwich_covariance
@@ -109,8 +110,11 @@ class Misfit:
             return torch.hstack([found.residuals(block), residuals]) * residuals
 
         width = max(found.footprint, workspace.footprint)
+        clusters = plan.layout.clusters
+        if not clusters and plan.spec.model.design_effects and clumped(samples.whole, plan.layout):
+            clusters = samples.whole.count  # Each row is a cluster of its copies.
         totals, covariance = on_host(
-            *sandwich_covariance(samples.whole, products, plan.layout.clusters, found.values.width + 1, width)
+            *sandwich_covariance(samples.whole, products, clusters, found.values.width + 1, width)
         )
         return cls(
             workspace,

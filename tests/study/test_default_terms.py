@@ -1,0 +1,41 @@
+"""What the default model adds for a risk, and what it leaves out of W."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchnc
+
+ROLES = {"outcome": "y", "treatment": "d", "nc_treatment": "z"}
+
+
+def test_a_risk_that_levels_off_is_covered():
+    """Without products of the dose, the covariates and W, this misses by 2.3 standard errors."""
+    sample = torchnc.simulate.register_design(64_000, 501, design=105)
+    curve = torchnc.fit(sample.data, **sample.roles).dose_response(sample.doses)
+    assert (np.abs(curve.estimate - sample.truth()) < 1.96 * curve.std_error).all()
+
+
+@pytest.fixture
+def table():
+    """`shared` is noise that `w` has too, so it helps although it shows nothing of the confounder."""
+    random = np.random.default_rng(0)
+    u, shared, coin = random.standard_normal((3, 1000))
+    d = random.normal(u)
+    columns = {"y": random.normal(d + u + (coin > 0)), "d": d, "z": random.normal(u, 0.5)}
+    return pd.DataFrame(columns | {"w": random.normal(u + shared, 0.5), "shared": shared, "coin": coin > 0})
+
+
+def test_a_control_that_is_tied_to_nothing_is_left_out_and_named(table):
+    study = torchnc.fit(table, **ROLES, nc_outcome=["w", "shared", "coin"])
+    assert "leaves out 'coin', for want" in " ".join(study.summary().split())
+    curve = study.dose_response([0, 1]).versus(0)
+    without = torchnc.fit(table, **ROLES, nc_outcome=["w", "shared"]).dose_response([0, 1]).versus(0)
+    assert curve.std_error[1] == pytest.approx(without.std_error[1], rel=0.1)
+    assert abs(curve.estimate[1] - 1) < 2 * curve.std_error[1]
+
+
+def test_no_control_is_left_out_where_none_is_strong(table):
+    with pytest.warns(torchnc.WeakProxyWarning):
+        study = torchnc.fit(table, **ROLES, nc_outcome=["shared", "coin"])
+    assert not study.workspace.plan.notes
