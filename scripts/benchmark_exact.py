@@ -1,13 +1,12 @@
 """The fast solver against the exact ones.
 
 python scripts/benchmark_exact.py dense    Nyström's default rank against cholesky, on 4,000 rows
-python scripts/benchmark_exact.py paper    the paper's model on 73,834 rows: cg, each rank, and split by year
+python scripts/benchmark_exact.py paper    the paper's model on 73,834 rows: exactly, at a low rank, and by year
 python scripts/benchmark_exact.py paper --centre    the same fits about the outcome's mean
 """
 
 import argparse
 import time
-import warnings
 from typing import Any
 
 import numpy as np
@@ -41,44 +40,24 @@ def dense() -> None:
 
 def paper(centre: bool) -> None:
     sample = simulate.registry()
-    curves = {}
-    rows = []
+    doses = np.r_[sample.doses, np.linspace(1.1, 39.9, 50 - len(sample.doses))]
 
-    def timed(name: str, tables: list[pd.DataFrame], **options: Any) -> torchnc.Study:
-        start = time.perf_counter()
-        studies = [
-            torchnc.fit(data, **sample.roles, model="paper", centre=centre, **options) for data in tables
-        ]
-        curves[name] = np.mean(
-            [s.dose_response(sample.doses, intervals=False).estimate for s in studies], axis=0
-        )
-        bridge = studies[0].workspace.bridge
-        seconds = time.perf_counter() - start
-        steps = f"{bridge.first.accuracy.iterations} and {bridge.second.accuracy.iterations}"
-        gap = np.abs(curves[name] - curves["cg"]).max()
-        rows.append(
-            {
-                "fit": name,
-                "seconds": seconds,
-                "iterations": steps,
-                "peak GB so far": peak_memory(),
-                "gap to cg": gap,
-            }
-        )
-        return studies[0]
+    def fit(data: pd.DataFrame, **options: Any) -> torchnc.Study:
+        return torchnc.fit(data, **sample.roles, model="paper", centre=centre, **options)
 
-    exact = timed("cg", [sample.data], solver="cg")
-    for rank in (256, 512, 1024, 2048):
-        timed(f"rank {rank}", [sample.data], solver=torchnc.Nystrom(rank), penalties=exact.penalties)
-    timed("cg by year", [part for _, part in sample.data.groupby("year")], solver="cg")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        timed("auto", [sample.data])
-    table = pd.DataFrame({"dose": sample.doses, "truth": sample.truth(), **curves})
-    print(
-        f"T0 = {yardstick():.2f} s; {exact.penalties}\n\n{markdown(pd.DataFrame(rows))}\n\n{markdown(table)}\n"
-    )
-    print(*(f"auto warned: {item.message}" for item in caught), sep="\n")
+    def estimates(study: torchnc.Study) -> np.ndarray:
+        return study.dose_response(sample.doses, intervals=False).estimate
+
+    start = time.perf_counter()
+    exact = fit(sample.data)
+    fitted = time.perf_counter()
+    curve = exact.dose_response(doses).to_frame()[: len(sample.doses)]
+    print(f"{exact.solver.name}: fit {fitted - start:.1f} s, curve {time.perf_counter() - fitted:.1f} s")
+    print(f"peak {peak_memory():.2f} GB; T0 = {yardstick():.2f} s; {exact.penalties}", end="\n\n")
+    table = curve[["dose", "estimate", "std_error"]].assign(truth=sample.truth())
+    table["by year"] = np.mean([estimates(fit(part)) for _, part in sample.data.groupby("year")], axis=0)
+    table["rank 512"] = estimates(fit(sample.data, solver=torchnc.Nystrom(512)))
+    print(markdown(table))
 
 
 if __name__ == "__main__":

@@ -22,9 +22,15 @@ from common import REGISTRY_ROWS, hardware, in_fresh_process, markdown, peak_mem
 import torchnc
 
 Cell = dict[str, Any]
-_NAMED = ("bowl", "skewed", "costs", "threshold", "demand", "cosine", "high_dimensional")
+_NAMED = ("bowl", "skewed", "costs", "threshold", "demand", "cosine")
 _DESIGNS = {name: {"design": name} for name in _NAMED}
-_DESIGNS |= {f"random {seed}": {"design": "random_design", "seed": seed} for seed in range(200, 206)}
+_DESIGNS |= {
+    f"random {design}": {"design": "random_design", "args": {"design": design}} for design in range(200, 206)
+}
+_DESIGNS |= {
+    f"register {design}": {"design": "register_design", "args": {"design": design}}
+    for design in range(200, 208)
+}
 _EXACT = {"fit": {"solver": "cg"}, "doses": 7, "compared": True}
 SUITES: dict[str, dict[str, Cell]] = {
     "registry": {
@@ -35,6 +41,7 @@ SUITES: dict[str, dict[str, Cell]] = {
     "designs": _DESIGNS,
     "small": {f"{name}, 4,000 rows": cell | {"n": 4000, "warm": True} for name, cell in _DESIGNS.items()},
     "wide": {"3,100 counties and 500 covariates": {"wide": True}},
+    "high_dimensional": {"high_dimensional": {"design": "high_dimensional"}},
     "busy": {"registry, beside busy processes": {"busy": True}},
     "device": {"registry, on a pretend GPU": {"pretend": True}},
     "cg": {"registry, cg": _EXACT | {"intervals": False}, "bowl, cg": _EXACT | {"design": "bowl"}},
@@ -49,7 +56,7 @@ SUITES: dict[str, dict[str, Cell]] = {
 
 def measure(cell: Cell) -> dict[str, Any]:
     design = getattr(torchnc.simulate, cell.get("design", "registry"))
-    sample = design(cell.get("n", REGISTRY_ROWS), seed=cell.get("seed", 0))
+    sample = design(cell.get("n", REGISTRY_ROWS), **cell.get("args", {}))
     data, roles = _widened(sample) if cell.get("wide") else (sample.data, sample.roles)
     if cell.get("plain"):
         data = data.assign(y=data.y < 1)

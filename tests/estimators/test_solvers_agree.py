@@ -14,7 +14,7 @@ from tests.pretend_cuda import pretend_cuda
 from tests.samples import DOSES, ROLES, assert_same_curve, table
 from torchnc import simulate
 from torchnc.core import machine
-from torchnc.solvers import cg
+from torchnc.solvers import cg, stratified
 
 DATA = table(160)
 FLAG = DATA.assign(d=DATA.d > 0)
@@ -37,6 +37,12 @@ SOLVERS = {
     "cg": torchnc.CG(40),
     "random_features": torchnc.RandomFeatures(600),
 }
+
+
+@pytest.fixture(autouse=True)
+def cg_iterates(monkeypatch):
+    """It would factorise the paper's small strata, as the dense solver does."""
+    monkeypatch.setattr(stratified, "_WIDEST_FACTORISED", 0)
 
 
 def answers(study, design):

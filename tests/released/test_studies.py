@@ -50,6 +50,12 @@ def test_version_1_gives_every_answer_that_it_gave(name):
             refit = found["curves"].pop(key)
             assert np.isfinite(refit["estimate"]).all()
             assert refit["dose"] == expected["curves"].pop(key)["dose"]
+    if name == "paper_cg":
+        # The release tuned these refits at a low rank. They now give what its dense solver gave.
+        dense = json.loads((VERSION_1 / "paper_cholesky.json").read_text())["curves"]
+        expected["curves"] |= {
+            key: dense[key] for key in dense if key.startswith(("compare adj", *REFITS[1:]))
+        }
     if "cluster" in STUDIES[name][1]:
         # The release had no correction for few clusters.
         for key, curve in expected["curves"].items():

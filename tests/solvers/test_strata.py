@@ -59,6 +59,13 @@ def test_cg_tunes_as_the_exact_solver_does_whatever_its_rank(problem):
     assert CG(rank=8).prepare(*problem).tune("leave_one_out").penalties == pytest.approx(exact.penalties)
 
 
+def test_cg_iterates_to_the_same_fit_where_the_strata_are_too_wide(problem, monkeypatch):
+    monkeypatch.setattr(stratified, "_WIDEST_FACTORISED", 10)
+    fit, exact = (solver.prepare(*problem).solve({"kernel": 1e-3}) for solver in (CG(32, 1e-10), Cholesky()))
+    assert fit.accuracy.iterations > 0
+    close(fit.function(problem[1].values), exact.function(problem[1].values))
+
+
 def test_tuning_on_some_blocks_is_close_to_tuning_on_all(problem, monkeypatch):
     expected = Cholesky().prepare(*problem).tune("leave_one_out")
     monkeypatch.setattr(stratified, "LEFT_OUT_ROWS", N // 2)

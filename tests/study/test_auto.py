@@ -4,6 +4,7 @@ import pytest
 import torchnc
 from torchnc import simulate
 from torchnc.bridges import exact, rank
+from torchnc.solvers import stratified
 
 
 def test_the_papers_model_is_solved_exactly_on_small_tables():
@@ -67,7 +68,7 @@ def no_rank_is_enough(monkeypatch):
 def test_auto_goes_on_to_the_exact_answer_and_keeps_its_rows_private(
     no_rank_is_enough, monkeypatch, widest, name
 ):
-    monkeypatch.setattr(exact, "_WIDEST_FACTORISED", widest)
+    monkeypatch.setattr(stratified, "_WIDEST_FACTORISED", widest)
     sample = no_rank_is_enough
     study = torchnc.fit(sample.data, **sample.roles)
     dense = torchnc.fit(sample.data, **sample.roles, solver="cholesky", penalties=study.penalties)
@@ -78,7 +79,7 @@ def test_auto_goes_on_to_the_exact_answer_and_keeps_its_rows_private(
 
 
 def test_auto_refuses_an_exact_fit_that_would_take_hours(no_rank_is_enough, monkeypatch):
-    monkeypatch.setattr(exact, "_WIDEST_FACTORISED", 0)
+    monkeypatch.setattr(stratified, "_WIDEST_FACTORISED", 0)
     monkeypatch.setattr(exact, "_MOST_ENTRIES", {"cpu": 1e5, "cuda": 1e5})
     with pytest.raises(torchnc.ConvergenceError, match=r"No rank up to 64.*solver='cg'.*solver='nystrom'"):
         torchnc.fit(no_rank_is_enough.data, **no_rank_is_enough.roles)

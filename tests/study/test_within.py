@@ -56,7 +56,11 @@ def test_siblings_remove_what_no_proxy_sees():
 @pytest.mark.parametrize("solver", [torchnc.CG(200), torchnc.Nystrom(390)], ids=str)
 def test_solvers_agree_with_weights_clusters_and_subgroups_and_after_loading(solver, tmp_path):
     options = ROLES | {"within": "family", "cluster": "town", "sampling_weights": "s"}
-    exact, other = (torchnc.fit(DATA, **options, solver=chosen) for chosen in ("cholesky", solver))
+    exact = torchnc.fit(DATA, **options, solver="cholesky")
+    # cg is exact given its penalties, which it would tune at its own rank.
+    other = torchnc.fit(
+        DATA, **options, solver=solver, penalties=exact.penalties if solver.name == "cg" else None
+    )
     other.save(tmp_path / "study")
     curves = (study.dose_response(DOSES, by="group") for study in (exact, torchnc.load(tmp_path / "study")))
     assert_same_curve(*curves, 5e-3)

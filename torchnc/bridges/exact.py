@@ -11,8 +11,6 @@ from torchnc.solvers.stratified import Blocks
 
 DENSE_ROWS = 1000
 """With blocks this wide, `cholesky` is about as fast as a search for the rank."""
-_WIDEST_FACTORISED = 12_000
-"""A wider block takes longer to factorise than to iterate on."""
 _MOST_ENTRIES = {"cpu": 4e10, "cuda": 1e12}
 """Of a kernel matrix, for each process. That is 200,000 rows on a CPU, where a fit takes some hours."""
 
@@ -28,7 +26,7 @@ def exact_fit(plan: Plan, samples: Samples, rank: int) -> Workspace:
     """By `cholesky` if the kernel's blocks are small, or else by `cg` with a preconditioner of up to `rank`."""
     machine = samples.whole.machine
     blocks = _blocks(plan, samples)
-    if all(own.quickly_tuned and own.sizes.max() <= _WIDEST_FACTORISED for own in blocks):
+    if all(own.small for own in blocks):
         with suppress(MemoryBudgetError):
             return Workspace.fit(plan, samples, Cholesky())
     entries = max(float(own.sizes @ own.sizes) for own in blocks)

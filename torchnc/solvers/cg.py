@@ -1,9 +1,9 @@
 """The matrix-free exact solver."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torchnc.core.rows import Rows
 from torchnc.core.validation import AtLeast1, Checked, Share
 from torchnc.kernels.basis import Basis, Sections
 from torchnc.kernels.kernel import Kernel
-from torchnc.solvers.base import Penalties, Rule, Solver, System, Term, Tuning
+from torchnc.solvers.base import Penalties, Solver, System, Term
 from torchnc.solvers.design import Design
 from torchnc.solvers.dual import DualSystem
 from torchnc.solvers.iteration import Solution, conjugate_gradients
@@ -39,12 +39,13 @@ _MOST_ROUGHNESS = 1e-3
 class CG(Solver, Checked):
     """Solve exactly, by conjugate gradients, without ever holding the kernel matrix.
 
-    Each iteration takes time that grows as rows², and memory grows only as the rows do.
+    Each iteration takes time that grows as rows², and memory grows only as the rows do. Where the paper's kernel
+    splits into small strata, those are factorised instead.
 
     Parameters
     ----------
     rank : int
-        Of the Nyström fit that preconditions the iteration. It also tunes the penalties, unless strata can.
+        Of the Nyström fit that tunes the penalties and preconditions the iteration.
     tolerance : float
         The relative residual at which to stop.
     max_iterations : int
@@ -64,12 +65,24 @@ class CG(Solver, Checked):
     name = "cg"
 
     def prepare(self, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> System:
-        _require_room(rows, targets.width)
-        return self._system(Nystrom(self.rank).prepare(terms, _in_float64(rows), targets, seed), rows)
+        return self.resume(None, terms, rows, targets, seed)
 
-    def resume(self, design: Design, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int) -> System:
+    def resume(
+        self, design: Design | None, terms: Sequence[Term], rows: Rows, targets: Basis, seed: int
+    ) -> System:
         _require_room(rows, targets.width)
-        return self._system(PrimalSystem.of(design, terms, _in_float64(rows), targets, seed, False), rows)
+        exact = _in_float64(rows)
+
+        def iterative() -> System:
+            if design is None or not design.features:
+                return self._system(Nystrom(self.rank).prepare(terms, exact, targets, seed), rows)
+            return self._system(PrimalSystem.of(design, terms, exact, targets, seed, False), rows)
+
+        # Small strata give the exact fit's own leave-one-out loss, and their factors leave nothing to iterate on.
+        blocks = Blocks.of(terms, rows)
+        if blocks.split and blocks.small and rows.machine.holds(blocks.entries):
+            return StratifiedSystem.of(terms[0], rows.gathered(), targets, blocks, cache(iterative))
+        return iterative()
 
     def _system(self, primal: PrimalSystem, rows: Rows) -> System:
         whole = primal.rows.gathered()
@@ -84,19 +97,6 @@ class CG(Solver, Checked):
 @dataclass(frozen=True, eq=False)
 class IterativeSystem(DualSystem):
     solver: CG
-
-    def tune(
-        self, rule: Rule, columns: int | None = None, effects: Mapping[str, float] | None = None
-    ) -> Tuning:
-        """Small strata give the exact fit's own leave-one-out loss, where a low rank would leave most of it out."""
-        primal = self.primal
-        blocks = Blocks.of(primal.sums.terms, primal.rows)
-        if not (blocks.split and blocks.quickly_tuned and self.machine.holds(blocks.tuning_entries)):
-            return primal.tune(rule, columns, effects)
-        strata = StratifiedSystem.of(
-            primal.sums.terms[0], primal.rows, primal.targets, blocks, lambda: primal
-        )
-        return strata.tune(rule, columns, effects)
 
     def iterate(
         self, start: Tensor | None, targets: Tensor, factor: Factor, penalties: Penalties

@@ -27,7 +27,7 @@ _FEWEST_ROWS = 128
 _TUNING_COST = 2e10
 """Beyond `LEFT_OUT_ROWS`, tuning takes further blocks while the cubes of their sizes add up to less than this."""
 _WIDEST_TUNED = 4096
-"""Diagonalising a wider block would take longer than the iterations that it could save."""
+_WIDEST_FACTORISED = 12_000
 _COPIES = 4
 """Of the widest block, while it is factorised."""
 
@@ -66,19 +66,16 @@ class Blocks:
         return order[(rising.cumsum() - rising < LEFT_OUT_ROWS) | ((rising**3).cumsum() <= _TUNING_COST)]
 
     @property
-    def quickly_tuned(self) -> bool:
-        return bool(self.sizes[self.tuned].max() <= _WIDEST_TUNED)
-
-    @property
-    def tuning_entries(self) -> float:
-        """About how many numbers tuning holds at its peak."""
-        squares = self.sizes[self.tuned].astype(float) ** 2
-        return float(2 * squares.sum() + _COPIES * squares.max())
+    def small(self) -> bool:
+        """Whether factorising them takes less time than iterating would."""
+        return bool(self.sizes[self.tuned].max() <= _WIDEST_TUNED and self.sizes.max() <= _WIDEST_FACTORISED)
 
     @property
     def entries(self) -> float:
-        """The same for tuning and solving."""
-        return max(self.tuning_entries, _COPIES * float(self.sizes.max()) ** 2)
+        """About how many numbers tuning or solving holds at its peak."""
+        squares = self.sizes.astype(float) ** 2
+        tuned = squares[self.tuned]
+        return float(max(2 * tuned.sum() + _COPIES * tuned.max(), _COPIES * squares.max()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -319,13 +319,13 @@ def solver_findings(workspace: Workspace, choice: Choice) -> list[Finding]:
         sentence = "The model has no kernel, so it was solved exactly from sums over the rows."
     elif choice.settled is False:
         sentence = f"{name}. {shortfall(bridge, choice)}"
-    elif bridge.solver.name == "cg":
+    elif bridge.solver.name == "cg" and any(a.iterations or a.residual for a in used):
         steps = " and ".join(str(a.iterations) for a in used)
         sentence = (
             f"{name}: exact, to a relative residual of {max(a.residual for a in used):.1e} after {steps} "
-            f"iterations, from a fit of rank {rank:,}."
+            f"iterations. Open penalties were tuned at rank {rank:,}."
         )
-    elif bridge.solver.name == "cholesky":
+    elif bridge.solver.name in ("cholesky", "cg"):
         sentence = f"{name}: exact."
     elif bridge.exact:
         sentence = f"{name}: rank {rank:,} is enough, since it leaves out only {leftover:.0e} of the kernel."
