@@ -159,8 +159,3 @@ def in_order(function: Callable[[Item], Result], items: Sequence[Item], most: in
             yield pending.popleft().result()
     finally:
         wait([future for future in pending if not future.cancel()])
-
-
-def for_each(function: Callable[[Item], Result], items: Sequence[Item], device: torch.device) -> list[Result]:
-    """`function` of some independent items. On the host, they are shared between the threads."""
-    return list(in_order(function, items, len(items)) if device == HOST else map(function, items))

@@ -8,7 +8,6 @@ from typing import Self
 
 import numpy as np
 
-from torchnc.core.threads import for_each
 from torchnc.core.transfers import on_host
 from torchnc.kernels.basis import Basis
 from torchnc.search.axes import Axes, Axis, in_order
@@ -92,9 +91,7 @@ class Search:
 
     def candidates(self) -> list[tuple[Candidate, Proposal]]:
         """Those with enough evidence, each with the way to propose it again."""
-        proposals = self._proposals()
-        best = for_each(lambda propose: propose(self), proposals, self.residuals.values.device)
-        proposed = zip(best, proposals, strict=True)
+        proposed = ((propose(self), propose) for propose in self._proposals())
         return [(found, propose) for found, propose in proposed if found and found.gain > self.scope.margin]
 
     def _round(self) -> "Search":
