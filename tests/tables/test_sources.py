@@ -95,6 +95,21 @@ def test_a_workbooks_padded_codes_are_levels_even_if_the_first_comes_late(tmp_pa
     assert (found.categorical, found.counts) == (True, (50, 300, 250))
 
 
+def test_an_opendocument_sheet_is_read(tmp_path):
+    def cell(value):
+        kind, key = ("string", "string-value") if isinstance(value, str) else ("float", "value")
+        return f'<table:table-cell office:value-type="{kind}" office:{key}="{value}"/>'
+
+    frame = FRAME[["y", "d", "z", "w", "x"]]
+    records = [frame.columns, *frame.to_numpy().tolist()]
+    rows = "".join(f"<table:table-row>{''.join(map(cell, record))}</table:table-row>" for record in records)
+    with zipfile.ZipFile(tmp_path / "a.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest/>")
+        book.writestr("content.xml", f'<table:table table:name="births">{rows}</table:table>')
+    assert_same(read(tmp_path / "a.ods", covariates=["x"]), read(frame, covariates=["x"]))
+
+
 def test_a_cell_merged_down_a_column_holds_for_each_of_its_rows(tmp_path):
     frame = FRAME.assign(sex=ROW // 7 % 2).sort_values(["town", "sex"], kind="stable")
     merged = frame.set_index(["town", "sex", "y"])

@@ -29,15 +29,21 @@ class Workbook(TextReader):
     """Rows turned into Python objects at a time."""
 
     def __init__(self, path: Path, reading: Reading, names: Collection[str]) -> None:
+        calamine = optional("python_calamine", "a workbook")
         with path.open("rb") as file:
-            book = optional("python_calamine", "a workbook").CalamineWorkbook.from_filelike(file)
+            book = calamine.CalamineWorkbook.from_filelike(file)
         titles = book.sheet_names
         wanted = reading.sheet
         if wanted is not None and wanted not in (*titles, *range(1, len(titles) + 1)):
             raise DataError(f"{path.name!r} has no sheet {wanted!r}. {suggestion(wanted, titles)}")
         found: dict[str, tuple[Any, Header]] = {}
+        merged = {}
         for title in (title for n, title in enumerate(titles, 1) if wanted in (None, n, title)):
-            sheet = book.get_sheet_by_name(title)
+            try:
+                sheet = book.get_sheet_by_name(title, load_merged_cells=True)
+                merged[title] = sheet.merged_cell_ranges
+            except calamine.MergedCellsNotSupported:  # In OpenDocument.
+                sheet = book.get_sheet_by_name(title, load_merged_cells=False)
             sample = islice(_rows(sheet, (reading.header_line or 1) - 1), SAMPLE_RECORDS)
             if records := [(line, [str(plain(cell)) for cell in row]) for line, row in sample]:
                 found[title] = sheet, find_header(records, set(map(loose, names)), reading)
@@ -45,6 +51,7 @@ class Workbook(TextReader):
             raise DataError(f"{path.name!r} has no rows there. Check reading.sheet and reading.header_line.")
         title = max(found, key=lambda x: (found[x][1].found, found[x][0].height * found[x][0].width))
         self._sheet, header = found[title]
+        self._merged = bool(merged.get(title))
         if header.found and len(rivals := [x for x in found if found[x][1].found == header.found]) > 1:
             raise DataError(
                 f"The sheets {rivals[0]!r} and {rivals[1]!r} of {path.name!r} both have the columns. Choose one "
@@ -62,7 +69,7 @@ class Workbook(TextReader):
 
     def chunks(self, places: Collection[int]) -> Iterator[Chunk]:
         self._spellings = {}
-        read = _unmerged if self._sheet.merged_cell_ranges else _rows
+        read = _unmerged if self._merged else _rows
         rows = read(self._sheet, self._end)
         wanted = sorted(places) or [0]
         while True:
