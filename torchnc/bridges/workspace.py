@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchnc.bridges.fitted import FittedBridge, Stage
+from torchnc.core.blocks import beside
 from torchnc.core.clumps import clumped
 from torchnc.core.columns import FIRST, POSITION, SAMPLE, SECOND, WEIGHT
 from torchnc.core.groups import demeaned, group_means
@@ -218,7 +219,7 @@ class Workspace:
 
     def _appended(self, block: Tensor, predictions: BlockFunction | None) -> Tensor:
         stored = block[:, : self.plan.layout.width]
-        return block if predictions is None else torch.cat([stored, predictions(stored)], dim=1)
+        return block if predictions is None else beside(stored, predictions(stored))
 
 
 def _tuned(system: System, plan: Plan, samples: Samples, columns: int) -> Tuning:
@@ -241,8 +242,6 @@ def _predictions(first: Stage, samples: Samples) -> BlockFunction:
 
 def _kept(function: Basis, rows: Rows, footprint: int) -> Basis:
     """`function` on this process's rows: its values, if they are small enough to keep."""
-    if not 0 < 8 * rows.local_count * (1 + function.width) <= min(_KEPT_BYTES, rows.machine.budget / 8):
+    if not 0 < 8 * rows.local_count * function.width <= min(_KEPT_BYTES, rows.machine.budget / 8):
         return function
-    return Lookup(
-        rows.map(lambda block: block[:, POSITION].clone()), rows.map(function, footprint).contiguous()
-    )
+    return Lookup(rows.map(lambda block: block[:, POSITION]), rows.map(function, footprint))

@@ -16,8 +16,6 @@ from torchnc.core.processes import Processes
 
 _SPLITTING_ROWS = 4096
 """From each process, to find where the shares should meet."""
-_MOVED_CELLS = 2**24
-"""Moved at a time, so that a large table is never held twice."""
 
 
 def in_own_order(table: Tensor, layout: Layout, processes: Processes) -> Tensor:
@@ -109,12 +107,9 @@ def _merged(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
     chosen = np.full(len(ranks), -1)
     chosen[ranks] = np.arange(len(ranks))
     chosen = chosen[chosen >= 0]
-    merged = values[: len(chosen)]
-    step = max(3, _MOVED_CELLS // max(len(chosen), 1))
-    for start in range(0, values.shape[1], step):
-        part = slice(start, start + step)
-        merged[:, part] = values[chosen, part]
-    return merged
+    for column in values.T:
+        column[: len(chosen)] = column[chosen]
+    return values[: len(chosen)]
 
 
 def _owners(values: np.ndarray, keys: Sequence[int], processes: Processes) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnc.core.blocks import beside, by_columns, rows_of, stacked
 from torchnc.core.columns import COPIES, WEIGHT, Groups
 from torchnc.core.machine import Machine
 from torchnc.core.progress import progress
@@ -57,6 +58,7 @@ class Rows:
 
     @classmethod
     def of(cls, values: Tensor, machine: Machine, index: Tensor | None = None) -> "Rows":
+        values = by_columns(values)
         weights = values[:, WEIGHT : COPIES + 1]
         if index is not None:
             weights = weights[index.to(values.device)]
@@ -116,14 +118,14 @@ class Rows:
     def _block(self, chosen: slice) -> Tensor:
         values = self.values
         index = self.index
-        return self.complete(values[chosen] if index is None else values.index_select(0, index[chosen]))
+        return self.complete(values[chosen] if index is None else rows_of(values, index[chosen]))
 
     def complete(self, block: Tensor) -> Tensor:
         """Rows in the table's layout, on the device and with the derived columns appended."""
         if block.device != self.machine.device:
-            block = self.machine.tensor(block)
+            block = self.machine.tensor(block.T).T
         for function in self.derived:
-            block = torch.cat([block, function(block)], dim=1)
+            block = beside(block, function(block))
         return block
 
     def total(self, tensor: Tensor) -> Tensor:
@@ -136,7 +138,7 @@ class Rows:
 
     def map(self, function: BlockFunction, width: int = 0) -> Tensor:
         """`function` on this process's rows, (local rows, k)."""
-        return torch.cat(list(self.each(function, width)))
+        return stacked(list(self.each(function, width)))
 
     def extend(self, *functions: BlockFunction) -> "Rows":
         return replace(self, derived=self.derived + functions)

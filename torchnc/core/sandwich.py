@@ -40,7 +40,8 @@ def sandwich_covariance(
     def squares(block: Tensor) -> Tensor:
         values = influence(block)
         weighted = values * block[:, WEIGHT, None] if rows.weighted else values
-        return torch.cat([weighted.sum(0, keepdim=True), weighted.T @ (weighted / block[:, COPIES, None])])
+        each = weighted / block[:, COPIES, None] if rows.weighted else values
+        return torch.cat([weighted.sum(0, keepdim=True), weighted.T @ each])
 
     if clusters:
         both = rows.machine.tensor(0.0)
@@ -111,4 +112,4 @@ def _in_clusters(column: int, start: int, stop: int, block: Tensor) -> Tensor:
 
 def paired(left: Tensor, right: Tensor) -> Tensor:
     """Each column on the left times each on the right, which vary fastest."""
-    return left * right if right.shape[1] == 1 else (left[:, :, None] * right[:, None, :]).flatten(1)
+    return left * right if right.shape[1] == 1 else (left.T[:, None] * right.T).flatten(0, 1).T

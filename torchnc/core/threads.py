@@ -159,3 +159,8 @@ def in_order(function: Callable[[Item], Result], items: Sequence[Item], most: in
             yield pending.popleft().result()
     finally:
         wait([future for future in pending if not future.cancel()])
+
+
+def shared(function: Callable[[Item], Result], items: Sequence[Item], device: torch.device) -> list[Result]:
+    """`function` of each item, which must take little memory. Work on a GPU stays in this thread."""
+    return list(in_order(function, items, _MOST_WORKERS) if device == HOST else map(function, items))

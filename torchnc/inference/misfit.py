@@ -14,6 +14,7 @@ from scipy.special import chdtrc, chdtri
 from torch import Tensor
 
 from torchnc.bridges.workspace import Workspace
+from torchnc.core.blocks import beside
 from torchnc.core.clumps import clumped
 from torchnc.core.columns import WEIGHT
 from torchnc.core.rows import PILOT_ROWS
@@ -107,7 +108,7 @@ class Misfit:
 
         def products(block: Tensor) -> Tensor:
             residuals = workspace.bridge_residuals(block)
-            return torch.hstack([found.residuals(block), residuals]) * residuals
+            return beside(found.residuals(block), residuals) * residuals
 
         width = max(found.footprint, workspace.footprint)
         clusters = plan.layout.clusters

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchnc.core.blocks import beside
 from torchnc.core.columns import Column
 from torchnc.core.machine import Machine
+from torchnc.core.sandwich import paired
 from torchnc.core.transfers import on_device, on_host
 from torchnc.features.families import some_of
 from torchnc.features.linear import few_levels, jumps_at_zero, linear, unexposed
@@ -73,16 +75,14 @@ def probes(plan: Plan, sample: Tensor, machine: Machine) -> dict[str, Basis]:
 
     def monomials(values: Tensor) -> tuple[Tensor, Tensor]:
         d, s, jump, dose_flags, z_flags = values.clamp(-_FARTHEST, _FARTHEST).split(widths, dim=1)
-        lead = torch.hstack([s, z_flags])[:, :_CROSSED]
-        doses = torch.hstack([d, dose_flags])[:, :2]
+        lead = beside(s, z_flags)[:, :_CROSSED]
+        doses = beside(d, dose_flags)[:, :2]
         pairs = [s[:, i, None] * lead[:, i + 1 :] for i in range(s.shape[1])]
-        crossed = [
-            (a[:, :, None] * b[:, None]).flatten(1) for a, b in ((doses, lead), (d**2, lead), (doses, s**2))
-        ]
-        return torch.hstack([d, d**2, d**3, jump]), torch.hstack([s**2, s**3, *pairs, *crossed])
+        crossed = [paired(doses, lead), paired(d**2, lead), paired(doses, s**2)]
+        return beside(d, d**2, d**3, jump), beside(s**2, s**3, *pairs, *crossed)
 
     of_dose, of_proxies = (part.shape[1] for part in monomials(host.new_zeros(1, whole.width)))
-    both = Computed(lambda block: torch.hstack(monomials(whole(block))), of_dose + of_proxies)
+    both = Computed(lambda block: beside(*monomials(whole(block))), of_dose + of_proxies)
 
     found = {
         "dose": some_of(both, range(of_dose), machine),

@@ -7,11 +7,12 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor
 
+from torchnc.core.blocks import beside, binned, columns_of, rows_of
 from torchnc.core.columns import DENSE_LEVELS, POSITION, Column
 from torchnc.core.module import DataclassModule
 from torchnc.core.precision import summed_in_runs
 from torchnc.core.transfers import on_device
-from torchnc.kernels.kernel import Columns, Kernel, columns_of, flags_last, pick
+from torchnc.kernels.kernel import Columns, Kernel, flags_last, pick
 
 Pairs = list[tuple["Basis", "Basis"]]
 
@@ -181,13 +182,11 @@ class Local(Basis):
 
     def matmul(self, rows: Tensor, coefficients: Tensor) -> Tensor:
         pairs = zip(*(part.unbind() for part in self.entries(rows)), strict=True)
-        return reduce(torch.add, (coefficients.index_select(0, at) * height[:, None] for at, height in pairs))
+        return reduce(torch.add, (rows_of(coefficients, at) * height[:, None] for at, height in pairs))
 
     def rmatmul(self, rows: Tensor, values: Tensor) -> Tensor:
-        sums = values.new_zeros(self.width, values.shape[1])
-        for places, heights in zip(*self.entries(rows), strict=True):
-            sums.index_add_(0, places, values * heights[:, None])
-        return sums
+        pairs = zip(*self.entries(rows), strict=True)
+        return reduce(torch.add, (binned(values.T * height, at, self.width) for at, height in pairs)).T
 
 
 def entries_of(basis: Basis, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -231,10 +230,10 @@ class Levels(Local):
         return self.codes(rows)[None], rows.new_ones(1, rows.shape[0])
 
     def matmul(self, rows: Tensor, coefficients: Tensor) -> Tensor:
-        return coefficients.index_select(0, self.codes(rows))
+        return rows_of(coefficients, self.codes(rows))
 
     def rmatmul(self, rows: Tensor, values: Tensor) -> Tensor:
-        return values.new_zeros(self.count, values.shape[1]).index_add_(0, self.codes(rows), values)
+        return binned(values.T, self.codes(rows), self.count).T
 
 
 class Interaction(Basis):
@@ -449,7 +448,7 @@ class Lookup(Basis):
         return self.values.shape[1]
 
     def forward(self, rows: Tensor) -> Tensor:
-        return self.values.index_select(0, torch.searchsorted(self.positions, rows[:, POSITION].contiguous()))
+        return rows_of(self.values, torch.searchsorted(self.positions, rows[:, POSITION].contiguous()))
 
 
 class Weighted(DataclassModule):
@@ -506,7 +505,7 @@ class Stack(Basis):
         return frozenset().union(*(part.reads for part in self.parts))
 
     def forward(self, rows: Tensor) -> Tensor:
-        return torch.cat([rows[:, :0], *(part(rows) for part in self.parts)], dim=1)
+        return beside(rows[:, :0], *(part(rows) for part in self.parts))
 
     def split(self, columns: Columns) -> Pairs:
         inside, outside = zip(*(pair for part in self.parts for pair in part.split(columns)), strict=True)

@@ -1,12 +1,11 @@
 """Many explicit features in a few large operations.
 
 A model's terms are dozens of small bases that share their factors. Each feature is a scaled product of *primitives*:
-a column, a flag or a spline. A fused basis evaluates each primitive once and each distinct product once, with the
-features as rows in memory, where picking some of them is a plain copy.
+a column, a flag or a spline. This module finds them, and each distinct product of them.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -21,111 +20,39 @@ from torchnc.kernels.basis import (
     Equals,
     Expansion,
     Interaction,
+    Levels,
     Linear,
     Masked,
     Ones,
     Predicted,
     Products,
-    Sections,
     Stack,
+    indexed,
 )
 from torchnc.kernels.kernel import flags_last
+from torchnc.kernels.local import Bumps, Grid, ManyBumps
+from torchnc.kernels.monomials import Fused, Mixed, Monomials
+from torchnc.kernels.prepared import prepared
 from torchnc.kernels.splines import Spline, Splines
-from torchnc.kernels.strata import Stratified, indicators
 
-_FUSABLE = (Ones, Linear, Spline, Equals, Masked, Interaction, Products, Predicted, Stack)
-_MOST_PREPARED = 4096
-"""More centres would hold much memory, and are whole tables whose preparation is a small part of the work."""
+_FUSABLE = (
+    Ones,
+    Linear,
+    Spline,
+    Equals,
+    Masked,
+    Interaction,
+    Products,
+    Predicted,
+    Stack,
+    Levels,
+    Bumps,
+    Grid,
+)
+_Key = tuple[Any, ...]
+"""A primitive: the column, level and centre of a linear feature, and otherwise a basis and a place."""
 _Monomials = tuple[np.ndarray, np.ndarray]
 """For each feature its primitives, (width, depth), padded with the constant's 0; and its scale."""
-
-
-class Monomials(Basis):
-    """Products of primitives, which are a constant and then the features of each part."""
-
-    parts: Sequence[Basis]
-    first: Tensor
-    """Each product's first primitive. Those with the most come first."""
-    second: Tensor
-    """For as many as have one."""
-    others: Tensor
-    """(the greatest number less 2, as many as have a third), padded with the constant."""
-
-    @property
-    def width(self) -> int:
-        return self.first.shape[0]
-
-    @property
-    def footprint(self) -> int:
-        return max(self.width, sum(part.footprint for part in self.parts))
-
-    def forward(self, rows: Tensor) -> Tensor:
-        primitives = torch.cat([rows.new_ones(1, rows.shape[0]), *(part(rows).T for part in self.parts)])
-        features = primitives.index_select(0, self.first)
-        for factor in (self.second, *self.others.unbind()):
-            features[: factor.shape[0]].mul_(primitives.index_select(0, factor))
-        return features.T
-
-
-class _Lines(Linear):
-    """With the features as rows in memory."""
-
-    def forward(self, rows: Tensor) -> Tensor:
-        values = rows.T.index_select(0, self.index)
-        if count := self.codes.shape[0]:
-            flags = values[-count:]
-            flags.copy_(flags == self.codes[:, None])
-        return values.sub_(self.centres[:, None]).T
-
-
-class Fused(Basis):
-    """Each feature is one of the monomials, times a scale."""
-
-    monomials: Monomials
-    places: Tensor
-    scales: Tensor
-    """(width, 1)."""
-
-    @property
-    def width(self) -> int:
-        return self.places.shape[0]
-
-    @property
-    def footprint(self) -> int:
-        return max(self.width, self.monomials.footprint)
-
-    def forward(self, rows: Tensor) -> Tensor:
-        return self.monomials(rows).T.index_select(0, self.places).mul_(self.scales).T
-
-    def rmatmul(self, rows: Tensor, values: Tensor) -> Tensor:
-        return self.monomials.rmatmul(rows, values).index_select(0, self.places) * self.scales
-
-
-class Prepared(Sections):
-    """With the work on the centres done once. They must then stay as they are, and where they are."""
-
-    @cached_property
-    def _against(self) -> list[Callable[[Any], Tensor]]:
-        return list(super()._against_tiles())
-
-    def _against_tiles(self) -> Iterable[Callable[[Any], Tensor]]:
-        return self._against
-
-    def forward(self, rows: Tensor) -> Tensor:
-        first, *others = self._tiles(rows)
-        return torch.hstack([first, *others]) if others else first
-
-
-def prepared(basis: Basis) -> Basis:
-    if type(basis) is not Sections:
-        return basis
-    if basis.width <= _MOST_PREPARED:
-        return Prepared(basis.kernel, basis.centres, basis.tile, basis.precision)
-    return (
-        Stratified(basis.kernel, basis.centres, basis.tile, basis.precision)
-        if indicators(basis.kernel)
-        else basis
-    )
 
 
 def fused(basis: Basis, device: torch.device, movable: bool = False) -> Basis:
@@ -136,17 +63,9 @@ def fused(basis: Basis, device: torch.device, movable: bool = False) -> Basis:
     if isinstance(basis, Applied):
         return Applied(fused(basis.inner, device, movable), fused(basis.outer, device, movable))
     if not isinstance(basis, Expansion):
-        return (
-            side_by_side([basis], device)
-            if type(basis) in _FUSABLE
-            else basis
-            if movable
-            else prepared(basis)
-        )
-    explicit = [(part, values) for part, values in basis.pairs if type(part) in _FUSABLE]
-    others = [
-        (fused(part, device, movable), values) for part, values in basis.pairs if type(part) not in _FUSABLE
-    ]
+        return side_by_side([basis], device) if _fusable(basis) else basis if movable else prepared(basis)
+    explicit = [(part, values) for part, values in basis.pairs if _fusable(part)]
+    others = [(fused(part, device, movable), values) for part, values in basis.pairs if not _fusable(part)]
     if explicit:
         whole = _compiled(tuple(p for p, _ in explicit), device)
         values = torch.cat([v for _, v in explicit])
@@ -163,15 +82,19 @@ def side_by_side(bases: Iterable[Basis], device: torch.device) -> Basis:
 def moments(bases: Iterable[Basis], device: torch.device) -> Callable[[Tensor, Tensor], Tensor]:
     """The function from rows and values to each basis's featuresᵀ @ values, one above the other."""
     every = [prepared(basis) for basis in bases]
-    explicit = [basis for basis in every if type(basis) in _FUSABLE]
+    explicit = [basis for basis in every if _fusable(basis)]
     whole = side_by_side(explicit, device)
     widths = [basis.width for basis in explicit]
 
     def sums(rows: Tensor, values: Tensor) -> Tensor:
         parts = iter(whole.rmatmul(rows, values).split(widths) if explicit else ())
-        return torch.cat([next(parts) if type(b) in _FUSABLE else b.rmatmul(rows, values) for b in every])
+        return torch.cat([next(parts) if _fusable(b) else b.rmatmul(rows, values) for b in every])
 
     return sums
+
+
+def _fusable(basis: Basis) -> bool:
+    return type(basis) in _FUSABLE and not indexed(basis)
 
 
 def _compiled(bases: tuple[Basis, ...], device: torch.device) -> Fused:
@@ -185,11 +108,13 @@ def _compile(bases: tuple[Basis, ...], device: torch.device) -> Fused:
     keys, places = np.unique(np.c_[-np.count_nonzero(factors, axis=1), factors], axis=0, return_inverse=True)
     degrees = -keys[:, 0]
     distinct = keys[:, 1:].T
-    parts, numbers = program.primitives(set(distinct.flat), device)
+    parts, later, numbers = program.primitives(set(distinct.flat), device)
     chosen = distinct[0], distinct[1, degrees > 1], distinct[2 : degrees.max(initial=2), degrees > 2]
     return Fused(
         Monomials(
-            parts, *(on_device(np.ascontiguousarray(numbers[part]), device, torch.long) for part in chosen)
+            parts,
+            later,
+            *(on_device(np.ascontiguousarray(numbers[part]), device, torch.long) for part in chosen),
         ),
         on_device(places.reshape(-1), device, torch.long),
         on_device(scales[:, None], device),
@@ -202,9 +127,10 @@ class _Program:
     def __init__(self, bases: Sequence[Basis]) -> None:
         tensors = {id(t): t for basis in bases for t in _tensors(basis)}
         self.host = dict(zip(tensors, (t.numpy() for t in on_host(*tensors.values())), strict=True))
-        self.numbers: dict[tuple[Any, ...], int] = {}
-        """By column, level and centre for a linear feature, and otherwise by basis and place."""
+        self.numbers: dict[_Key, int] = {}
         self.known: dict[Basis, _Monomials] = {}
+        self.bumps: dict[tuple[int, bytes], Basis] = {}
+        """Patterns often have equal ones, and the first stands for all."""
 
     def monomials(self, basis: Basis) -> _Monomials:
         if basis not in self.known:
@@ -213,7 +139,7 @@ class _Program:
 
     def _expand(self, basis: Basis) -> _Monomials:
         host = self.host
-        match basis if type(basis) in _FUSABLE else None:
+        match basis if _fusable(basis) else None:
             case Ones():
                 return np.zeros((basis.width, 1), int), np.ones(basis.width)
             case Stack(parts=parts):
@@ -224,61 +150,104 @@ class _Program:
                 factors, scales = self.monomials(inner)
                 return factors * host[id(kept)][:, None], np.where(host[id(kept)], scales, 1.0)
             case Interaction(left=left, right=right):
-                return self._products(
-                    left, right, *np.divmod(np.arange(basis.width), max(right.width, 1)), 1.0
-                )
+                return _every_product(self.monomials(left), self.monomials(right))
+            case Grid(factors=parts):
+                return reduce(_every_product, map(self.monomials, parts))
             case Products(left=left, right=right, left_index=i, right_index=j, scales=own):
-                return self._products(left, right, host[id(i)], host[id(j)], host[id(own)])
+                factors, scales = _products(
+                    self.monomials(left), self.monomials(right), host[id(i)], host[id(j)]
+                )
+                return factors, scales * host[id(own)]
             case Linear(columns=columns, codes=codes, centres=centres):
                 levels = np.r_[np.full(len(columns) - len(codes), -1), host[id(codes)]].astype(int)
-                keys: list[tuple[Any, ...]] = list(
+                keys: list[_Key] = list(
                     zip(columns, levels.tolist(), host[id(centres)].tolist(), strict=True)
                 )
+            case Levels(column=column, count=count):
+                keys = [(column, code, 0.0) for code in range(count)]
+            case Bumps(column=column, knots=knots):
+                first = self.bumps.setdefault((column, host[id(knots)].tobytes()), basis)
+                keys = [(first, place) for place in range(basis.width)]
             case _:
                 keys = [(basis, place) for place in range(basis.width)]
         numbers = [self.numbers.setdefault(key, len(self.numbers) + 1) for key in keys]
         return np.array(numbers, int)[:, None], np.ones(basis.width)
 
-    def _products(
-        self, left: Basis, right: Basis, i: np.ndarray, j: np.ndarray, scales: np.ndarray | float
-    ) -> _Monomials:
-        a = self.monomials(left)
-        b = self.monomials(right)
-        return np.hstack([a[0][i], b[0][j]]), a[1][i] * b[1][j] * scales
+    def primitives(self, used: set[int], device: torch.device) -> tuple[list[Basis], list[Basis], np.ndarray]:
+        """`Monomials.parts` and `later` for the `used` primitives, and each number's place among their features."""
+        applied = (key[0] for key, number in self.numbers.items() if number in used and _of_sums(key[0]))
+        sums = {basis: self._sums(basis.inner) for basis in dict.fromkeys(applied)}
+        used = used.union(*(numbers.flat for numbers, _ in sums.values()))
+        keys = [key for key, number in self.numbers.items() if number in used and key[0] not in sums]
+        parts, order = self._parts(keys, device)
+        count = 1 + len(order)
+        order += [(basis, place) for basis in sums for place in range(basis.width)]
+        places = np.zeros(len(self.numbers) + 1, int)
+        places[[self.numbers[key] for key in order]] = np.arange(len(order)) + 1
+        later: list[Basis] = []
+        for basis, (numbers, values) in sums.items():
+            weights = values.new_zeros(count, values.shape[1])
+            weights.index_add_(0, on_device(places[numbers], device, torch.long), values)
+            later.append(Applied(Mixed(weights), fused(basis.outer, device, movable=True)))
+        return parts, later, places
 
-    def primitives(self, used: set[int], device: torch.device) -> tuple[list[Basis], np.ndarray]:
-        """The bases that give the `used` primitives, and for each number its place among their features."""
-        keys = [key for key, number in self.numbers.items() if number in used]
+    def _sums(self, function: Expansion) -> tuple[np.ndarray, Tensor]:
+        """The primitives that it adds up, and their coefficients. Whatever else it has becomes one of them."""
+
+        def primitive(basis: Basis) -> bool:
+            return _fusable(basis) and bool((np.count_nonzero(self.monomials(basis)[0], axis=1) <= 1).all())
+
+        pairs = [pair for pair in function.pairs if primitive(pair[0])]
+        if others := [pair for pair in function.pairs if not primitive(pair[0])]:
+            pairs.append((Expansion.of(*others), torch.ones_like(others[0][1][0]).diag()))
+        factors, scales = _stacked([self.monomials(basis) for basis, _ in pairs])
+        values = torch.cat([coefficients for _, coefficients in pairs])
+        return factors.max(1), values * on_device(scales[:, None], values.device)
+
+    def _parts(self, keys: list[_Key], device: torch.device) -> tuple[list[Basis], list[_Key]]:
+        """The bases that give these primitives, and the keys of all their features."""
+        host = self.host
         lines = sorted((key for key in keys if len(key) == 3), key=lambda key: key[1] >= 0)
         owned = [key for key in keys if len(key) == 2]
         curves = [key for key in owned if type(key[0]) is Spline]
-        others = list(dict.fromkeys(basis for basis, _ in owned if type(basis) is not Spline))
-        tables = [
-            (b.column, self.host[id(b.knots)], self.host[id(b.coefficients)][..., k]) for b, k in curves
-        ]
-        parts: list[Basis] = [
-            *([_Lines(tuple(key[0] for key in lines), *flags_last(lines, device))] if lines else []),
-            *([Splines.of(tables, device)] if tables else []),
-            *(
-                fused(basis, device, movable=True) if isinstance(basis, Expansion | Applied) else basis
-                for basis in others
-            ),
-        ]
-        order = [*lines, *curves, *((basis, place) for basis in others for place in range(basis.width))]
-        places = np.zeros(len(self.numbers) + 1, int)
-        places[[self.numbers[key] for key in order]] = np.arange(len(order)) + 1
-        return parts, places
+        whole = list(dict.fromkeys(basis for basis, _ in owned if type(basis) is not Spline))
+        bumps = [basis for basis in whole if basis in self.bumps.values()]
+        others = [basis for basis in whole if basis not in bumps]
+        parts: list[Basis] = []
+        if lines:
+            parts.append(Linear(tuple(key[0] for key in lines), *flags_last(lines, device)))
+        if curves:
+            tables = [(b.column, host[id(b.knots)], host[id(b.coefficients)][..., k]) for b, k in curves]
+            parts.append(Splines.of(tables, device))
+        if bumps:
+            parts.append(ManyBumps.of([(basis.column, host[id(basis.knots)]) for basis in bumps], device))
+        parts += [fused(b, device, movable=True) if isinstance(b, Expansion | Applied) else b for b in others]
+        return parts, [*lines, *curves, *((b, place) for b in (*bumps, *others) for place in range(b.width))]
+
+
+def _of_sums(basis: object) -> bool:
+    return isinstance(basis, Applied) and isinstance(basis.inner, Expansion)
 
 
 def _tensors(basis: Basis) -> list[Tensor]:
     """Those that compiling reads."""
-    match basis if type(basis) in _FUSABLE else None:
-        case Stack(parts=parts):
+    if isinstance(basis, Applied) and isinstance(basis.inner, Expansion):
+        return [tensor for part, _ in basis.inner.pairs for tensor in _tensors(part)]
+    match basis if _fusable(basis) else None:
+        case Stack(parts=parts) | Grid(factors=parts):
             return [tensor for part in parts for tensor in _tensors(part)]
-        case Masked() | Interaction() | Products() | Predicted() | Linear() | Spline():
+        case Masked() | Interaction() | Products() | Predicted() | Linear() | Spline() | Bumps():
             inner = [t for part in basis.children() if isinstance(part, Basis) for t in _tensors(part)]
             return [*basis.buffers(recurse=False), *inner]
     return []
+
+
+def _products(left: _Monomials, right: _Monomials, i: np.ndarray, j: np.ndarray) -> _Monomials:
+    return np.hstack([left[0][i], right[0][j]]), left[1][i] * right[1][j]
+
+
+def _every_product(left: _Monomials, right: _Monomials) -> _Monomials:
+    return _products(left, right, *np.indices((len(left[0]), len(right[0]))).reshape(2, -1))
 
 
 def _stacked(parts: Sequence[_Monomials]) -> _Monomials:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchnc.core.blocks import beside, columns_of
 from torchnc.core.errors import DataError
 from torchnc.core.module import DataclassModule
 from torchnc.core.transfers import on_device
@@ -20,8 +21,8 @@ Columns = frozenset[int]
 _LOWEST_EXPONENT = {torch.float64: -60.0, torch.float32: -20.0}
 # Up to this many levels, one-hot columns in the distance's matrix product beat a separate pass.
 _ONE_HOT_LEVELS = 8
-_LOOKUP_LEVELS = 256
-"""Beyond this many, the table of levels no longer fits in cache."""
+_LOOKUP_ENTRIES = 2**19
+"""Beyond this many, a table of levels against centres no longer fits in cache."""
 _BITS = math.log2(math.e)
 """On a CPU, exp2 is a fifth faster than exp in float64, and two fifths in float32. CUDA compiles it at run time."""
 _EXTERNAL = threading.Lock()
@@ -99,7 +100,7 @@ class Gaussian(Kernel):
 
     def embed(self, a: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         points, norms = self._points(a)
-        return torch.cat([points, norms, torch.ones_like(norms)], dim=1).to(dtype), a
+        return beside(points, norms, torch.ones_like(norms)).to(dtype), a
 
     def against(self, b: Tensor, dtype: torch.dtype) -> Callable[[tuple[Tensor, Tensor]], Tensor]:
         points, norms = self._points(b)
@@ -291,11 +292,6 @@ class Product(Kernel):
         return Product.of(*(p[0] for p in pairs), scale=self.scale), Product.of(*(p[1] for p in pairs))
 
 
-def columns_of(rows: Tensor, index: Tensor) -> Tensor:
-    """rows[:, index]. On a CPU, gather is four times faster than index_select."""
-    return rows.gather(1, index.expand(rows.shape[0], -1)) if rows.is_cpu else rows.index_select(1, index)
-
-
 def pick(rows: Tensor, index: Tensor, codes: Tensor) -> Tensor:
     """Columns `index` of `rows`, as a new tensor. The last of them become flags for the levels `codes`."""
     picked = columns_of(rows, index)
@@ -324,7 +320,7 @@ def _level_gap(
 ) -> Callable[[Tensor], Tensor]:
     """The function from rows a to `gap` where their level differs from that of a row of b, and otherwise 0."""
     codes = b[:, column]
-    if levels > _LOOKUP_LEVELS:
+    if levels * len(codes) > _LOOKUP_ENTRIES:
         return lambda a: (a[:, column, None] != codes).to(dtype).mul_(gap)
     # Copying rows of a small table is several times faster than comparing every pair.
     table = (torch.arange(levels, device=b.device)[:, None] != codes).to(dtype).mul_(gap)

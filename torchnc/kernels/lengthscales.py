@@ -6,7 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT, Column
-from torchnc.core.transfers import on_host
+from torchnc.core.threads import shared
+from torchnc.core.transfers import HOST, on_host
 
 _HALVINGS = 48
 """These narrow a column's range to about the last bit of a float64."""
@@ -19,13 +20,12 @@ def median_distances(sample: Tensor, columns: Sequence[Column]) -> dict[str, flo
     constant in the sample gets its range.
     """
     rows = on_host(sample)[0].numpy()
-    distances = {}
-    for column in columns:
-        median = (
-            0.0 if column.discrete else column.scale * _median_gap(rows[:, column.index], rows[:, WEIGHT])
-        )
-        distances[column.name] = median or (1.0 if column.categorical else column.high - column.low)
-    return distances
+
+    def distance(column: Column) -> float:
+        gap = 0.0 if column.discrete else _median_gap(rows[:, column.index], rows[:, WEIGHT])
+        return column.scale * gap or (1.0 if column.categorical else column.high - column.low)
+
+    return dict(zip((column.name for column in columns), shared(distance, columns, HOST), strict=True))
 
 
 def _median_gap(values: np.ndarray, weights: np.ndarray) -> float:

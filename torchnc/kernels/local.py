@@ -1,13 +1,17 @@
 """Features of which each row has only a few, and flags for rules."""
 
 from collections.abc import Sequence
+from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchnc.core.blocks import columns_of
 from torchnc.core.transfers import on_device
 from torchnc.kernels.basis import Basis, Local, Pairs, entries_of
 from torchnc.kernels.kernel import Columns
+from torchnc.kernels.pieces import Pieces, padded
 
 
 class Bumps(Local):
@@ -34,11 +38,56 @@ class Bumps(Local):
         values = rows[:, self.column].clamp(knots[0], knots[-1])
         steps = torch.arange(4, device=rows.device)[:, None]
         places = torch.bucketize(values, knots[2:-2], right=True) + steps
-        before, start, end, after = knots.index_select(0, places.flatten()).view(4, -1).unbind()
-        length = end - start
-        falling = (end - values).square() / ((end - before) * length)
-        rising = (values - start).square() / ((after - start) * length)
-        return places[:3], torch.stack([falling, 1 - falling - rising, rising])
+        return places[:3], torch.stack(_heights(values, *knots.index_select(0, places.flatten()).view(4, -1)))
+
+
+class ManyBumps(Basis):
+    """The features of several `Bumps` at once, written out."""
+
+    index: Tensor
+    pieces: Pieces
+    knots: Tensor
+    """(sets, knots)."""
+    highs: Tensor
+    """Each set's last knot, and the place of its first feature. Both are (sets, 1)."""
+    offsets: Tensor
+    count: int
+
+    @classmethod
+    def of(cls, sets: Sequence[tuple[int, np.ndarray]], device: torch.device) -> Self:
+        """From each one's column and knots."""
+        columns, knots = zip(*sets, strict=True)
+        edges = np.cumsum([0, *(len(own) - 1 for own in knots)])
+        return cls(
+            on_device(columns, device, torch.long),
+            Pieces.of([own[2:-2] for own in knots], device),
+            on_device(padded(knots), device),
+            on_device([[own[-1]] for own in knots], device),
+            on_device(edges[:-1, None], device, torch.long),
+            int(edges[-1]),
+        )
+
+    @property
+    def width(self) -> int:
+        return self.count
+
+    def forward(self, rows: Tensor) -> Tensor:
+        values = rows.T.index_select(0, self.index).clamp(self.knots[:, :1], self.highs)
+        piece = self.pieces(values)
+        heights = _heights(values, *(self.knots[:, step:].gather(1, piece) for step in range(4)))
+        places = piece + self.offsets
+        features = values.new_zeros(self.count, rows.shape[0])
+        for step, height in enumerate(heights):
+            features[step:].scatter_(0, places, height)
+        return features.T
+
+
+def _heights(values: Tensor, before: Tensor, start: Tensor, end: Tensor, after: Tensor) -> list[Tensor]:
+    """Of the three B-splines between the knots `start` and `end`."""
+    length = end - start
+    falling = (end - values).square() / ((end - before) * length)
+    rising = (values - start).square() / ((after - start) * length)
+    return [falling, 1 - falling - rising, rising]
 
 
 class Grid(Local):
@@ -101,7 +150,7 @@ class Box(Basis):
         return frozenset(self.columns)
 
     def forward(self, rows: Tensor) -> Tensor:
-        values = rows.index_select(1, self.index)
+        values = columns_of(rows, self.index)
         inside = (values > self.lows) & (values <= self.highs)
         return (inside == self.within).all(1, keepdim=True).to(rows.dtype)
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchnc.core.module import DataclassModule
 from torchnc.kernels.basis import Basis, Weighted
+from torchnc.kernels.pieces import Pieces
 
 _TENSOR = "tensor"
 _KEPT = "kept"
@@ -21,7 +22,7 @@ def outline(value: Any, kept: list[Any]) -> Any:
         return value
     if isinstance(value, tuple | list | nn.ModuleList):
         return [outline(item, kept) for item in value]
-    if isinstance(value, Basis | Weighted):
+    if isinstance(value, Basis | Weighted | Pieces):
         module: Any = value
         return {type(value).__name__: {f.name: outline(getattr(value, f.name), kept) for f in fields(module)}}
     kept.append(value)

@@ -14,6 +14,7 @@ from torchnc.core.machine import Machine
 from torchnc.core.transfers import on_device
 from torchnc.kernels.basis import Basis
 from torchnc.kernels.kernel import Columns
+from torchnc.kernels.pieces import Pieces, padded
 
 
 class Spline(Basis):
@@ -48,8 +49,9 @@ class Splines(Basis):
 
     index: Tensor
     """The column of each set of knots."""
+    pieces: Pieces
     knots: Tensor
-    """(sets, pieces), padded with infinity."""
+    """(sets, pieces)."""
     sets: Tensor
     """The set of each feature."""
     coefficients: Tensor
@@ -58,18 +60,17 @@ class Splines(Basis):
     @classmethod
     def of(cls, features: Sequence[tuple[int, np.ndarray, np.ndarray]], device: torch.device) -> Self:
         """From each feature's column, knots and coefficients, (4, pieces)."""
-        keys = [(column, knots.tobytes()) for column, knots, _ in features]
-        sets = list(dict.fromkeys(keys))
-        pieces = max(len(knots) for _, knots, _ in features)
-        knots = np.full((len(sets), pieces), np.inf)
-        coefficients = np.zeros((4, len(features), pieces))
-        for place, (key, (_, own, table)) in enumerate(zip(keys, features, strict=True)):
-            knots[sets.index(key), : len(own)] = own
+        sets = {(column, knots.tobytes()): knots for column, knots, _ in features}
+        places = {key: place for place, key in enumerate(sets)}
+        knots = padded(list(sets.values()))
+        coefficients = np.zeros((4, len(features), knots.shape[1]))
+        for place, (_, own, table) in enumerate(features):
             coefficients[:, place, : len(own)] = table
         return cls(
             on_device([column for column, _ in sets], device, torch.long),
+            Pieces.of([own[1:] for own in sets.values()], device),
             on_device(knots, device),
-            on_device([sets.index(key) for key in keys], device, torch.long),
+            on_device([places[column, own.tobytes()] for column, own, _ in features], device, torch.long),
             on_device(coefficients, device),
         )
 
@@ -79,7 +80,7 @@ class Splines(Basis):
 
     def forward(self, rows: Tensor) -> Tensor:
         values = rows.T.index_select(0, self.index)
-        piece = (torch.searchsorted(self.knots, values, right=True) - 1).clamp_min(0)
+        piece = self.pieces(values)
         distance = (values - self.knots.gather(1, piece)).index_select(0, self.sets)
         piece = piece.index_select(0, self.sets)
         highest, *others = self.coefficients.unbind()

@@ -7,6 +7,7 @@ import torch
 from scipy.special import fdtrc
 from torch import Tensor
 
+from torchnc.core.blocks import beside
 from torchnc.core.columns import Column
 from torchnc.core.errors import DataError, TooFewRowsError
 from torchnc.core.regressors import Regressors
@@ -76,7 +77,7 @@ class Curved(Basis):
         crossed = min(self.basis.width, 4) if self.products else 0
         pairs = [values[:, i, None] * values[:, :i] for i in range(crossed)]
         squares = values.square()
-        return torch.cat([squares, squares * values, *pairs], dim=1)
+        return beside(squares, squares * values, *pairs)
 
 
 def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tuple[Strength | None, Signal]:

@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnc.core.blocks import binned
 from torchnc.core.columns import WEIGHT, Column
 from torchnc.core.memo import Memo
 from torchnc.core.transfers import on_device, on_host
 from torchnc.kernels.local import Bumps
+from torchnc.kernels.pieces import Pieces
 
 BINS = 1024
 """A threshold then puts at most one row in 2,000 on the wrong side."""
@@ -43,7 +45,7 @@ class Axis:
             codes = values.long()
         else:
             edges = _edges(pilot[:, column.index], pilot[:, WEIGHT])
-            codes = torch.bucketize(values, on_device(edges, sample.device))
+            codes = _bins(values, edges)
         sums = binned(torch.stack([weights, weights * values]), codes, len(edges) + 1)
         (masses, totals), ends = (part.numpy() for part in on_host(sums, torch.stack(values.aminmax())))
         return cls(column, codes, edges, masses, totals / np.maximum(masses, 1e-300), tuple(ends.tolist()))
@@ -108,9 +110,11 @@ def in_order(axes: Iterable[Axis]) -> Axes:
     return tuple(sorted(axes, key=lambda axis: (axis.ordered, axis.column.index)))
 
 
-def binned(values: Tensor, codes: Tensor, size: int) -> Tensor:
-    """The sums of `values`, (k, rows), at each code: (k, size)."""
-    return values.new_zeros(len(values), size).scatter_add_(1, codes.expand(len(values), -1), values)
+def _bins(values: Tensor, edges: np.ndarray) -> Tensor:
+    """How many of the edges each value is above."""
+    distinct = np.unique(edges[np.isfinite(edges)])
+    passed = on_device(np.searchsorted(edges, np.r_[-np.inf, distinct], "right"), values.device, torch.long)
+    return passed.index_select(0, Pieces.of([np.nextafter(distinct, np.inf)], values.device)(values[None])[0])
 
 
 def _edges(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

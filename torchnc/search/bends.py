@@ -1,5 +1,6 @@
 """Doses at which the outcome bends sharply or jumps, which any smooth curve would round off."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import Column
-from torchnc.core.transfers import on_device
+from torchnc.core.transfers import on_device, on_host
 from torchnc.features.linear import jumps_at_zero
 from torchnc.kernels.basis import Basis, Stack
 from torchnc.kernels.splines import Spline
@@ -30,6 +31,7 @@ _LIKELY = 4.0
 """The doses whose χ² is within this of the best are a 95% interval for the bend's place."""
 _MOST = 3
 _LEAST_LEFT = 1e-3
+_COLLINEAR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,8 @@ class Bend:
         return Stack([Spline(self.column.index, own, on_device(pieces, device)) for own in knots])
 
 
-def bends(dose: Axis, residuals: Residuals, given: Tensor) -> tuple[Bend, ...]:
-    """`residuals` are the outcome's. `given` holds its regressors, uncorrelated and of variance 1: (k, rows).
+def bends(dose: Axis, residuals: Residuals, given: Sequence[Tensor]) -> tuple[Bend, ...]:
+    """`residuals` are the outcome's. `given` holds its regressors, in parts of (k, rows).
 
     A bend must explain the residuals better than any spline does.
     """
@@ -65,7 +67,7 @@ def bends(dose: Axis, residuals: Residuals, given: Tensor) -> tuple[Bend, ...]:
     values = dose.design(2, _BINS)[held, 1]
     beyond = values[:, None] - places
     # From a function of the bins to what the regressors leave of it, in coordinates where the noise is white.
-    crossed = residuals.table([dose], _BINS, given * residuals.usual)[:, held] / np.sqrt(usual)
+    crossed = _crossed(dose, residuals, given)[:, held] / np.sqrt(usual)
     lengths, vectors = np.linalg.eigh(np.eye(len(held)) - crossed.T @ crossed / usual.sum())
     lengths = np.sqrt(np.maximum(lengths, _LEAST_LEFT))
     white = lengths[:, None] * vectors.T * np.sqrt(usual)
@@ -88,6 +90,20 @@ def bends(dose: Axis, residuals: Residuals, given: Tensor) -> tuple[Bend, ...]:
         found.append(Bend(dose.column, bool(jump), tuple(dict.fromkeys(ends))))
         known = np.c_[known, shapes[:, best]]
     return tuple(found)
+
+
+def _crossed(dose: Axis, residuals: Residuals, given: Sequence[Tensor]) -> np.ndarray:
+    """The sums in each bin of the regressors, once those are uncorrelated and of variance 1."""
+    tables = []
+    products = []
+    for part in given:
+        weighted = part * residuals.usual
+        tables.append(residuals.table([dose], _BINS, weighted))
+        products.append(torch.hstack([weighted @ other.T for other in given]))
+    (covariance,) = on_host(torch.vstack(products) / residuals.usual.sum())
+    variances, vectors = np.linalg.eigh(covariance.numpy())
+    kept = variances > _COLLINEAR
+    return (vectors[:, kept] / np.sqrt(variances[kept])).T @ np.vstack(tables)
 
 
 def _noise(dose: Axis, residuals: Residuals) -> np.ndarray:

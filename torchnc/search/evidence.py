@@ -3,15 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchnc.core.blocks import binned
 from torchnc.core.columns import CLUSTER, COPIES, WEIGHT
 from torchnc.core.transfers import on_host
-from torchnc.search.axes import Axis, binned
+from torchnc.search.axes import Axis
+
+_FEW_CELLS = 256
+_LANES = 4
+"""An addition waits for the last one to its cell. So the rows take turns among this many copies of a small table."""
 
 
 def evidence(statistics: np.ndarray, freedom: ArrayLike) -> np.ndarray:
@@ -52,8 +58,17 @@ class Residuals:
     def table(self, axes: Sequence[Axis], bins: int, values: Tensor | None = None) -> np.ndarray:
         """With a dimension for each of `axes`. It is of `values`, if those are given."""
         sizes = [axis.size(bins) for axis in axes]
-        sums = binned(self.weighted if values is None else values, cells(axes, bins), int(np.prod(sizes)))
-        return on_host(sums)[0].numpy().reshape(-1, *sizes)
+        values = self.weighted if values is None else values
+        count = prod(sizes)
+        codes = cells(axes, bins)
+        if count > _FEW_CELLS:
+            return on_host(binned(values, codes, count))[0].numpy().reshape(-1, *sizes)
+        sums = binned(values, codes.add(self._lanes, alpha=count), _LANES * count)
+        return on_host(sums)[0].numpy().reshape(-1, _LANES, *sizes).sum(1)
+
+    @cached_property
+    def _lanes(self) -> Tensor:
+        return torch.arange(len(self.sample), device=self.sample.device) % _LANES
 
     def cell_effects(self, axes: Sequence[Axis], bins: int) -> np.ndarray:
         """`design_effects` for the cells of a table."""

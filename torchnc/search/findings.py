@@ -30,7 +30,6 @@ Roles = dict[str, tuple[Column, ...]]
 MOST_FEATURES = 1536
 _MOST_SLOPE_FEATURES = 128
 _MOST_SCORES = 4
-_COLLINEAR = 1e-6
 _ABOVE_NOISE = 1.5
 """A score is kept if it has this many times the variance that fitting noise would give it."""
 _DOSE_PAIRS = ((OUTCOME, DOSE),)
@@ -124,16 +123,14 @@ def _targets(rows: Rows, roles: Roles, outcome: Basis | None, seed: int) -> Targ
 
 
 def _bends(main: Search, dose: Column) -> tuple[Bend, ...]:
-    residuals = replace(main.residuals, values=main.residuals.values[-1:])
-    # The other targets and their fitted values stand for all of the outcome's regressors.
     regression = main.regression
-    sample = residuals.sample
-    others = torch.vstack(
-        [regression.targets(sample).T[:-1], regression.residuals(regression.whitening[:, :-1])]
-    )
-    variances, vectors = torch.linalg.eigh((others * residuals.usual) @ others.T / residuals.usual.sum())
-    given = (vectors * torch.where(variances > _COLLINEAR, variances.rsqrt(), 0.0)).T @ others
-    return next((bends(axis, residuals, given) for axis in axes_of(main.regression.rows, [dose])), ())
+    axes = axes_of(regression.rows, [dose])
+    if not axes:
+        return ()
+    residuals = replace(main.residuals, values=main.residuals.values[-1:])
+    # The other targets and their residuals stand for all of the outcome's regressors.
+    targets = residuals.sample.T[-regression.targets.width : -1]
+    return bends(axes[0], residuals, (targets, regression.residuals(regression.whitening[:, :-1])))
 
 
 def _scores(main: Search, modifiers: Sequence[Column]) -> tuple[Expansion | None, tuple[float, ...]]:

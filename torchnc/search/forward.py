@@ -102,8 +102,8 @@ class Search:
             queue.sort(key=lambda entry: np.float32(entry[0].gain))
             candidate, propose, judge = queue.pop()
             if judge is search:
-                kept = (pattern for pattern in search.found if pattern != candidate.replaces)
-                search = Search.of(self.scope, [*kept, candidate.pattern])
+                rest = search._without(candidate.replaces) if candidate.replaces else search
+                search = rest._with(candidate.pattern)
             elif (again := propose(search)) and again.gain > self.scope.margin:
                 queue.append((again, propose, search))
         return search
@@ -194,7 +194,11 @@ class Search:
         again = rest._smooth(self.scope.axes_of(curve), curve.width)
         if again is None or again.gain <= self.scope.margin or again.pattern.width >= curve.width:
             return self
-        return Search.of(self.scope, [*rest.found, again.pattern])
+        return rest._with(again.pattern)
+
+    def _with(self, pattern: Pattern) -> "Search":
+        basis = pattern.basis(self.regression.rows.machine.device)
+        return replace(self, found=self.found | {pattern: basis}, regression=self.regression.plus(basis))
 
     def _without(self, pattern: Pattern) -> "Search":
         kept = {other: basis for other, basis in self.found.items() if other != pattern}

@@ -8,14 +8,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchnc.core.blocks import square_part
 from torchnc.core.columns import WEIGHT
 from torchnc.core.groups import demeaned
 from torchnc.core.rows import Rows
 from torchnc.core.transfers import on_device
-from torchnc.kernels.basis import Basis, Expansion
+from torchnc.kernels.basis import Basis, Expansion, indexed, product
 from torchnc.kernels.fused import fused, moments
 from torchnc.solvers.controls import control_factor, control_sums
-from torchnc.solvers.design import Design
+from torchnc.solvers.design import Design, Features
 from torchnc.solvers.ridge import Factor
 from torchnc.solvers.within import projected
 
@@ -39,12 +40,35 @@ class Regression:
     def of(cls, rows: Rows, targets: Basis, bases: Sequence[Basis]) -> Self:
         return cls(rows, targets, *control_sums(bases, rows, targets))
 
+    def plus(self, basis: Basis) -> Self:
+        """Where it can, this sums only the products with the new features."""
+        features = self.design.features
+        bases = [f.basis for f in features]
+        if indexed(basis) or self.rows.groups:
+            return self.of(self.rows, self.targets, [*bases[1:], basis])
+        device = self.rows.machine.device
+        dense = sum(not indexed(other) for other in bases)
+        design = Design((*features[:dense], Features(features[0].term, basis), *features[dense:]))
+        summed = moments([*(f.basis for f in design.features), self.targets], device)
+        new = fused(basis, device)
+        cross = self.rows.sum(lambda b: summed(b, new(b) * b[:, WEIGHT, None]), design.footprint)
+        start = sum(design.widths[:dense])
+        own = slice(start, start + basis.width)
+        gram = self.gram.new_empty(len(cross), len(cross))
+        spans = [(slice(start), slice(start)), (slice(start, None), slice(own.stop, None))]
+        for old_rows, rows in spans:
+            for old_columns, columns in spans:
+                gram[rows, columns] = self.gram[old_rows, old_columns]
+        gram[:, own] = cross.to(gram.device)
+        gram[own] = gram[:, own].T.clone()
+        return replace(self, design=design, gram=gram)
+
     def without(self, *bases: Basis) -> Self:
         features = self.design.features
         kept = [f.basis not in bases for f in features for _ in range(f.width)] + [True] * self.targets.width
         places = on_device(kept, self.gram.device, torch.bool).nonzero()[:, 0]
         design = Design(tuple(f for f in features if f.basis not in bases))
-        return replace(self, design=design, gram=self.gram[places][:, places])
+        return replace(self, design=design, gram=square_part(self.gram, places))
 
     @property
     def width(self) -> int:
@@ -86,7 +110,7 @@ class Regression:
         """Those of a combination of the targets, (k, rows)."""
         matrix = self.rows.machine.tensor(combination)
         fitted = fused(self.fitted(combination), matrix.device)
-        misses = demeaned(self.rows, lambda b: self.targets(b) @ matrix - fitted(b), fitted.footprint)
+        misses = demeaned(self.rows, lambda b: product(self.targets(b), matrix) - fitted(b), fitted.footprint)
         return self.rows.map(misses, fitted.footprint).T.contiguous()
 
     def unexplained(self, values: Tensor) -> Tensor:

@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnc.core.blocks import binned, rows_of
 from torchnc.core.columns import WEIGHT
 from torchnc.core.memo import Memo
+from torchnc.core.threads import all_threads
 from torchnc.core.transfers import on_device, on_host
-from torchnc.search.axes import BINS, Axis, binned
+from torchnc.search.axes import BINS, Axis
 from torchnc.search.evidence import Residuals, evidence
 from torchnc.search.patterns import Candidate, Condition, Rule
 from torchnc.search.regression import Regression
@@ -29,6 +31,8 @@ _COARSE = 32
 """The bins on which a rule is grown. Its thresholds are then moved to the best of all."""
 _ROUNDS = 5
 _MOST_CELLS = 1024
+_ADDITION = 20
+"""An indexed addition takes as long as this many multiplications in a matrix product."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +74,14 @@ class Cuts:
         codes = self.codes
         if inside is not None:
             places = inside.nonzero()[:, 0]
-            both = both.index_select(1, places)
+            both = rows_of(both.T, places).T
             codes = codes.gather(1, places.expand(len(codes), -1))
         shape = (len(both), *codes.shape)
         tables = both.new_zeros(*shape[:2], self.cells)
-        tables.scatter_add_(2, codes.expand(shape), both[:, None].expand(shape))
+        with all_threads(_ADDITION * prod(shape)):
+            tables.scatter_add_(2, codes.expand(shape), both[:, None].expand(shape))
         cells, bins = self.margins
-        sums = binned(tables.flatten(1).index_select(1, cells), bins, len(self.axes) * self.bins)
+        sums = binned(rows_of(tables.flatten(1).T, cells).T, bins, len(self.axes) * self.bins)
         own, weight = (part.numpy() for part in on_host(sums.view(len(both), -1, self.bins), total))
         met = np.where(np.array([axis.ordered for axis in self.axes])[:, None], own.cumsum(2), own)
         sides = np.stack([met, own.sum(2, keepdims=True) - met], axis=1)

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from torchnc.core.columns import Column, Groups
 from torchnc.core.random import keyed_uniform
 from torchnc.core.rows import PILOT_ROWS, Rows
+from torchnc.core.threads import shared
 from torchnc.core.transfers import HOST, on_host
 from torchnc.search.axes import Axis
 
@@ -43,5 +45,5 @@ def sample_of(rows: Rows, seed: int) -> Rows:
 def axes_of(sample: Rows, columns: Sequence[Column]) -> list[Axis]:
     """For the columns that vary in the sample."""
     (pilot,) = on_host(sample.sample(PILOT_ROWS, 0))
-    axes = (Axis.of(column, sample.values, pilot.numpy()) for column in columns)
+    axes = shared(partial(Axis.of, sample=sample.values, pilot=pilot.numpy()), columns, sample.machine.device)
     return [axis for axis in axes if axis.distinct > 1]

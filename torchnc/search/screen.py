@@ -8,6 +8,7 @@ from math import prod
 import numpy as np
 import torch
 
+from torchnc.core.threads import all_threads
 from torchnc.core.transfers import on_host
 from torchnc.search.axes import BINS, Axes, Axis, in_order
 from torchnc.search.evidence import Residuals, evidence
@@ -98,11 +99,12 @@ def _products(axes: Sequence[Axis], residuals: Residuals, effects: Effects) -> d
     """The few strongest products of two columns."""
     if len(axes) < 2:
         return {}
-    lines = residuals.sample[:, [axis.column.index for axis in axes]].float()
+    lines = residuals.sample.T[[axis.column.index for axis in axes]].float()
     usual, *targets = residuals.weighted.float()
     squares = lines.square()
-    variances = (squares.T * usual) @ squares
-    statistics = torch.stack([((lines.T * values) @ lines).square() / variances for values in targets])
+    with all_threads(lines.numel() * len(axes)):
+        variances = (squares * usual) @ squares.T
+        statistics = torch.stack([((lines * values) @ lines.T).square() / variances for values in targets])
     each = np.transpose([effects[axis] for axis in axes])
     effect = np.minimum(each[:, None], each[:, :, None])
     scores = np.triu(evidence(on_host(statistics.nan_to_num())[0].numpy() / effect, 1), 1)

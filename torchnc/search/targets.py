@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchnc.core.blocks import beside
 from torchnc.core.columns import WEIGHT, Column
 from torchnc.core.rows import PILOT_ROWS, Rows
 from torchnc.core.transfers import on_host
@@ -53,10 +54,10 @@ class Targets:
         for name, values in parts.items():
             places[name] = range(start, start := start + values.shape[1])
         places.pop("", None)
-        centred, spreads = _centred(torch.hstack(list(parts.values())), rows.values)
-        wider = replace(rows, values=torch.hstack([rows.values, centred / spreads]))
-        basis = Linear.of(range(stored, stored + start), centred.device)
-        return cls(wider, basis, places, spreads.tolist())
+        wider = beside(rows.values, *parts.values())
+        spreads = _standardise(wider[:, stored:], rows.values)
+        basis = Linear.of(range(stored, stored + start), wider.device)
+        return cls(replace(rows, values=wider), basis, places, spreads.tolist())
 
     @property
     def scored(self) -> list[int]:
@@ -81,25 +82,25 @@ def _scores(rows: Rows, pilot: Tensor, columns: Sequence[Column], smooth: bool) 
 
 def _bends(rows: Rows, columns: Sequence[Column], scores: list[Tensor]) -> Tensor:
     """The columns in their own units, with the scores' squares, cubes and products."""
-    values = _standard(torch.hstack(scores), rows.values).clamp(-_FARTHEST, _FARTHEST)
+    values = beside(*scores)
+    _standardise(values, rows.values)
+    values.clamp_(-_FARTHEST, _FARTHEST)
     products = [values[:, place, None] * values[:, : place + 1] for place in range(values.shape[1])]
-    return torch.hstack([Linear.of(columns, values.device)(rows.values), values**3, *products])
+    return beside(Linear.of(columns, values.device)(rows.values), values**3, *products)
 
 
-def _centred(values: Tensor, sample: Tensor) -> tuple[Tensor, Tensor]:
-    """The values less their means, and their standard deviations."""
+def _standardise(values: Tensor, sample: Tensor) -> Tensor:
+    """Give the values mean 0 and variance 1, in place, and return the standard deviations that they had."""
     shares = sample[:, WEIGHT] / sample[:, WEIGHT].sum()
-    centred = values - shares @ values
-    return centred, (shares @ centred.square()).clamp_min(1e-20).sqrt()
-
-
-def _standard(values: Tensor, sample: Tensor) -> Tensor:
-    return torch.div(*_centred(values, sample))
+    values.sub_(shares @ values)
+    spreads = (shares @ values.square()).clamp_min(1e-20).sqrt()
+    values.div_(spreads)
+    return spreads
 
 
 def _principal(values: Tensor, sample: Tensor, count: int) -> Tensor:
     if values.shape[1] <= count:
         return values
-    values = _standard(values, sample)
+    _standardise(values, sample)
     vectors = torch.linalg.eigh((values.T * sample[:, WEIGHT]) @ values)[1]
     return values @ vectors.flip(1)[:, :count]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnc.core.blocks import by_columns, square_part
 from torchnc.core.columns import WEIGHT
 from torchnc.core.compiling import compiled
 from torchnc.core.machine import Machine
@@ -16,7 +17,9 @@ from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.threads import all_threads
 from torchnc.core.transfers import HOST
 from torchnc.kernels.basis import Basis, Levels, Local, indexed, product
-from torchnc.kernels.fused import Fused, fused, prepared, side_by_side
+from torchnc.kernels.fused import fused, side_by_side
+from torchnc.kernels.monomials import Fused
+from torchnc.kernels.prepared import prepared
 from torchnc.solvers.design import Design, Features
 
 # Splitting FᵀF into panels this wide skips the upper triangle and keeps each product efficient.
@@ -87,12 +90,7 @@ def gram_matrix(design: Design, rows: Rows, targets: Basis) -> tuple[Tensor, Ten
     order = machine.tensor(places.argsort(), torch.long)
     sources = torch.cat([group.sources + start for group, start in zip(groups, edges, strict=False)])[order]
     scales = torch.cat([group.scales for group in groups])[order]
-    gram = (
-        gram.index_select(0, sources)
-        .gather(1, sources.expand(len(sources), -1))
-        .mul_(scales)
-        .mul_(scales[:, None])
-    )
+    gram = square_part(gram, sources).mul_(scales).mul_(scales[:, None])
     if single:
         gram.diagonal().mul_(1 + _FLOAT32_JITTER)
     if local:
@@ -189,15 +187,14 @@ class _IndexedSums:
             for part, values in zip(cross.split([v.shape[1] for v in weighted]), weighted, strict=True):
                 if present is not None and flags is not None:
                     part.index_add_(1, present, product(values.T.double(), flags))
-                elif values.is_contiguous() and basis.width < len(block) // 8:
-                    part += basis.rmatmul(block, values.double()).T  # Whole rows add three times faster.
                 else:
+                    columns = by_columns(values).T.double()
                     for at, height in zip(places, heights, strict=True):
-                        scaled = values.T.double() if isinstance(basis, Levels) else values.T * height
+                        scaled = columns if isinstance(basis, Levels) else columns * height
                         part.scatter_add_(1, at.expand(len(part), -1), scaled)
         for (a, b), count in self.counts.items():
-            (rows, left), (columns, right) = entries[a], entries[b]
-            cells = rows if _diagonal(a, b) else rows[:, None] * b.width + columns
+            (first, left), (second, right) = entries[a], entries[b]
+            cells = first if _diagonal(a, b) else first[:, None] * b.width + second
             count.scatter_add_(0, cells.flatten(), ((left * block[:, WEIGHT])[:, None] * right).flatten())
 
     def within(self, dense: Tensor, sources: Tensor, scales: Tensor, targets: int, rows: Rows) -> Tensor:

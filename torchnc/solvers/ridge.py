@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchnc.core.blocks import rows_of
 from torchnc.core.errors import ConvergenceError
 from torchnc.core.threads import all_threads
 from torchnc.core.transfers import on_device, on_host
@@ -49,7 +50,9 @@ class Ridge:
             )
         first = wide.nonzero()[:, 0]
         rest = (~wide).nonzero()[:, 0]
-        coupling, corner = (gram.index_select(0, part).index_select(1, rest) for part in (first, rest))
+        narrow = gram.index_select(0, rest).T
+        coupling = rows_of(narrow, first)
+        corner = rows_of(narrow, rest).T
         if diagonal:
             return cls(first, rest, None, gram.diagonal()[first], coupling, corner)
         with all_threads(len(first) ** 3):

@@ -26,6 +26,8 @@ from torchnc.storage.saved import SavedStudy
 
 FORMAT = "torchnc study"
 VERSION = 3
+_DIGESTED_BYTES = 2**26
+"""A checksum is of an array row by row, and this much of a table is put in that order at a time."""
 _DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, LookupError, ArithmeticError)
 _MISFIT = (TypeError, ValueError, AttributeError, RuntimeError, SyntaxError)
 
@@ -137,5 +139,6 @@ def _digest(document: dict[str, Any]) -> str:
 
 def _array_digest(array: np.ndarray) -> str:
     digest = hashlib.sha256(f"{array.dtype.str}{list(array.shape)}".encode())
-    digest.update(np.ascontiguousarray(array).data)
+    for part in np.array_split(np.atleast_1d(array), 1 + array.nbytes // _DIGESTED_BYTES):
+        digest.update(np.ascontiguousarray(part).data)
     return digest.hexdigest()

@@ -153,7 +153,7 @@ class Selection:
 
     def matrix(self, width: int, clusters: np.ndarray | None) -> np.ndarray:
         """A matrix of zeros for the kept rows, with its bookkeeping columns filled."""
-        values = np.zeros((self.size, width))
+        values = np.zeros((self.size, width), order="F")
         copies, sampling = (1.0 if x is None else x for x in (self.weights.copies, self.weights.sampling))
         values[:, WEIGHT] = copies * sampling
         values[:, COPIES] = copies
