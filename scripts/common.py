@@ -42,11 +42,12 @@ def peak_memory() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def in_fresh_process(script: str, cell: dict[str, Any]) -> dict[str, Any]:
+def in_fresh_process(
+    script: str, cell: dict[str, Any], environment: dict[str, str] | None = None
+) -> dict[str, Any]:
     """Run `script --cell JSON`, and read the JSON on the last line that it prints."""
-    done = subprocess.run(
-        [sys.executable, script, "--cell", json.dumps(cell)], stdout=subprocess.PIPE, check=True
-    )
+    command = [sys.executable, script, "--cell", json.dumps(cell)]
+    done = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | (environment or {}))
     return json.loads(done.stdout.splitlines()[-1])
 
 

@@ -96,6 +96,7 @@ def test_auto_does_not_climb_where_no_rank_could_capture_the_kernel(monkeypatch)
     sample = simulate.registry(6000)
     study = torchnc.fit(sample.data, **sample.roles, model="paper", centre=True)
     assert (ranks, study.solver.name) == ([512], "cholesky")
+    assert study.choice.ranks == (2048,)
 
 
 def test_a_given_rank_is_not_vouched_for():

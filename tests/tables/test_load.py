@@ -18,7 +18,7 @@ def test_numbers_are_standardised_and_levels_coded():
         table = load(frame, modifiers="region")
     assert table.values.shape == (120, table.layout.width) == (120, RESERVED + 7)
     assert table.values.dtype == torch.float64
-    assert table.values.is_contiguous()
+    assert table.values.T.is_contiguous()
     assert table.values[7, :RESERVED].tolist() == [1, 1, 7, 7, 0]
     for name in frame.columns[:-1]:
         expected = (frame[name] - frame[name].mean()) / frame[name].std(ddof=0)

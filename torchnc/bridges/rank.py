@@ -46,7 +46,7 @@ class Choice:
     settled: bool | None
     """True if the fit is exact or a higher rank no longer moves it; None if that was not checked."""
     ranks: tuple[int, ...] = ()
-    """The ranks tried."""
+    """The ranks that were tried, or ruled out."""
     change: float = 0.0
     """The curve's largest move at the last doubling, in the outcome's units."""
     obstacle: str = ""
@@ -73,6 +73,7 @@ def _automatic(plan: Plan, samples: Samples) -> tuple[Workspace, Choice]:
     solver = Nystrom(invented=not (model.published or model.parametric))
     tried: tuple[int, ...] = ()
     if not (model.published and exact_is_quick(plan, samples)):
+        tried = (solver.max_rank,)
         with suppress(_OutOfReach):
             workspace, choice = _grow(plan, samples, solver, give_up=True)
             if choice.settled:

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, fields
 import pandas as pd
 from torch import Tensor
 
+from torchnc.core.blocks import by_columns
 from torchnc.core.columns import Label, Layout
 from torchnc.tables.cleaning.recipe import Recipe
 from torchnc.tables.cleaning.screening import Step
@@ -50,6 +51,9 @@ class Table:
     """The codes behind the levels that a Stata or SPSS file named."""
     matched: dict[str, int] = field(default_factory=dict)
     """For each condition of the filters and derived columns, the rows read that meet it."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", by_columns(self.values))
 
     def flow_frame(self) -> pd.DataFrame:
         """The flow, with columns step, removed and left."""
