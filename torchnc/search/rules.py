@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchnc.core.blocks import binned, rows_of
 from torchnc.core.columns import WEIGHT
+from torchnc.core.machine import block_rows
 from torchnc.core.memo import Memo
-from torchnc.core.threads import all_threads
+from torchnc.core.threads import shared
 from torchnc.core.transfers import on_device, on_host
 from torchnc.search.axes import BINS, Axis
 from torchnc.search.evidence import Residuals, evidence
@@ -31,8 +32,6 @@ _COARSE = 32
 """The bins on which a rule is grown. Its thresholds are then moved to the best of all."""
 _ROUNDS = 5
 _MOST_CELLS = 1024
-_ADDITION = 20
-"""An indexed addition takes as long as this many multiplications in a matrix product."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +54,7 @@ class Cuts:
             return None
         device = kept[0].codes.device
         held = [np.flatnonzero(axis.masses.reshape(axis.size(bins), -1).sum(1)) for axis in kept]
-        tables = _shared([len(own) for own in held])
+        tables = _packed([len(own) for own in held])
         shapes = [[len(held[place]) for place in table] for table in tables]
         cells = max(map(prod, shapes))
         codes = kept[0].codes.new_zeros(len(tables), len(kept[0].codes))
@@ -71,15 +70,7 @@ class Cuts:
         """The condition that best divides `values` once it is added to `inside`, and the χ² of that rule."""
         total = weights.sum()
         both = torch.vstack([weights, weights * (values - (values @ weights / total)[:, None])])
-        codes = self.codes
-        if inside is not None:
-            places = inside.nonzero()[:, 0]
-            both = rows_of(both.T, places).T
-            codes = codes.gather(1, places.expand(len(codes), -1))
-        shape = (len(both), *codes.shape)
-        tables = both.new_zeros(*shape[:2], self.cells)
-        with all_threads(_ADDITION * prod(shape)):
-            tables.scatter_add_(2, codes.expand(shape), both[:, None].expand(shape))
+        tables = self._tables(both, None if inside is None else inside.nonzero()[:, 0])
         cells, bins = self.margins
         sums = binned(rows_of(tables.flatten(1).T, cells).T, bins, len(self.axes) * self.bins)
         own, weight = (part.numpy() for part in on_host(sums.view(len(both), -1, self.bins), total))
@@ -95,8 +86,21 @@ class Cuts:
         low, high = (-inf, axis.edge(code, self.bins)) if axis.ordered else (code - 0.5, code + 0.5)
         return Condition(axis.column, float(low), float(high), not side), float(statistics[side, place, code])
 
+    def _tables(self, values: Tensor, places: Tensor | None) -> Tensor:
+        """The sums of `values`, (k, rows), over the rows at `places` or over all: (k, tables, cells)."""
+        chosen = values if places is None else rows_of(values.T, places).T
 
-def _shared(sizes: Sequence[int]) -> list[list[int]]:
+        def sums(codes: Tensor) -> Tensor:
+            codes = codes if places is None else rows_of(codes.T, places).T
+            shape = (len(chosen), *codes.shape)
+            tables = chosen.new_zeros(*shape[:2], self.cells)
+            return tables.scatter_add_(2, codes.expand(shape), chosen[:, None].expand(shape))
+
+        parts = self.codes.split(block_rows(values.device, values.shape[1]))
+        return torch.cat(shared(sums, parts, values.device), dim=1)
+
+
+def _packed(sizes: Sequence[int]) -> list[list[int]]:
     """The places of the columns in each table, given how many bins each fills."""
     tables: list[list[int]] = []
     cells = inf

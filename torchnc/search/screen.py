@@ -2,14 +2,18 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations, islice
 from math import prod
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchnc.core.threads import all_threads
-from torchnc.core.transfers import on_host
+from torchnc.core.blocks import columns_of
+from torchnc.core.machine import block_rows
+from torchnc.core.threads import shared
+from torchnc.core.transfers import on_device, on_host
 from torchnc.search.axes import BINS, Axes, Axis, in_order
 from torchnc.search.evidence import Residuals, evidence
 
@@ -99,12 +103,18 @@ def _products(axes: Sequence[Axis], residuals: Residuals, effects: Effects) -> d
     """The few strongest products of two columns."""
     if len(axes) < 2:
         return {}
-    lines = residuals.sample.T[[axis.column.index for axis in axes]].float()
-    usual, *targets = residuals.weighted.float()
-    squares = lines.square()
-    with all_threads(lines.numel() * len(axes)):
-        variances = (squares * usual) @ squares.T
-        statistics = torch.stack([((lines * values) @ lines.T).square() / variances for values in targets])
+    sample = residuals.sample
+    index = on_device([axis.column.index for axis in axes], sample.device, torch.long)
+    size = block_rows(sample.device, len(axes))
+
+    def sums(start: int) -> Tensor:
+        lines = columns_of(sample[start : start + size], index).float()
+        usual, *targets = residuals.weighted[:, start : start + size].float()
+        squares = lines.square()
+        return torch.stack([(squares.T * usual) @ squares, *((lines.T * own) @ lines for own in targets)])
+
+    totals = reduce(torch.add, shared(sums, range(0, len(sample), size), sample.device))
+    statistics = totals[1:].square() / totals[0]
     each = np.transpose([effects[axis] for axis in axes])
     effect = np.minimum(each[:, None], each[:, :, None])
     scores = np.triu(evidence(on_host(statistics.nan_to_num())[0].numpy() / effect, 1), 1)
