@@ -70,7 +70,9 @@ def test_fused_patterns_and_scores_of_them_equal_the_plain_ones():
         Applied(scores, bumps(1, 5)),
         Applied(Expansion.of(scores.pairs[2]), bumps(0, 4)),
     ]
-    np.testing.assert_allclose(side_by_side(bases, CPU)(ROWS), Stack(bases)(ROWS), atol=1e-12)
+    nested = Applied(Expansion.of((bases[-2], torch.arange(5.0).double()[:, None] / 3)), bumps(0, 6))
+    for some in ([nested, *bases], [nested]):
+        np.testing.assert_allclose(side_by_side(some, CPU)(ROWS), Stack(some)(ROWS), atol=1e-12)
 
 
 def test_a_grid_holds_every_product_and_a_box_every_condition():

@@ -4,7 +4,7 @@ A model's terms are dozens of small bases that share their factors. Each feature
 a column, a flag or a spline. This module finds them, and each distinct product of them.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnc.core.memo import remembered
+from torchnc.core.memo import Memo, remembered
 from torchnc.core.transfers import on_device, on_host
 from torchnc.kernels.basis import (
     Applied,
@@ -51,6 +51,8 @@ _FUSABLE = (
 )
 _Key = tuple[Any, ...]
 """A primitive: the column, level and centre of a linear feature, and otherwise a basis and a place."""
+_Sum = tuple[np.ndarray, Tensor]
+"""Some primitives, and their coefficients in each output."""
 _Monomials = tuple[np.ndarray, np.ndarray]
 """For each feature its primitives, (width, depth), padded with the constant's 0; and its scale."""
 
@@ -129,6 +131,7 @@ class _Program:
         self.host = dict(zip(tensors, (t.numpy() for t in on_host(*tensors.values())), strict=True))
         self.numbers: dict[_Key, int] = {}
         self.known: dict[Basis, _Monomials] = {}
+        self.sums = Memo()
         self.bumps: dict[tuple[int, bytes], Basis] = {}
         """Patterns often have equal ones, and the first stands for all."""
 
@@ -175,24 +178,32 @@ class _Program:
 
     def primitives(self, used: set[int], device: torch.device) -> tuple[list[Basis], list[Basis], np.ndarray]:
         """`Monomials.parts` and `later` for the `used` primitives, and each number's place among their features."""
-        applied = (key[0] for key, number in self.numbers.items() if number in used and _of_sums(key[0]))
-        sums = {basis: self._sums(basis.inner) for basis in dict.fromkeys(applied)}
+        sums = self._sums_among(used)
         used = used.union(*(numbers.flat for numbers, _ in sums.values()))
         keys = [key for key, number in self.numbers.items() if number in used and key[0] not in sums]
         parts, order = self._parts(keys, device)
-        count = 1 + len(order)
         order += [(basis, place) for basis in sums for place in range(basis.width)]
         places = np.zeros(len(self.numbers) + 1, int)
         places[[self.numbers[key] for key in order]] = np.arange(len(order)) + 1
         later: list[Basis] = []
         for basis, (numbers, values) in sums.items():
-            weights = values.new_zeros(count, values.shape[1])
+            weights = values.new_zeros(places[numbers].max() + 1, values.shape[1])
             weights.index_add_(0, on_device(places[numbers], device, torch.long), values)
             later.append(Applied(Mixed(weights), fused(basis.outer, device, movable=True)))
         return parts, later, places
 
-    def _sums(self, function: Expansion) -> tuple[np.ndarray, Tensor]:
-        """The primitives that it adds up, and their coefficients. Whatever else it has becomes one of them."""
+    def _sums_among(self, used: Collection[int]) -> dict[Applied, _Sum]:
+        """The bases that are applied to sums of primitives, each after any that its own sums read."""
+        keys = (key for key, number in self.numbers.items() if number in used and _of_sums(key[0]))
+        sums: dict[Applied, _Sum] = {}
+        for basis in dict.fromkeys(key[0] for key in keys):
+            own = self.sums.once(basis, partial(self._sums, basis.inner))
+            sums |= self._sums_among(set(own[0].flat))
+            sums[basis] = own
+        return sums
+
+    def _sums(self, function: Expansion) -> _Sum:
+        """Whatever in it is not a primitive is added up apart, and becomes one."""
 
         def primitive(basis: Basis) -> bool:
             return _fusable(basis) and bool((np.count_nonzero(self.monomials(basis)[0], axis=1) <= 1).all())
