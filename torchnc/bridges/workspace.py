@@ -244,4 +244,4 @@ def _kept(function: Basis, rows: Rows, footprint: int) -> Basis:
     """`function` on this process's rows: its values, if they are small enough to keep."""
     if not 0 < 8 * rows.local_count * function.width <= min(_KEPT_BYTES, rows.machine.budget / 8):
         return function
-    return Lookup(rows.map(lambda block: block[:, POSITION]), rows.map(function, footprint))
+    return Lookup(rows.map(lambda block: block[:, POSITION].clone()), rows.map(function, footprint))
