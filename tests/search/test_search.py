@@ -251,3 +251,17 @@ def test_curves_in_several_columns_are_no_finer_than_they_need_be():
     (patterns,) = (term.parts for term in study.workspace.plan.stage2 if term.name == "patterns")
     assert len(patterns) == 4
     assert max(basis.width for basis in patterns) <= 32
+
+
+def test_a_slope_does_not_pass_for_a_product_with_each_cause_of_the_dose():
+    random = np.random.default_rng(0)
+    x = pd.DataFrame(random.standard_normal((4000, 12))).add_prefix("x")
+    u = random.standard_normal(len(x))
+    d = random.normal(0.6 * u + 0.3 * x.sum(axis=1), 0.6)
+    y = random.normal(d * (0.5 + x.x0) + u)
+    data = x.assign(y=y, d=d, z=random.normal(u, 0.6), w=random.normal(u, 0.6))
+    study = torchnc.fit(
+        data, outcome="y", treatment="d", nc_treatment="z", nc_outcome="w", covariates=list(x)
+    )
+    assert {len(found.columns) for found in study.workspace.plan.found} == {1}
+    assert_slope(study)

@@ -39,3 +39,15 @@ def test_no_control_is_left_out_where_none_is_strong(table):
     with pytest.warns(torchnc.WeakProxyWarning):
         study = torchnc.fit(table, **ROLES, nc_outcome=["shared", "coin"])
     assert not study.workspace.plan.notes
+
+
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
+def test_the_propensity_takes_over_from_the_kernel_where_z_has_many_columns():
+    sample = torchnc.simulate.paper(4000, dim_x=20, dim_z=10, flat_weights=True)
+    studies = (
+        torchnc.fit(sample.data, **sample.roles, penalties={"stage1": given})
+        for given in ({}, {"propensity": 1e6})
+    )
+    free, off = (study.workspace.bridge.first.tuning for study in studies)
+    assert free.freedom["kernel"] < off.freedom["kernel"] / 2
+    assert free.loss < off.loss

@@ -30,7 +30,7 @@ exact curve is typically under half of that move."""
 _CHEAP = 4e9
 """While rows × rank² is below this, a refit is cheap, and the move must also be small beside the outcome."""
 _AFFORDABLE = 3e10
-"""Up to this, the rank also rises while a kernel uses most of its features. Beyond it, the summary says so."""
+"""Up to this, the rank also rises while stage 2's kernel uses most of its features. Beyond it, the summary says so."""
 _TRIFLING = 2e8
 """Below this, twice the first rank costs next to nothing, and the search starts there."""
 _DOSES = 12
@@ -101,11 +101,9 @@ def _grow(plan: Plan, samples: Samples, solver: Nystrom, give_up: bool = False) 
     def agreed(decision: bool) -> bool:
         return samples.whole.machine.processes.gather(decision)[0]
 
-    def spent(stage: Stage | None) -> bool:
+    def spent(stage: Stage) -> bool:
         """Whether a kernel uses so many of its features that it would surely use more."""
-        freedom = (
-            0.0 if stage is None or stage.accuracy.exhausted else stage.tuning.freedom.get("kernel", 0.0)
-        )
+        freedom = 0.0 if stage.accuracy.exhausted else stage.tuning.freedom.get("kernel", 0.0)
         affordable = rank < ceiling and samples.whole.count * rank**2 <= _AFFORDABLE
         return agreed(affordable and freedom > model.most_spent * rank)
 
@@ -123,9 +121,6 @@ def _grow(plan: Plan, samples: Samples, solver: Nystrom, give_up: bool = False) 
         try:
             first, system = Workspace.fit_first(plan, samples, current)
             require_reach(first)
-            if spent(first):
-                rank *= 4 if rank == 2 * least else 2
-                continue
             shift = None if first is None or half >= rank else _truncation(system, first, half)
             del system
             workspace = Workspace.fit_second(plan, samples, current, first)

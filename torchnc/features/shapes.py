@@ -63,6 +63,7 @@ class Learner:
     """A proxy's lengthscale, and the most curved features of one column and of a role. Stage 2 inverts stage 1,
     which amplifies the noise in any finer ones."""
     SCORE = 1.5, 3
+    PROPENSITY = 0.5, 8
     MODIFIER = 1.5, 3
     """A modifier's lengthscale, and its curved features."""
 
@@ -150,9 +151,9 @@ class Learner:
                 curves.append(self._family(quantiles, np.c_[table, bend] if bend.std() > 1e-6 else table))
         return [family for family in curves if family.width]
 
-    def scores(self, scores: Basis, strengths: Sequence[float]) -> Shapes:
+    def scores(self, scores: Basis, strengths: Sequence[float], curved: tuple[float, int] = SCORE) -> Shapes:
         """A line and some curves in each output of `scores`, weighted by its strength."""
-        lengthscale, count = self.SCORE
+        lengthscale, count = curved
         pilot = self.pilot
         (sample,) = on_host(torch.hstack([pilot.sample[:, WEIGHT, None], scores(pilot.sample)]))
         curves = []

@@ -9,6 +9,7 @@ from torchnc.features.families import NOTHING, Family
 from torchnc.features.found import Changed, Found
 from torchnc.features.linear import INTERCEPT, few_levels, many_levels
 from torchnc.features.pilot import Pilot, Proxy
+from torchnc.features.propensity import propensity
 from torchnc.features.shapes import Learner, Projected, Shapes
 from torchnc.kernels.basis import Interaction
 from torchnc.models.base import Model, ProxyFeatures
@@ -124,6 +125,7 @@ class FlexibleModel(Model):
             shapes = Shapes(NOTHING)
             products = 0
         families = _of_dose_and_proxy(pilot, dose, shapes, products) | _of_covariates(roles, dose, shapes)
+        families["propensity"] = _of_propensity(roles, dose, shapes) if proxy.columns else ()
         if not regressors.exposures and proxy.smooth:
             # An instrumented dose is in W's place, and a weak instrument must show as width.
             families["proxy"] = families["treatment"]
@@ -241,6 +243,21 @@ def _of_covariates(roles: _Roles, dose: Shapes, proxy: Shapes) -> dict[str, tupl
         "dose_by_patterns": along(dose.line.leading(_FEW_LINES, machine), found.by_dose + found.by_proxy),
         "proxy_by_patterns": along(Family.joined(slopes, with_dose), found.by_proxy),
     }
+
+
+def _of_propensity(roles: _Roles, dose: Shapes, z: Shapes) -> tuple[Family, ...]:
+    """How far a dose is from the usual one shows the confounder. With many columns of Z, products cannot say that."""
+    learner = roles.learner
+    pilot = learner.pilot
+    if z.line.width <= _FEW_LINES or not dose.line.width or not pilot.regressors.projected:
+        return ()
+    given = (roles.scores.line, roles.modifiers.single, z.single)
+    usual = propensity(pilot, dose.line.basis, [family.basis for family in given])
+    shapes = learner.scores(usual, [1.0], learner.PROPENSITY)
+    count = learner.PROPENSITY[1]
+    return shapes.curve.flattened.leading(count, pilot.machine), dose.single.times(
+        shapes.single, count, pilot.machine
+    )
 
 
 def _every_product(left: Family, right: Family) -> Family:

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from torchnc.core.clumps import clumped
-from torchnc.core.columns import Column
+from torchnc.core.columns import WEIGHT, Column
 from torchnc.core.machine import Machine
 from torchnc.core.rows import Rows
 from torchnc.core.transfers import HOST, on_host
 from torchnc.features.linear import linear
 from torchnc.features.pilot import Pilot
-from torchnc.kernels.basis import Basis, Expansion, Ones
+from torchnc.kernels.basis import Basis, Expansion, Linear, Ones
 from torchnc.search.bends import Bend, bends
 from torchnc.search.forward import Scope, Search
 from torchnc.search.patterns import Pattern
@@ -30,6 +30,9 @@ Roles = dict[str, tuple[Column, ...]]
 MOST_FEATURES = 1536
 _MOST_SLOPE_FEATURES = 128
 _MOST_SCORES = 4
+_MOST_SLOPES = 4
+_CLEAR_SLOPE = 100.0
+"""A χ². With less, the products that stand for a slope would have too little evidence to be found."""
 _ABOVE_NOISE = 1.5
 """A score is kept if it has this many times the variance that fitting noise would give it."""
 _DOSE_PAIRS = ((OUTCOME, DOSE),)
@@ -76,7 +79,7 @@ def findings(pilot: Pilot, curves: Sequence[Basis], searched: bool) -> Findings:
         fixed = (*others, *held, *subgroups)
         axes = axes_of(targets.rows, layout.covariates)
         main = Search.of(Scope(targets, axes, fixed, clumped(rows, layout), MOST_FEATURES), found.patterns)
-        main = main.finished() if searched else main
+        main = _finished(main) if searched else main
         if bending and outcome is not None:
             found = replace(found, bends=_bends(main, layout.treatment))
         scores, strengths = _scores(main, layout.modifiers)
@@ -122,6 +125,30 @@ def _targets(rows: Rows, roles: Roles, outcome: Basis | None, seed: int) -> Targ
     return Targets.of(sample, present, None if outcome is None else sample.values[:, -outcome.width :])
 
 
+def _finished(main: Search) -> Search:
+    """While it searches, the outcome is also given the dose times the few lines along which its slope clearly changes.
+
+    Such a product would otherwise pass for one with each covariate that predicts the dose.
+    """
+    scope = main.scope
+    targets = scope.targets
+    lines = [axis.column for axis in scope.axes if axis.ordered]
+    if OUTCOME not in targets.places or not lines:
+        return main.finished()
+    dose, outcome = (targets.places[role][0] for role in (DOSE, OUTCOME))
+    residuals = main.residuals
+    values = dict(zip(targets.scored, residuals.values, strict=True))
+    products = values[dose] * values[outcome] * residuals.sample[:, WEIGHT]
+    features = Linear.of(lines, products.device)(residuals.sample)
+    (statistics,) = on_host((products @ features).square() / (products.square() @ features.square()))
+    clearest = np.argsort(-statistics.float().numpy(), kind="stable")[:_MOST_SLOPES].tolist()
+    kept = [place for place in clearest if statistics[place] > _CLEAR_SLOPE]
+    if not kept:
+        return main.finished()
+    wider = targets.given(features[:, kept] * targets.values[:, dose, None])
+    return Search.of(scope, Search.of(replace(scope, targets=wider), main.found).finished().found)
+
+
 def _bends(main: Search, dose: Column) -> tuple[Bend, ...]:
     regression = main.regression
     axes = axes_of(regression.rows, [dose])
@@ -129,7 +156,7 @@ def _bends(main: Search, dose: Column) -> tuple[Bend, ...]:
         return ()
     residuals = replace(main.residuals, values=main.residuals.values[-1:])
     # The other targets and their residuals stand for all of the outcome's regressors.
-    targets = residuals.sample.T[-regression.targets.width : -1]
+    targets = main.scope.targets.values.T[:-1]
     return bends(axes[0], residuals, (targets, regression.residuals(regression.whitening[:, :-1])))
 
 

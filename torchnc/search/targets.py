@@ -59,6 +59,20 @@ class Targets:
         basis = Linear.of(range(stored, stored + start), wider.device)
         return cls(replace(rows, values=wider), basis, places, spreads.tolist())
 
+    def given(self, values: Tensor) -> Self:
+        """With more targets that only stand before the outcome."""
+        own = self.values
+        start = self.places[OUTCOME].start
+        parts = {name: own[:, places.start : places.stop] for name, places in self.places.items()}
+        unscored = own[:, len(self.scored) - len(self.places[OUTCOME]) : start]
+        parts |= {"": beside(unscored, values), OUTCOME: parts.pop(OUTCOME)}
+        return self.holding(replace(self.rows, values=self.rows.values[:, : -self.basis.width]), parts)
+
+    @property
+    def values(self) -> Tensor:
+        """(rows, targets)."""
+        return self.rows.values[:, -self.basis.width :]
+
     @property
     def scored(self) -> list[int]:
         return [place for own in self.places.values() for place in own]
