@@ -29,7 +29,7 @@ def samples_of(
     table: Table, machine: Machine, split: float | bool | None, two_tables: bool, seed: int
 ) -> tuple[Table, Samples]:
     """The table in its own order with each row's stage marked, and the rows of each stage."""
-    table = replace(table, values=in_own_order(table.values, table.layout, machine.processes))
+    table = replace(table, values=in_own_order(table.values, table.layout, machine))
     if table.layout.person_time is not None:
         table = _of_rates(table, machine, bool(split))
     if split:

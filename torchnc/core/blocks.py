@@ -26,14 +26,37 @@ def columns_of(rows: Tensor, index: Tensor) -> Tensor:
     return rows.T.index_select(0, index).T
 
 
+def taken(values: Tensor, index: Tensor) -> Tensor:
+    """values[:, index], for a matrix that keeps each of its rows together."""
+    return values.gather(1, index.expand(values.shape[0], -1))
+
+
 def rows_of(values: Tensor, index: Tensor) -> Tensor:
     """values[index]."""
-    return values.T.gather(1, index.expand(values.shape[1], -1)).T
+    return taken(values.T, index).T
 
 
 def square_part(matrix: Tensor, places: Tensor) -> Tensor:
     """The rows and the columns at `places`."""
-    return matrix.index_select(0, places).gather(1, places.expand(len(places), -1))
+    return taken(matrix.index_select(0, places), places)
+
+
+def inserted(matrix: Tensor, place: int, cross: Tensor) -> Tensor:
+    """A symmetric matrix with k new rows and columns at `place`. They meet the old in `cross`, (old, k).
+
+    Where they meet each other they are 0.
+    """
+    count = cross.shape[1]
+    size = len(matrix) + count
+    wider = matrix.new_zeros(size, size)
+    own = slice(place, place + count)
+    spans = [(slice(place), slice(place)), (slice(place, None), slice(own.stop, None))]
+    for old_rows, rows in spans:
+        wider[rows, own] = cross[old_rows]
+        wider[own, rows] = cross[old_rows].T
+        for old_columns, columns in spans:
+            wider[rows, columns] = matrix[old_rows, old_columns]
+    return wider
 
 
 def binned(values: Tensor, codes: Tensor, size: int) -> Tensor:

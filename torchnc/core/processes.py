@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchnc.core.blocks import stacked
 from torchnc.core.errors import DataError, ProcessError, TorchncError
 
 T = TypeVar("T")
@@ -67,12 +68,12 @@ class Processes:
             targets, order = owners[start : start + step].sort()
             going = targets.bincount(minlength=self.size).tolist()
             coming = [counts[self.rank] for counts in self.gather(going)]
-            sent = rows[start + order].to(device)
+            sent = rows[start + order].contiguous().to(device)
             received = sent.new_empty(sum(coming), rows.shape[1])
             with self._talking():
                 dist.all_to_all_single(received, sent, coming, going)
             parts.append(received.to(rows.device))
-        return torch.cat(parts)
+        return stacked(parts)
 
     @contextmanager
     def together(self) -> Iterator[None]:

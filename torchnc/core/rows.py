@@ -62,7 +62,7 @@ class Rows:
         weights = values[:, WEIGHT : COPIES + 1]
         if index is not None:
             weights = weights[index.to(values.device)]
-        total, unequal = torch.stack([weights[:, 0].sum(), (weights != 1).sum()]).tolist()
+        total, unequal = torch.stack([weights[:, 0].sum(), (weights != 1).any()]).tolist()
         values = values.to(machine.device) if resident(values, machine) else values
         return cls._counted(values, machine, index, len(weights), total, unequal > 0)
 

@@ -6,7 +6,7 @@ a column, a flag or a spline. This module finds them, and each distinct product 
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 import torch
@@ -208,8 +208,11 @@ class _Program:
         def primitive(basis: Basis) -> bool:
             return _fusable(basis) and bool((np.count_nonzero(self.monomials(basis)[0], axis=1) <= 1).all())
 
-        pairs = [pair for pair in function.pairs if primitive(pair[0])]
-        if others := [pair for pair in function.pairs if not primitive(pair[0])]:
+        pairs: list[tuple[Basis, Tensor]] = []
+        others: list[tuple[Basis, Tensor]] = []
+        for pair in function.pairs:
+            (pairs if primitive(pair[0]) else others).append(pair)
+        if others:
             pairs.append((Expansion.of(*others), torch.ones_like(others[0][1][0]).diag()))
         factors, scales = _stacked([self.monomials(basis) for basis, _ in pairs])
         values = torch.cat([coefficients for _, coefficients in pairs])
@@ -236,14 +239,14 @@ class _Program:
         return parts, [*lines, *curves, *((b, place) for b in (*bumps, *others) for place in range(b.width))]
 
 
-def _of_sums(basis: object) -> bool:
+def _of_sums(basis: object) -> TypeGuard[Applied]:
     return isinstance(basis, Applied) and isinstance(basis.inner, Expansion)
 
 
 def _tensors(basis: Basis) -> list[Tensor]:
     """Those that compiling reads."""
-    if isinstance(basis, Applied) and isinstance(basis.inner, Expansion):
-        return [tensor for part, _ in basis.inner.pairs for tensor in _tensors(part)]
+    if _of_sums(basis):
+        return [tensor for part, _ in cast(Expansion, basis.inner).pairs for tensor in _tensors(part)]
     match basis if _fusable(basis) else None:
         case Stack(parts=parts) | Grid(factors=parts):
             return [tensor for part in parts for tensor in _tensors(part)]

@@ -56,7 +56,7 @@ class Model(ABC):
     most_leftover: ClassVar[float] = 0.5
     """The curve may also stand still because both ranks miss most of the kernel, so they must miss less than this."""
     most_spent: ClassVar[float] = 1.0
-    """The rank also rises while a kernel has more degrees of freedom than this share of it."""
+    """The rank also rises while stage 2's kernel has more degrees of freedom than this share of it."""
     proxy_stretch: ClassVar[float] = 3.0
     """Stage 2 inverts stage 1, which amplifies noise in W's finer features, so its lengthscales are longer."""
     proxy_rank: ClassVar[int] = 128

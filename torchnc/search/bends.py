@@ -32,6 +32,8 @@ _LIKELY = 4.0
 _MOST = 3
 _LEAST_LEFT = 1e-3
 _COLLINEAR = 1e-6
+_PART = 8
+"""Regressors are weighted this many at a time, since a copy of them all would be a large fit's peak of memory."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ def _crossed(dose: Axis, residuals: Residuals, given: Sequence[Tensor]) -> np.nd
     """The sums in each bin of the regressors, once those are uncorrelated and of variance 1."""
     tables = []
     products = []
-    for part in given:
+    for part in (some for whole in given for some in whole.split(_PART)):
         weighted = part * residuals.usual
         tables.append(residuals.table([dose], _BINS, weighted))
         products.append(torch.hstack([weighted @ other.T for other in given]))

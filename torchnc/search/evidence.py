@@ -61,10 +61,11 @@ class Residuals:
         values = self.weighted if values is None else values
         count = prod(sizes)
         codes = cells(axes, bins)
-        if count > _FEW_CELLS:
-            return on_host(binned(values, codes, count))[0].numpy().reshape(-1, *sizes)
-        sums = binned(values, codes.add(self._lanes, alpha=count), _LANES * count)
-        return on_host(sums)[0].numpy().reshape(-1, _LANES, *sizes).sum(1)
+        lanes = _LANES if count <= _FEW_CELLS else 1
+        if lanes > 1:
+            codes = codes.add(self._lanes, alpha=count)
+        (sums,) = on_host(binned(values, codes, lanes * count))
+        return sums.numpy().reshape(-1, lanes, *sizes).sum(1)
 
     @cached_property
     def _lanes(self) -> Tensor:

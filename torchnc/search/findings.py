@@ -199,7 +199,7 @@ def _slopes(
     ]
     if not products:
         return known
-    rows = replace(scope.targets.rows, groups=None)
+    rows = replace(scope.targets.bare, groups=None)
     targets = Targets.holding(rows, {"products": torch.stack(products, dim=1)})
     own = Scope(targets, scope.axes, fixed, scope.clustered, _MOST_SLOPE_FEATURES, tuple(main.found))
     return tuple(Search.of(own, known).finished().found)

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from torchnc.core.threads import shared
 from torchnc.core.transfers import on_host
 from torchnc.kernels.basis import Basis
 from torchnc.search.axes import Axes, Axis, in_order
@@ -91,8 +92,12 @@ class Search:
 
     def candidates(self) -> list[tuple[Candidate, Proposal]]:
         """Those with enough evidence, each with the way to propose it again."""
-        proposed = ((propose(self), propose) for propose in self._proposals())
-        return [(found, propose) for found, propose in proposed if found and found.gain > self.scope.margin]
+        proposals = self._proposals()
+        device = self.regression.rows.machine.device
+        # Rules come last and take longest, so threads start on them.
+        found = shared(lambda propose: propose(self), proposals[::-1], device)[::-1]
+        pairs = zip(found, proposals, strict=True)
+        return [(own, propose) for own, propose in pairs if own and own.gain > self.scope.margin]
 
     def _round(self) -> "Search":
         """Screen once, and add what passes. After a change, a candidate is judged again when its turn comes."""

@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchnc.core.blocks import square_part
+from torchnc.core.blocks import inserted, square_part
 from torchnc.core.columns import WEIGHT
 from torchnc.core.groups import demeaned
 from torchnc.core.rows import Rows
@@ -54,13 +54,9 @@ class Regression:
         cross = self.rows.sum(lambda b: summed(b, new(b) * b[:, WEIGHT, None]), design.footprint)
         start = sum(design.widths[:dense])
         own = slice(start, start + basis.width)
-        gram = self.gram.new_empty(len(cross), len(cross))
-        spans = [(slice(start), slice(start)), (slice(start, None), slice(own.stop, None))]
-        for old_rows, rows in spans:
-            for old_columns, columns in spans:
-                gram[rows, columns] = self.gram[old_rows, old_columns]
-        gram[:, own] = cross.to(gram.device)
-        gram[own] = gram[:, own].T.clone()
+        cross = cross.to(self.gram.device)
+        gram = inserted(self.gram, start, torch.cat([cross[:start], cross[own.stop :]]))
+        gram[own, own] = cross[own].T
         return replace(self, design=design, gram=gram)
 
     def without(self, *bases: Basis) -> Self:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnc.core.blocks import binned, rows_of
+from torchnc.core.blocks import binned, taken
 from torchnc.core.columns import WEIGHT
 from torchnc.core.machine import block_rows
 from torchnc.core.memo import Memo
@@ -72,7 +72,7 @@ class Cuts:
         both = torch.vstack([weights, weights * (values - (values @ weights / total)[:, None])])
         tables = self._tables(both, None if inside is None else inside.nonzero()[:, 0])
         cells, bins = self.margins
-        sums = binned(rows_of(tables.flatten(1).T, cells).T, bins, len(self.axes) * self.bins)
+        sums = binned(taken(tables.flatten(1), cells), bins, len(self.axes) * self.bins)
         own, weight = (part.numpy() for part in on_host(sums.view(len(both), -1, self.bins), total))
         met = np.where(np.array([axis.ordered for axis in self.axes])[:, None], own.cumsum(2), own)
         sides = np.stack([met, own.sum(2, keepdims=True) - met], axis=1)
@@ -88,10 +88,10 @@ class Cuts:
 
     def _tables(self, values: Tensor, places: Tensor | None) -> Tensor:
         """The sums of `values`, (k, rows), over the rows at `places` or over all: (k, tables, cells)."""
-        chosen = values if places is None else rows_of(values.T, places).T
+        chosen = values if places is None else taken(values, places)
 
         def sums(codes: Tensor) -> Tensor:
-            codes = codes if places is None else rows_of(codes.T, places).T
+            codes = codes if places is None else taken(codes, places)
             shape = (len(chosen), *codes.shape)
             tables = chosen.new_zeros(*shape[:2], self.cells)
             return tables.scatter_add_(2, codes.expand(shape), chosen[:, None].expand(shape))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import combinations, islice
 from math import prod
 
@@ -43,7 +43,7 @@ def screened(
     Where pairs are too many, tables go to the columns that are in a pattern, or show the most sign of one.
     """
     effects = {axis: residuals.cell_effects((axis,), _BINS[2]) for axis in axes}
-    hints: dict[Axes, Hint] = {(axis,): _tabulated((axis,), residuals, effects) for axis in axes}
+    hints = _tables([(axis,) for axis in axes], residuals, effects)
     used = {axis for some in found for axis in some}
     ranked = sorted(axes, key=lambda axis: (axis not in used, -np.float32(hints[axis,].evidence)))
     sets = _first((*some, axis) for axis in ranked for some in found if len(some) < 3 and axis not in some)
@@ -54,9 +54,14 @@ def screened(
         sets += _first(
             pair for pair in pairs if not all(axis.ordered and axis.distinct == 2 for axis in pair)
         )
-    for some in dict.fromkeys(sets):
-        hints[some] = max(hints.get(some, Hint()), _tabulated(some, residuals, effects))
+    for some, hint in _tables(list(dict.fromkeys(sets)), residuals, effects).items():
+        hints[some] = max(hints.get(some, Hint()), hint)
     return hints
+
+
+def _tables(sets: Sequence[Axes], residuals: Residuals, effects: Effects) -> dict[Axes, Hint]:
+    hints = shared(partial(_tabulated, residuals=residuals, effects=effects), sets, residuals.sample.device)
+    return dict(zip(sets, hints, strict=True))
 
 
 def _first(sets: Iterable[Axes]) -> list[Axes]:

@@ -66,7 +66,12 @@ class Targets:
         parts = {name: own[:, places.start : places.stop] for name, places in self.places.items()}
         unscored = own[:, len(self.scored) - len(self.places[OUTCOME]) : start]
         parts |= {"": beside(unscored, values), OUTCOME: parts.pop(OUTCOME)}
-        return self.holding(replace(self.rows, values=self.rows.values[:, : -self.basis.width]), parts)
+        return self.holding(self.bare, parts)
+
+    @property
+    def bare(self) -> Rows:
+        """The rows without the targets."""
+        return replace(self.rows, values=self.rows.values[:, : -self.basis.width])
 
     @property
     def values(self) -> Tensor:

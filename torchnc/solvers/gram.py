@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnc.core.blocks import by_columns, square_part
+from torchnc.core.blocks import by_columns, inserted, square_part
 from torchnc.core.columns import WEIGHT
 from torchnc.core.compiling import compiled
 from torchnc.core.machine import Machine
@@ -205,15 +205,7 @@ class _IndexedSums:
             .mul_(scales[:, None])
         )
         place = len(dense) - targets
-        size = len(dense) + cross.shape[1]
-        gram = dense.new_zeros(size, size)
-        own = slice(place, size - targets)
-        parts = [(slice(place), slice(place)), (slice(place, None), slice(own.stop, None))]
-        for source, there in parts:
-            gram[there, own] = cross[source]
-            gram[own, there] = cross[source].T
-            for other, beside in parts:
-                gram[there, beside] = dense[source, other]
+        gram = inserted(dense, place, cross)
         edges = accumulate((basis.width for basis in self.crosses), initial=place)
         spans = {basis: slice(*ends) for basis, ends in zip(self.crosses, pairwise(edges), strict=True)}
         for (a, b), counts in self.counts.items():

@@ -334,10 +334,7 @@ def solver_findings(workspace: Workspace, choice: Choice) -> list[Finding]:
             f"{name}: the curve settled at rank {rank:,}. Doubling from {choice.ranks[-2]:,} moved it by "
             f"at most {choice.change:.2g}."
         )
-        if (
-            max(s.tuning.freedom.get("kernel", 0) for s in bridge.stages.values())
-            > plan.spec.model.most_spent * rank
-        ):
+        if bridge.second.tuning.freedom.get("kernel", 0) > plan.spec.model.most_spent * rank:
             sentence += (
                 f" The kernel uses much of that rank, so confirm the curve with torchnc.Nystrom({4 * rank})."
             )

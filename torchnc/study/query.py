@@ -207,7 +207,7 @@ def _in_population(
         c for c in layout.columns if c in read or (c in layout.nc_treatment and c.index in direct)
     )
     loaded = load_population(data, table, [column.name for column in columns], machine.processes)
-    people = Rows.of(in_own_order(loaded.values, loaded.layout, machine.processes), machine)
+    people = Rows.of(in_own_order(loaded.values, loaded.layout, machine), machine)
     dropped = sum(step.removed for step in loaded.flow)
     outside = 0.0
     note = say("The population has ", rows(loaded.n_rows), ", after ", Tally(dropped), " were dropped.")
