@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import torchnc
+from tests import samples
 
 ROLES = {"outcome": "y", "treatment": "d", "nc_treatment": "z"}
 
@@ -51,3 +52,14 @@ def test_the_propensity_takes_over_from_the_kernel_where_z_has_many_columns():
     free, off = (study.workspace.bridge.first.tuning for study in studies)
     assert free.freedom["kernel"] < off.freedom["kernel"] / 2
     assert free.loss < off.loss
+
+
+@pytest.mark.parametrize("method", ["negative_control", "adjusted"])
+def test_the_fit_does_not_pass_through_a_few_people_who_are_copied(method):
+    people = samples.table(80).assign(copies=np.random.default_rng(0).integers(1, 4, 80))
+    once, copied = (
+        torchnc.fit(people, **samples.ROLES, method=method, frequency_weights=name, solver="cholesky")
+        for name in (None, "copies")
+    )
+    own, usual = (study.diagnostics.degrees_of_freedom.degrees_of_freedom.sum() for study in (copied, once))
+    assert own < 1.5 * usual

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchnc.bridges.fitted import FittedBridge, Stage
 from torchnc.core.blocks import beside
-from torchnc.core.clumps import clumped
+from torchnc.core.clumps import clumped, copies_each
 from torchnc.core.columns import FIRST, POSITION, SAMPLE, SECOND, WEIGHT
 from torchnc.core.groups import demeaned, group_means
 from torchnc.core.memo import Memo
@@ -225,10 +225,12 @@ class Workspace:
 def _tuned(system: System, plan: Plan, samples: Samples, columns: int) -> Tuning:
     """A stage's penalties, judged by its first `columns` targets."""
     model = plan.spec.model
-    effects = (
-        system.design_effects(columns, clumped(samples.whole, plan.layout)) if model.design_effects else None
-    )
-    return system.tune(model.rule, columns, effects)
+    if not model.design_effects:
+        return system.tune(model.rule, columns)
+    effects = system.design_effects(columns, clumped(samples.whole, plan.layout))
+    # With nearly as many features as people, the residuals hide how far the copies repeat each other.
+    least = copies_each(samples.whole, plan.layout)
+    return system.tune(model.rule, columns, {term: max(effect, least) for term, effect in effects.items()})
 
 
 def _groups(rows: Rows) -> int:

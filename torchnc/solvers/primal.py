@@ -90,6 +90,7 @@ class PrimalSystem(System):
             gram[:width, width:].clone(),
             squares[width:],
             rows.weight,
+            rows.count,
             tuple(terms),
             owner,
             traces,

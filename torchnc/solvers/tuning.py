@@ -42,6 +42,8 @@ class Sums:
     squares: Tensor
     """Each target's weighted sum of squares."""
     weight: float
+    rows: int
+    """The distinct ones. A fit with as many degrees of freedom passes through all their copies."""
     terms: tuple[Term, ...]
     owner: Tensor
     """The term of each feature."""
@@ -91,11 +93,8 @@ def marginal_likelihood(sums: Sums, columns: int | None, effects: Mapping[str, f
         norms = members @ coefficients.square().sum(1)
         misfit = (squares - (coefficients * moments).sum()).clamp_min(1e-14 * squares)
         free = n - sums.absorbed
-        spare = (
-            (free - inflation @ freedom)
-            .maximum((1 - _MOST_DISCOUNT) * (free - freedom.sum()))
-            .clamp_min(1e-3)
-        )
+        unspent = 1 - freedom.sum() / max(min(sums.rows, n) - sums.absorbed, 1)
+        spare = (free - inflation @ freedom).maximum((1 - _MOST_DISCOUNT) * free * unspent).clamp_min(1e-3)
         noise = inflation * (misfit - penalties @ norms).clamp_min(1e-14 * squares) / spare
         counted = freedom + doubts
         sizes = norms + doubts * noise / most
