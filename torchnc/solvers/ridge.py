@@ -87,12 +87,12 @@ class Ridge:
         pivots = root.diagonal().square()
         if bool((failed == 0) & (pivots > _COLLINEAR).all()):
             half = torch.linalg.solve_triangular(root, torch.ones_like(pivots).diag(), upper=False)
-            schur_inverse = half.T @ half  # Twice as fast as cholesky_inverse on a few hundred columns.
         else:
-            schur_inverse = torch.linalg.pinv(schur, atol=_COLLINEAR, hermitian=True)
-            pivots = torch.linalg.eigvalsh(schur).clamp_min(_COLLINEAR)
+            values, vectors = torch.linalg.eigh(schur)
+            pivots = values.clamp_min(_COLLINEAR)
+            half = (vectors * (values > _COLLINEAR) / pivots.sqrt()).T
         log_determinant = wide.log_determinant + (pivots * size.square()).log().sum()
-        return Factor(self, penalties, wide, schur_inverse.div_(size).div_(size[:, None]), log_determinant)
+        return Factor(self, penalties, wide, half.div_(size), log_determinant)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +115,14 @@ class _Wide:
         schur = torch.addmm(ridge.corner, ridge.coupling.T, scaled, alpha=-1)
         return cls(penalties, inverse, scaled, schur, torch.where(kept, shifted, 1.0).log().sum())
 
+    def through(self, half: Tensor) -> Tensor:
+        """The sum of the squares of half @ scaledᵀ, by whichever way is shorter."""
+        if len(self.scaled) <= len(half):
+            return (half @ self.scaled.T).square_().sum()
+        return (half @ self._squares).mul_(half).sum()
+
     @cached_property
-    def squares(self) -> Tensor:
+    def _squares(self) -> Tensor:
         return self.scaled.T @ self.scaled
 
 
@@ -127,7 +133,8 @@ class Factor:
     ridge: Ridge
     penalties: Tensor
     wide: _Wide
-    schur_inverse: Tensor
+    half: Tensor
+    """The inverse of the complement is halfᵀ half. Tuning never needs it written out."""
     log_determinant: Tensor
 
     def solve(self, rhs: Tensor) -> Tensor:
@@ -141,18 +148,18 @@ class Factor:
         return solution
 
     def solve_rotated(self, wide: Tensor, narrow: Tensor) -> tuple[Tensor, Tensor]:
-        narrow = product(self.schur_inverse, narrow - product(self.wide.scaled.T, wide))
+        narrow = product(self.half.T, product(self.half, narrow - product(self.wide.scaled.T, wide)))
         return self.wide.inverse[:, None] * wide - product(self.wide.scaled, narrow), narrow
 
     def rank(self) -> int:
         """The number of independent features, if none is penalised."""
-        return round(float((self.wide.inverse > 0).sum() + (self.schur_inverse * self.wide.schur).sum()))
+        return round(float((self.wide.inverse > 0).sum() + (self.half @ self.wide.schur * self.half).sum()))
 
     def freedom(self) -> tuple[Tensor, Tensor]:
         """1 − P_jj [(S + P)⁻¹]_jj: its mean over the wide features for each of them, and for each narrow one."""
         wide = self.wide
         with all_threads(self.ridge.cost):
-            through_narrow = wide.squares.flatten() @ self.schur_inverse.flatten()
+            through_narrow = wide.through(self.half)
         total = self.ridge.values @ wide.inverse - wide.penalties[0] * through_narrow
-        narrow = 1 - self.penalties[self.ridge.narrow] * self.schur_inverse.diagonal()
+        narrow = 1 - self.penalties[self.ridge.narrow] * self.half.square().sum(0)
         return (total / len(wide.inverse)).expand(len(wide.inverse)), narrow
