@@ -52,11 +52,14 @@ SUITES: dict[str, dict[str, Cell]] = {
         "survival at 3 doses and 20 times": {"design": "follow_up", "times": 20},
         "within a million pairs": {"design": "siblings", "n": 2 * 10**6, "doses": 2},
     },
+    "controls": {f"{count} control outcomes": {"controls": count, "repeats": 3} for count in (0, 50)},
     "growth": {f"{n:,} rows": {"n": n} for n in (10 * REGISTRY_ROWS, 10**7)},
 }
 
 
 def measure(cell: Cell) -> dict[str, Any]:
+    if "controls" in cell:
+        return _with_controls(cell["controls"])
     design = getattr(torchnc.simulate, cell.get("design", "registry"))
     sample = design(cell.get("n", REGISTRY_ROWS), **cell.get("args", {}))
     data, roles = _widened(sample) if cell.get("wide") else (sample.data, sample.roles)
@@ -106,6 +109,24 @@ def measure(cell: Cell) -> dict[str, Any]:
         study.dose_response(doses + 0.01).to_frame()
         found["further curve s"] = time.perf_counter() - start
     return found
+
+
+def _with_controls(count: int) -> dict[str, Any]:
+    """The registry by the conventional method. Each control is a diagnosis that goes with the birth order."""
+    sample = torchnc.simulate.registry(REGISTRY_ROWS)
+    chances = 0.04 * sample.data[["birth_order"]].to_numpy().clip(1, 3)
+    flags = np.random.default_rng(0).random((REGISTRY_ROWS, count)) < chances
+    controls = pd.DataFrame(flags).add_prefix("diagnosis")
+    roles = sample.roles | {"nc_treatment": None, "nc_outcome": list(controls), "method": "conventional"}
+    data = sample.data.join(controls)
+    start = time.perf_counter()
+    study = torchnc.fit(data, **roles)
+    fitted = time.perf_counter()
+    if count:
+        study.falsification(20, reference=5, scale="ratio")
+    else:
+        study.dose_response([5, 20])
+    return {"fit s": fitted - start, "curve s": time.perf_counter() - fitted, "peak GB": peak_memory()}
 
 
 def _widened(sample: torchnc.simulate.Simulation) -> tuple[pd.DataFrame, dict[str, Any]]:

@@ -21,6 +21,7 @@ FUNCTIONS = [
         if not name.startswith("_") and method.__module__.startswith("torchnc")
     ),
     *(torchnc.Bridge.forward, torchnc.Bridge.encode, torchnc.tables.prepare, write_report),
+    *(torchnc.Falsification.plot, torchnc.Calibration.plot),
     *(torchnc.CG, torchnc.Cholesky, torchnc.Nystrom, torchnc.RandomFeatures),
 ]
 

@@ -19,8 +19,10 @@ from torchnc.core.errors import (
 from torchnc.core.launch import process_group
 from torchnc.core.version import __version__ as __version__
 from torchnc.models.flexible import FlexibleModel
+from torchnc.results.calibration import Calibration, calibrate
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves, pool
+from torchnc.results.falsification import Falsification
 from torchnc.results.robust import RobustContrast
 from torchnc.solvers import CG, Cholesky, Nystrom, RandomFeatures
 from torchnc.study.bridge import Bridge
@@ -34,6 +36,7 @@ __all__ = [
     "CG",
     "AccuracyWarning",
     "Bridge",
+    "Calibration",
     "Cholesky",
     "ConvergenceError",
     "Curve",
@@ -41,6 +44,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Diagnostics",
+    "Falsification",
     "FlexibleModel",
     "ImputedStudy",
     "MemoryBudgetError",
@@ -53,6 +57,7 @@ __all__ = [
     "TorchncError",
     "TorchncWarning",
     "WeakProxyWarning",
+    "calibrate",
     "fit",
     "fit_bridge",
     "fit_iv",

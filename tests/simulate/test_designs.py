@@ -54,6 +54,8 @@ def test_a_design_is_seeded_and_its_proxies_are_strong(name):
     first, same, other = (getattr(simulate, name)(3000, seed) for seed in (0, 0, 1))
     assert first.data.equals(same.data)
     assert not first.data.equals(other.data)
+    if name == "controls":  # It has only one kind.
+        return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", torchnc.TorchncWarning)
         study = torchnc.fit(first.data, **first.roles, model="linear")

@@ -53,6 +53,10 @@ def answers(data, **options):
     columns = ["estimate", "std_error", "band_upper", "supported"]
     found = {name: curve.to_frame()[columns].to_numpy(float).tolist() for name, curve in curves.items()}
     checks = [*few.check().statistic.dropna(), *few.check().p_value[-1:], *flagged.check().statistic]
+    gaps = data.assign(w=data.w.mask(data.index % 5 == 0))
+    usual = torchnc.fit(gaps, **ROLES, method="conventional", model="linear", device="cpu", **options)
+    controls = usual.falsification(1, 0)
+    found["controls"] = [*controls.estimate, *controls.std_error, np.log(controls.joint.p_value)]
     return found | {"checks": np.log(checks).tolist(), "robust": few.robust_contrast(1, 0).intervals}
 
 

@@ -150,7 +150,7 @@ DESIGNS = [f for name in torchnc.simulate.__all__ if inspect.isfunction(f := get
 def test_no_simulated_design_is_warned_about(design):
     for seed in range(3):
         sample = design(1200, seed)
-        roles = dict(sample.roles)
+        roles = {key: value for key, value in sample.roles.items() if key != "method"}
         roles.setdefault("nc_treatment", roles.pop("instruments", None))
         assert load_table(sample.data, Roles.of(**roles)).warnings == ()
 

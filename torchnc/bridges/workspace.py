@@ -45,8 +45,8 @@ class Workspace:
     """What one question has worked out for the later ones."""
 
     @classmethod
-    def fit(cls, plan: Plan, samples: Samples, solver: Solver) -> "Workspace":
-        return cls.fit_second(plan, samples, solver, cls.fit_first(plan, samples, solver)[0])
+    def fit(cls, plan: Plan, samples: Samples, solver: Solver, outputs: int = 1) -> "Workspace":
+        return cls.fit_second(plan, samples, solver, cls.fit_first(plan, samples, solver)[0], outputs)
 
     @staticmethod
     def fit_first(plan: Plan, samples: Samples, solver: Solver) -> tuple[Stage, System] | tuple[None, None]:
@@ -56,12 +56,15 @@ class Workspace:
         return Stage.of(system, _tuned(system, plan, samples, plan.tuned_columns)), system
 
     @classmethod
-    def fit_second(cls, plan: Plan, samples: Samples, solver: Solver, first: Stage | None) -> "Workspace":
+    def fit_second(
+        cls, plan: Plan, samples: Samples, solver: Solver, first: Stage | None, outputs: int = 1
+    ) -> "Workspace":
         kept = None if first is None else _predictions(first, samples)
         rows = samples.second if kept is None else samples.second.extend(kept)
         system = solver.prepare(plan.stage2, rows, plan.outcome, plan.spec.seed)
-        second = Stage.of(system, _tuned(system, plan, samples, 1))
-        return cls(FittedBridge(plan, solver, first, second, system.saved_design()), samples, system, kept)
+        second = Stage.of(system, _tuned(system, plan, samples, outputs))
+        bridge = FittedBridge(plan, solver, first, second, system.saved_design())
+        return cls(bridge, samples, system, kept, outputs)
 
     def retargeted(self, plan: Plan, tune: bool) -> "Workspace":
         """For a plan with another outcome, which may have several outputs. Stage 1 and the features stay."""

@@ -123,6 +123,8 @@ class Layout:
     groups: Groups | None = None
     rates: Rates | None = None
     """With `person_time`. A study saved in format 2 has none, and its rate is a ratio of two means."""
+    aside: tuple[Column, ...] = ()
+    """Negative controls that no model reads, with the flags for their missing values. They only check the analysis."""
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -133,7 +135,7 @@ class Layout:
 
         Models are given this one, so that no answer depends on the listing.
         """
-        roles = ("nc_treatment", "nc_outcome", "covariates", "modifiers")
+        roles = ("nc_treatment", "nc_outcome", "covariates", "modifiers", "aside")
         ordered: dict[str, Any] = {
             role: tuple(sorted(getattr(self, role), key=lambda column: column.index)) for role in roles
         }

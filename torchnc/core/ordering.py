@@ -57,7 +57,7 @@ def _keys(layout: Layout) -> list[int]:
         keys.append(layout.groups.column)
     if layout.clusters:
         keys.append(CLUSTER)
-    return [*keys, SAMPLE, WEIGHT]
+    return [*keys, SAMPLE, WEIGHT, *sorted(column.index for column in layout.aside)]
 
 
 def _key(values: Tensor, rows: Tensor, column: int) -> Tensor:

@@ -4,13 +4,22 @@ from dataclasses import dataclass
 
 from torchnc.core.columns import Column, Layout
 
-METHODS = ("negative_control", "adjusted", "instrumental")
+METHODS = ("negative_control", "conventional", "adjusted", "instrumental")
 
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
     method: str
     layout: Layout
+
+    @property
+    def two_stages(self) -> bool:
+        return self.method in ("negative_control", "instrumental")
+
+    @property
+    def uses_controls(self) -> bool:
+        """Whether negative controls are in the model, and not only checks of it."""
+        return self.method in ("negative_control", "adjusted")
 
     @property
     def exposures(self) -> tuple[Column, ...]:

@@ -121,6 +121,13 @@ def target_sums(plan: Plan, target: Target, rows: Rows, values: BlockFunction) -
     ]
 
 
+def nearby_sums(plan: Plan, rows: Rows, doses: Tensor, values: BlockFunction) -> Tensor:
+    """The count of the rows near each encoded dose, and their sums of k `values`: (1 + k, doses)."""
+    everyone = Target()
+    neighbours = _Neighbours(plan, everyone, rows.machine.tensor(everyone.groups), doses, len(doses))
+    return neighbours.sums(rows, values)[0][:, 0]
+
+
 @dataclass(frozen=True, eq=False)
 class _Neighbours:
     plan: Plan

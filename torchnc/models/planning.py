@@ -9,7 +9,7 @@ from torchnc.core.rows import PILOT_ROWS
 from torchnc.core.samples import Samples
 from torchnc.features.pilot import Pilot, Proxy
 from torchnc.features.role_kernels import RoleKernels
-from torchnc.kernels.basis import Stack
+from torchnc.kernels.basis import Expansion, Stack
 from torchnc.kernels.lengthscales import median_distances
 from torchnc.models.base import Model, ProxyFeatures
 from torchnc.outcomes.kinds import outcome_kind
@@ -22,8 +22,8 @@ MOST_DENSE_LEVELS = 200
 """The treatment and W get a column for each level in every block, and in each interaction."""
 
 
-def plan_of(model: Model, spec: Specification, samples: Samples) -> Plan:
-    """The plan records `model` in place of any that `spec` names."""
+def plan_of(model: Model, spec: Specification, samples: Samples, targets: Expansion | None = None) -> Plan:
+    """The plan records `model` in place of any that `spec` names. Any `targets` take the outcome's place."""
     spec = replace(spec, model=model.record())
     _require_few_levels(spec)
     rows = samples.first
@@ -31,6 +31,8 @@ def plan_of(model: Model, spec: Specification, samples: Samples) -> Plan:
     kernels = _role_kernels(model, spec, sample)
     strength, signal = proxy_strength(spec, rows, model.parametric)
     outcome, origin, spread = outcome_kind(spec.layout, spec.horizon).target(model.centred, rows.machine)
+    if targets is not None:
+        outcome, origin, spread = targets, 0.0, 1.0
     pilot = Pilot(spec, kernels, samples, sample, outcome, signal, spec.seed)
     features = model.proxy_features(pilot) if spec.projected else ProxyFeatures()
     stack = Stack([*features.smooth, *features.numbers])

@@ -108,7 +108,7 @@ class Answers:
     def comparison(self) -> Exhibit:
         spec = self.study.workspace.plan.spec
         curves = dict(self.study.compare(doses=list(self.levels.doses), conventional=True))
-        if is_linear(spec) and spec.method != "adjusted":
+        if is_linear(spec) and spec.two_stages:
             curves.pop("linear", None)
         shown = _each(
             Curves(curves), lambda name, c: self._scaled(self.gate.curve(c, {}, name == "crude"), Effect())

@@ -91,9 +91,9 @@ def baseline(gate: Gate, doses: list[Any]) -> Baseline:
     names, edges = _groups(people, layout.treatment, doses, cells)
     groups = _Groups(people, people.cut(layout.treatment, edges) if names else None)
     outcome = np.array([gate.allows_total(), *[gate.allows_total(edges)] * len(names)])
-    flags = {column.name: column for column in layout.covariates}
+    flags = {column.name: column for column in layout.covariates + layout.aside}
     lines: list[Line] = []
-    for column in (*gate.kind.columns.values(), *layout.columns[1:]):
+    for column in (*gate.kind.columns.values(), *layout.columns[1:], *layout.aside):
         absent = gate.study.workspace.samples.two_tables and column in layout.nc_outcome
         if absent or (column is layout.treatment and column.discrete and names):
             continue

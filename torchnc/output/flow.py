@@ -57,6 +57,7 @@ def _parting(flows: Sequence[Sequence[Step]]) -> int | None:
 def shown_missing(table: Table, cells: SmallCells) -> dict[str, Count]:
     """Missing values in the columns that lose rows to them. The baseline table has those that were kept."""
     kept = table.roles.covariates if table.recipe.missing_covariates == "keep" and cells.active else ()
+    kept += tuple(column.name for column in table.layout.aside)
     counts = {name: count for name, count in table.missing.items() if count and name not in kept}
     known = np.array([0, *counts.values(), incomplete_rows(table)])
     exact = not cells.small(known[:, None] - known).any()

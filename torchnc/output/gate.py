@@ -187,7 +187,7 @@ class Gate:
     def _rare(self) -> dict[Column, set[Any]]:
         layout = self.study.table.layout
         found = {}
-        for column in dict.fromkeys((*layout.columns, self.kind.subject)):
+        for column in dict.fromkeys((*layout.columns, *layout.aside, self.kind.subject)):
             if column.levels or (column.values and column in layout.modifiers):
                 counts = self.people.cut(column, between_values(column)).count()
                 labels = column.levels or column.values

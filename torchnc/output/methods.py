@@ -81,7 +81,7 @@ def _design(study: Study, options: Options) -> str:
     w = _listed(roles.nc_outcome, names)
     cause = f" by {options.confounder}" if options.confounder else ""
     goal = f"To allow for unmeasured confounding{cause}, we used"
-    if method == "adjusted":
+    if not study.workspace.plan.spec.two_stages:
         where = " within the groups" if roles.within else ""
         return f"{start} This assumes that there is no unmeasured confounding{where}."
     if method == "instrumental":
@@ -103,9 +103,7 @@ def _outcome(study: Study, options: Options) -> str:
 def _model(study: Study, _: Options) -> str:
     spec = study.workspace.plan.spec
     solver = study.solver
-    stages = (
-        "The outcome model was" if spec.method == "adjusted" else "The model had two stages, each fitted as"
-    )
+    stages = "The model had two stages, each fitted as" if spec.two_stages else "The outcome model was"
     relation = "as in" if spec.model.published else "extending"
     source = "" if spec.model.parametric else f" ({relation} {_PAPER})"
     words = [f"{stages} {spec.model.description}{source}."]
@@ -166,8 +164,8 @@ def _intervals(study: Study, options: Options) -> str:
 def _missing(study: Study, _: Options) -> str:
     if isinstance(study, ImputedStudy):
         return f"We analysed {len(study.studies)} imputed tables, and pooled them by Rubin's rules."
+    checks = " but a negative control" if study.table.layout.aside else ""
     if study.table.recipe.missing_covariates == "keep":
-        return (
-            "Missing covariates were kept with an indicator, and rows missing any other column were excluded."
-        )
-    return "Rows with any missing value were excluded."
+        others = f"rows missing any other column{checks} were excluded"
+        return f"Missing covariates were kept with an indicator, and {others}."
+    return f"Rows with any missing value{checks} were excluded."

@@ -122,7 +122,7 @@ class Effect:
             if name not in roles.modifiers:
                 remedy = f"Add it to modifiers. {suggestion(name, roles.modifiers)}".strip()
                 raise DataError(f"{setting} names {name!r}, which is not a modifier. {remedy}")
-        controls = (*roles.nc_treatment, *roles.nc_outcome)
+        controls = roles.controls
         if self.kind == "direct_effect" and (name := self.settings["column"]) not in controls:
             raise DataError(
                 f"{setting} names {name!r}, which is not a negative control or instrument. {suggestion(name, controls)}"

@@ -91,7 +91,7 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
     w = regressors.projected
     layout = regressors.layout
     exposures = regressors.exposures
-    two_stages = regressors.method != "adjusted"
+    two_stages = regressors.two_stages
     curved = two_stages and not parametric
 
     def bends(columns: Sequence[Column], products: bool = False) -> Basis:

@@ -40,6 +40,11 @@ class Digits:
         decimals += bool(size * np.abs(curve.estimate[known]).max() < 10.0 ** (1 - decimals))
         return cls(is_percent(curve), max(decimals, 2 * is_ratio(curve)))
 
+    @classmethod
+    def between(cls, lower: float, upper: float) -> "Digits":
+        """Those for one interval, which is some four standard errors wide."""
+        return cls(False, max(-math.floor(math.log10((upper - lower) / 12)), 0) if upper > lower else 3)
+
     def __call__(self, value: float) -> str:
         if not math.isfinite(value):
             return "–" if math.isnan(value) else "−∞" if value < 0 else "∞"

@@ -34,6 +34,12 @@ Key = dict[str, Artist]
 """A legend's entries."""
 
 
+def new_axes(size: tuple[float, float]) -> Axes:
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
 def look(place: int) -> dict[str, Any]:
     """The colour, dashes and marker of a plot's `place`-th curve."""
     choices = {"color": COLOURS, "linestyle": DASHES, "marker": MARKERS}
@@ -68,15 +74,23 @@ class _RatioTicks(Locator):
         return LogLocator(subs=steps, numticks=7).tick_values(low, high)
 
 
+def _tick(value: float) -> str:
+    return f"{value:z.6g}".replace("-", "−")
+
+
+def set_log_scale(axis: Axis) -> None:
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+    axis.set(major_locator=_RatioTicks(), minor_locator=NullLocator())
+    axis.set_major_formatter(FuncFormatter(lambda x, _: _tick(x)))
+
+
 def set_scale(axis: Axis, curve: Estimates, estimates: np.ndarray) -> bool:
     """Percentages for risks, and a log axis for ratios unless one is not above 0. Says whether it is logged."""
     logged = captions.is_ratio(curve) and not (estimates <= 0).any()
     if logged:
-        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
-        axis.set(major_locator=_RatioTicks(), minor_locator=NullLocator())
-    if logged or captions.is_percent(curve):
-        factor = 100 ** captions.is_percent(curve)
-        axis.set_major_formatter(FuncFormatter(lambda x, _: f"{factor * x:z.6g}".replace("-", "−")))
+        set_log_scale(axis)
+    elif captions.is_percent(curve):
+        axis.set_major_formatter(FuncFormatter(lambda x, _: _tick(100 * x)))
     elif isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
         formatter.set_useOffset(False)
     return logged

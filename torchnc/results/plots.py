@@ -81,12 +81,12 @@ def _plot(
     truth = None if truth is None else _truth(first, truth)
     if kind == "forest":
         forest = Forest.of({("", name): curve for name, curve in curves.items()}, names, truth)
-        ax = _new_axes(forest.size) if ax is None else ax
+        ax = drawing.new_axes(forest.size) if ax is None else ax
         style = {key: x for key, x in style.items() if key != "distribution" and x is not None}
         key = forest.draw(ax, **style)
         labels = (forest.quantity, "")
     else:
-        ax = _new_axes((6.5, 4.2)) if ax is None else ax
+        ax = drawing.new_axes((6.5, 4.2)) if ax is None else ax
         key = draw_lines(ax, curves, names, truth, **style)
         labels = short(captions.column_name(first, first.axis, names)), drawing.quantity(first, names)
     whom = (
@@ -157,12 +157,6 @@ def draw_lines(
         marks |= _distribution(ax, first.distribution, levels)
     _frame(ax, levels, series[0][1][first.axis])
     return named | marks
-
-
-def _new_axes(size: tuple[float, float]) -> Axes:
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(figsize=size, layout="constrained")[1]
 
 
 def _series(name: str, curve: Estimates, frame: pd.DataFrame, names: Names) -> Series:

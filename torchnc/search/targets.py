@@ -21,6 +21,8 @@ OUTCOME = "outcome"
 """The role of the last targets."""
 _DIRECTIONS = 3
 """Of each role. One with more columns is searched through its principal components."""
+_OUTCOMES = 6
+"""The same, of several outcomes."""
 _FARTHEST = 3.0
 """Scores are cut off here before they are raised to a power."""
 
@@ -43,7 +45,7 @@ class Targets:
         if outcome is not None:
             columns = [column for own in roles.values() for column in few_levels(own)]
             parts[""] = _principal(_bends(rows, columns, list(parts.values())), rows.values, 64)
-            parts[OUTCOME] = outcome
+            parts[OUTCOME] = _principal(outcome.clone(), rows.values, _OUTCOMES)
         return cls.holding(rows, parts)
 
     @classmethod

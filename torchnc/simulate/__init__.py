@@ -6,6 +6,7 @@ from torchnc.simulate.design import Simulation
 from torchnc.simulate.field import TREATED_AT, att, cate, cosine, demand
 from torchnc.simulate.generator import random_design
 from torchnc.simulate.health import clinic, drinking
+from torchnc.simulate.many_controls import controls
 from torchnc.simulate.nonlinear import bend, bowl, costs, skewed, threshold, visits
 from torchnc.simulate.outcomes import follow_up, pci2s, rare, rates, siblings, tabulated
 from torchnc.simulate.register_generator import register_design
@@ -25,6 +26,7 @@ __all__ = [
     "clinic",
     "clustered",
     "codes",
+    "controls",
     "cosine",
     "costs",
     "crossed",

@@ -40,7 +40,8 @@ class SavedStudy:
         plan = self.bridge.plan
         if values.shape[1:] != (plan.layout.width,) or values[:, COPIES].sum() < self.table.n_rows:
             raise ValueError("its rows do not match their description")
-        if not all(RESERVED <= c.index < plan.layout.width and c.scale > 0 for c in plan.layout.columns):
+        columns = (*plan.layout.columns, *plan.layout.aside)
+        if not all(RESERVED <= c.index < plan.layout.width and c.scale > 0 for c in columns):
             raise ValueError("a column is not in its table")
         if (
             not bool((values[:, WEIGHT] > 0).all())
@@ -76,6 +77,8 @@ class SavedStudy:
         for role in ("nc_treatment", "nc_outcome", "covariates", "modifiers"):
             if not {column.name for column in getattr(plan.layout, role)} <= {*getattr(roles, role), *flags}:
                 raise ValueError("its columns do not match their roles")
+        if not {column.name for column in plan.layout.aside} <= {*roles.controls, *flags}:
+            raise ValueError("its columns do not match their roles")
         if names[:2] != [roles.outcome, roles.treatment] or set(plan.kernels.distances) != set(names[1:]):
             raise ValueError("its columns do not match their roles or their distances")
         for c in plan.layout.columns[1:]:

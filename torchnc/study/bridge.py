@@ -79,7 +79,8 @@ class Bridge(DataclassModule):
         plan = fitted.plan
         roles = table.roles
         tensor = machine.tensor
-        given = {"d": (roles.treatment,), "x": roles.covariates, "w": roles.nc_outcome}
+        given = {"d": (roles.treatment,), "x": roles.covariates}
+        given["w"] = roles.nc_outcome if plan.layout.nc_outcome else ()
         given["z"] = roles.nc_treatment if plan.spec.method == "adjusted" else ()
         inputs = {key: names for key, names in given.items() if names}
         names = [name for group in inputs.values() for name in group]

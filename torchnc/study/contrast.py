@@ -4,6 +4,7 @@ from typing import Any
 
 from torchnc.bridges.workspace import Workspace
 from torchnc.core.errors import DataError
+from torchnc.estimands import SetDoses
 from torchnc.estimands.grids import default_grid
 from torchnc.features.linear import jumps_at_zero
 from torchnc.inference.influence import Influence
@@ -25,16 +26,22 @@ def typical_contrast(workspace: Workspace) -> tuple[Any, Any]:
     return grid[3 * len(grid) // 4], grid[len(grid) // 4]
 
 
+def two_doses(workspace: Workspace, dose: Any, reference: Any) -> SetDoses:
+    """The reference, which by default is the first of the grid, and then the dose."""
+    treatment = workspace.plan.layout.treatment
+    if reference is None:
+        reference = default_grid(treatment, workspace.samples.second)[0]
+    doses = set_doses(workspace, [reference, dose])
+    if len(set(doses.codes(treatment))) < 2:
+        raise DataError(f"The dose and the reference are both {dose!r}. Give two different ones.")
+    return doses
+
+
 def contrast_query(
     workspace: Workspace, table: Table, dose: Any, reference: Any, who: dict[str, Any]
 ) -> EncodedQuery:
     """For the reference and then the dose, in one target population."""
-    if reference is None:
-        reference = default_grid(table.layout.treatment, workspace.samples.second)[0]
-    doses = set_doses(workspace, [reference, dose])
-    if len(set(doses.codes(table.layout.treatment))) < 2:
-        raise DataError(f"The dose and the reference are both {dose!r}. Give two different ones.")
-    query = encode_query(workspace, table, doses, **who)
+    query = encode_query(workspace, table, two_doses(workspace, dose, reference), **who)
     if len(query.points) > 2:
         raise DataError("A contrast is for one target population. Give one value of each modifier, in given.")
     if bool(query.support.unknown.any()):
@@ -60,7 +67,7 @@ def robust_contrast(
     estimand = query.estimand
     if plan.strength is None:
         raise DataError(
-            "The adjusted method relies on no proxy, so its usual interval holds. Use dose_response."
+            f"The {plan.spec.method} method relies on no proxy, so its usual interval holds. Use dose_response."
         )
     influence = Influence(workspace, estimand.target, workspace.functional(estimand))
     found = robust_set(influence, confidence, equal_variances, directions)

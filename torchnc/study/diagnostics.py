@@ -36,7 +36,7 @@ class Diagnostics:
     proxy_strength: pd.DataFrame
     """Each canonical direction of Z and W: correlation, f_statistic, p_value, strong."""
     strong_directions: int | None
-    """None for the adjusted method."""
+    """None for the conventional and adjusted methods."""
     confounding: dict[str, float]
     """f_statistic and p_value of W against the treatment; the adjusted_gap in the outcome's units, and as the
     adjusted_share of the largest adjusted contrast."""

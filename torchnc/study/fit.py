@@ -92,15 +92,16 @@ def fit(
     categorical : str or list of str
         Columns of numbers that are codes for levels. Text columns need no mention.
     instruments : str or list of str
-        Instrumental variables, in place of both negative controls. See `fit_iv`.
+        Instrumental variables, in place of `nc_treatment`. Any `nc_outcome` is then only a check. See `fit_iv`.
     missing_codes : dict
         By column, the value or values that mean missing, such as ``{"cigarettes": 99}``.
     kernels : dict
         A GPyTorch kernel by role: treatment, covariates, modifiers, nc_treatment or nc_outcome.
     lengthscales : dict
         By column, in its own units. By default they come from the median distance between rows.
-    method : {"negative_control", "adjusted", "instrumental"}
-        "adjusted" is an ordinary regression on every column, and needs no negative controls.
+    method : {"negative_control", "conventional", "adjusted", "instrumental"}
+        "conventional" adjusts for the covariates alone, and keeps any negative controls for `Study.falsification`
+        and `Study.calibrated`. "adjusted" is an ordinary regression on every column.
     model : {"flexible", "paper", "linear"} or Model
         "paper" is Singh's estimator exactly, and "linear" is proximal two-stage least squares.
     solver : {"auto", "cholesky", "nystrom", "random_features", "cg"}, Solver or dict
@@ -180,7 +181,12 @@ def fit(
         return _fit_imputed(tables, keywords | cleaning)
     with machine.running():
         table = load_table(
-            cast(Source, data), roles, recipe, outcome_data=outcome_data, processes=machine.processes
+            cast(Source, data),
+            roles,
+            recipe,
+            outcome_data=outcome_data,
+            processes=machine.processes,
+            aside=roles.aside(method),
         )
         table, samples = samples_of(table, machine, split, outcome_data is not None, seed)
         layout = table.layout

@@ -116,7 +116,7 @@ class Fitted:
     def _planned(self, spec: Specification, variant: Variant) -> Plan:
         """By today's model, with a note if the study's own came from another release."""
         model = variant.model or self.model or model_for(spec.model)
-        plan = plan_of(model, spec, variant.samples or self.workspace.samples)
+        plan = plan_of(model, spec, variant.samples or self.workspace.samples, variant.targets)
         if spec.model.release == __version__:
             return plan
         note = (
@@ -142,6 +142,6 @@ class Fitted:
             curve = automatic._overlay(changed, "method", None, {"intervals": False}).get("adjusted")
             return None if curve is None else curve.estimate
 
-        if self.workspace.plan.spec.method == "adjusted":
+        if not self.workspace.plan.spec.two_stages:
             return None
         return self.workspace.memo.once(ADJUSTED, refit)

@@ -10,9 +10,11 @@ import pandas as pd
 from torchnc.core.errors import DataError
 from torchnc.core.sentences import say
 from torchnc.estimands import Estimand
+from torchnc.results.controls import ControlEstimates
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves, pool
 from torchnc.storage.saved import SavedStudy
+from torchnc.study.controls.parts import Question
 from torchnc.study.diagnostics import Diagnostics
 from torchnc.study.findings import Finding, cautions
 from torchnc.study.study import Study
@@ -103,6 +105,9 @@ class ImputedStudy(Study):
         order = every.assign(worse=worse).sort_values(["warning", "worse"], ascending=[False, True]).index
         worst = every.loc[order].drop_duplicates("test").set_index("test")
         return worst.loc[every["test"].unique()].reset_index()
+
+    def _control_estimates(self, question: Question) -> ControlEstimates:
+        return ControlEstimates.pooled([study._control_estimates(question) for study in self.studies])
 
     def tipping_points(self, *_: Any, **__: Any) -> NoReturn:
         raise DataError(

@@ -40,17 +40,21 @@ def design_of(keywords: Mapping[str, Any], two_tables: bool = False) -> tuple[Ro
     split = keywords.get("split")
     require_choice("method", method, METHODS)
     if keywords.get("instruments") is not None:
-        if roles.nc_treatment or roles.nc_outcome:
-            raise DataError("Give instruments or negative controls, not both.")
+        if roles.nc_treatment or (roles.nc_outcome and method == "adjusted") or method == "conventional":
+            raise DataError(
+                "Give instruments or negative controls, not both. Only an instrumental fit takes negative-control "
+                "outcomes too, as a check."
+            )
         roles = Roles.of(**given | {"nc_treatment": keywords["instruments"]})
         method = "instrumental" if method == "negative_control" else method
     if method == "negative_control" and not (roles.nc_treatment and roles.nc_outcome):
         raise DataError(
             f"{'nc_outcome' if roles.nc_treatment else 'nc_treatment'} names no column. Give both kinds of "
-            "negative control, or use method='adjusted'."
+            "negative control to correct for bias. With one kind, method='conventional' looks for bias, and with "
+            "none it is an ordinary regression."
         )
-    if method == "instrumental" and (roles.nc_outcome or not roles.nc_treatment):
-        raise DataError("An instrumental fit needs instruments, and takes no negative controls.")
+    if method == "instrumental" and not roles.nc_treatment:
+        raise DataError("An instrumental fit needs instruments. Name them with instruments.")
     if roles.within is not None and (split or two_tables):
         raise DataError(
             f"within takes each group's mean out of both stages, so they need the same rows. Leave out "
@@ -63,7 +67,7 @@ def design_of(keywords: Mapping[str, Any], two_tables: bool = False) -> tuple[Ro
         )
     if split and two_tables:
         raise DataError("outcome_data gives each stage its own rows already. Leave out split.")
-    if (split and method == "adjusted") or (two_tables and method != "negative_control"):
+    if (split and method in ("adjusted", "conventional")) or (two_tables and method != "negative_control"):
         raise DataError(
             f"The {method} method cannot use {'split' if split else 'outcome_data'}. Give one whole table."
         )

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,14 +14,19 @@ from torchnc.core.validation import AtLeast1, AtLeast2, Flag, Share, checked
 from torchnc.core.values import listed
 from torchnc.estimands import Estimand, Policies
 from torchnc.estimands.grids import default_grid
+from torchnc.results.calibration import Calibration, calibrated
+from torchnc.results.controls import ControlEstimates
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves
+from torchnc.results.falsification import Falsification
 from torchnc.results.robust import RobustContrast
 from torchnc.solvers import Solver
 from torchnc.storage import archive
 from torchnc.storage.saved import SavedStudy
 from torchnc.study import contrast, follow_up, patterns, variants
 from torchnc.study.bridge import Bridge
+from torchnc.study.controls.estimates import control_estimates, require_unused_controls
+from torchnc.study.controls.parts import Question
 from torchnc.study.cross_fitting import debiased_curve, require_folds
 from torchnc.study.diagnostics import Diagnostics, checks, diagnose
 from torchnc.study.findings import cautions
@@ -241,6 +246,103 @@ class Study(Fitted):
             contrast.require_one_variance(self.workspace, self.table)
         with self.machine.running():
             return checks(self.workspace, self.diagnostics, equal_variances)
+
+    def falsification(
+        self,
+        dose: Any,
+        reference: Any = None,
+        *,
+        scale: str = "difference",
+        confidence: float = 0.95,
+        **when: Any,
+    ) -> Falsification:
+        """Each negative control's estimate, which should show no effect, adjusted for the covariates alone.
+
+        That of a control outcome is the treatment's effect on it. That of a control treatment is its own effect on
+        the outcome, with the treatment held fixed. An instrumental study uses its instruments here too.
+
+        Parameters
+        ----------
+        dose
+            A number or a level.
+        reference : dose, optional
+            By default, the first of `doses`.
+        scale : {"difference", "ratio", "odds_ratio"}
+        confidence : float
+        **when
+            For a time to an event, the keywords of `at`. Only control treatments need them.
+
+        Returns
+        -------
+        Falsification
+            A DataFrame with a row for each control, a `joint` test and a `plot`.
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.controls(1000, count=2)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> study.falsification(1, reference=0)["control"].tolist()
+        ['w1', 'w2']
+        """
+        confidence = checked(Share, confidence, "confidence")
+        return Falsification.of(self._controls(dose, reference, scale, when), confidence)
+
+    def calibrated(
+        self,
+        dose: Any,
+        reference: Any = None,
+        *,
+        scale: str = "difference",
+        controls: Any = None,
+        plug_in: bool = False,
+        confidence: float = 0.95,
+        **when: Any,
+    ) -> Calibration:
+        """A contrast whose interval and p-value allow for the bias that `falsification` shows in the controls.
+
+        It assumes that the outcome's bias is like one more draw from theirs.
+
+        Parameters
+        ----------
+        dose
+            A number or a level.
+        reference : dose, optional
+            By default, the first of `doses`.
+        scale : {"difference", "ratio", "odds_ratio"}
+        controls : list of str, optional
+            Some of the negative controls. By default, all that are informative.
+        plug_in : bool
+            Whether to give OHDSI's interval, which takes the controls' mean and spread as known.
+        confidence : float
+        **when
+            For a time to an event, the keywords of `at`.
+
+        Returns
+        -------
+        Calibration
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.controls(1000, count=8)
+        >>> found = torchnc.fit(sample.data, **sample.roles, model="linear").calibrated(1, reference=0)
+        >>> found.lower < 0.5 < found.upper
+        True
+        """
+        plug_in = checked(Flag, plug_in, "plug_in")
+        confidence = checked(Share, confidence, "confidence")
+        require_unused_controls(self.workspace)
+        estimates = self._asked(when)._controls(dose, reference, scale, when)
+        return calibrated(estimates, controls, plug_in, confidence)
+
+    def _controls(self, dose: Any, reference: Any, scale: str, when: dict[str, Any]) -> ControlEstimates:
+        for keyword in when:
+            require_choice("keyword", keyword, follow_up.KEYS)
+        study = self.at(**when) if any(value is not None for value in when.values()) else self
+        with self.machine.running():
+            return study._control_estimates(Question.of(study, dose, reference, scale))
+
+    def _control_estimates(self, question: Question) -> ControlEstimates:
+        return self.workspace.memo.once(question, partial(control_estimates, self, question))
 
     def robust_contrast(
         self,

@@ -58,6 +58,7 @@ def summarise(table: Table, workspace: Workspace, choice: Choice, robust: Robust
         ("Treatment", (layout.treatment,)),
         ("Instruments" if instrumental else "NC treatment (Z)", layout.nc_treatment),
         ("NC outcome (W)", layout.nc_outcome),
+        ("Control checks", [column for column in layout.aside if column.name in roles.controls]),
         ("Covariates", layout.covariates),
         ("Modifiers", layout.modifiers),
     ):

@@ -33,6 +33,8 @@ class Variant:
     """A column of W, and the treatment's effect on it."""
     model: Model | None = None
     """In place of the study's own."""
+    targets: Expansion | None = None
+    """Other outcomes, in place of the study's own."""
 
     def estimand(self, doses: SetDoses) -> SetDoses:
         return doses if self.shift is None else ShiftedProxy(doses.doses, *self.shift)
@@ -82,6 +84,8 @@ def comparators(workspace: Workspace, named: Collection[str] = (), conventional:
             replace(adjusted, layout=bare), Samples.of(replace(single.whole, groups=None), divided=False)
         ),
     }
+    if own.method == "conventional":
+        return changed | {"conventional": Variant()}
     differs = (layout.groups or layout.covariates != kept) and (
         adjusted.layout.nc_treatment or adjusted.layout.nc_outcome
     )
@@ -166,6 +170,8 @@ def violable_controls(workspace: Workspace, listing: Layout, names: Any) -> list
 def negative_control(workspace: Workspace, name: str) -> Column:
     layout = workspace.plan.layout
     known = {column.name: column for column in layout.nc_treatment + layout.nc_outcome}
+    if name in (column.name for column in layout.aside):
+        raise DataError(f"{name!r} is only a check, so the estimate does not rely on it. See falsification.")
     if name not in known:
         raise DataError(f"{name!r} is not a negative control or instrument. {suggestion(name, known)}")
     if known[name] in layout.nc_outcome and known[name].categorical:

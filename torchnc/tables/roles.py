@@ -61,6 +61,14 @@ class Roles:
         return (self.outcome, self.treatment, *self.nc_treatment, *self.nc_outcome, *self.covariates)
 
     @property
+    def controls(self) -> tuple[str, ...]:
+        return (*self.nc_treatment, *self.nc_outcome)
+
+    def aside(self, method: str) -> tuple[str, ...]:
+        """The negative controls that `method` leaves out of its model."""
+        return {"conventional": self.controls, "instrumental": self.nc_outcome}.get(method, ())
+
+    @property
     def weights(self) -> tuple[str, ...]:
         return tuple(name for name in (self.frequency_weights, self.sampling_weights) if name is not None)
 

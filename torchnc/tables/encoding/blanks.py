@@ -1,6 +1,7 @@
 """Missing values that follow the outcome, so that dropping their rows would select on it."""
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 
@@ -21,13 +22,12 @@ _FEWEST = 5
 _CHANCE = 4.0
 
 
-def refuse_telling_blanks(selection: Selection) -> None:
-    """Refuse a column that is blank mostly in the rows with one kind of outcome."""
+def refuse_telling_blanks(selection: Selection, aside: Collection[str]) -> None:
+    """Refuse a column that is blank mostly in the rows with one kind of outcome, unless it is set `aside`."""
     roles = selection.roles
     part = selection.parts[-1]
-    blank = [
-        name for name in (*roles.variables, *roles.outcomes) if name in part.names and selection.missing[name]
-    ]
+    needed = [name for name in (*roles.variables, *roles.outcomes) if name not in aside]
+    blank = [name for name in needed if name in part.names and selection.missing[name]]
     outcomes = _outcomes(selection) if blank else None
     if outcomes is None:
         return

@@ -1,6 +1,7 @@
 """From a DataFrame or files to a checked and encoded table."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
@@ -37,12 +38,13 @@ def load_table(
     *,
     outcome_data: Source | None = None,
     processes: Processes = ALONE,
+    aside: Collection[str] = (),
 ) -> Table:
     """Read, clean, check and encode the columns that `roles` names.
 
     With `outcome_data`, `data` serves the first stage and needs no outcome, while `outcome_data` serves
     the second and needs no `nc_outcome`. With several processes, a DataFrame is this process's share
-    of the rows, and files are divided among them.
+    of the rows, and files are divided among them. A row may lack the negative controls that are set `aside`.
     """
     recipe = _recipe_for(data, recipe)
     if outcome_data is None:
@@ -60,14 +62,16 @@ def load_table(
     optional = roles.covariates if recipe.missing_covariates == "keep" else ()
     levels = [*roles.categorical, *filter(None, [roles.event])]
     numbers = [name for name in roles.outcomes if name != roles.event]
-    selection = Selection(parts, roles, processes, levels=levels, numbers=numbers, optional=optional)
-    refuse_telling_blanks(selection)
+    selection = Selection(
+        parts, roles, processes, levels=levels, numbers=numbers, optional=[*optional, *aside]
+    )
+    refuse_telling_blanks(selection, aside)
     _require_rows(selection, missed)
     groups, n_groups = selection.clusters(roles.within)
     clusters, n_clusters = (groups, n_groups) if roles.cluster is None else selection.clusters(roles.cluster)
     _require_clusters(roles, n_clusters)
     warnings = list(dict.fromkeys(missed)) + _missing_warnings(selection)
-    variables = Variables(selection)
+    variables = Variables(selection, aside)
     layout = variables.layout(n_clusters, n_groups)
     comparison = _comparison(selection, layout)
     values = selection.matrix(layout.width, clusters)

@@ -1,5 +1,6 @@
 """The model's columns: each described, checked and written into the matrix."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -25,18 +26,12 @@ from torchnc.tables.quantities import number_in
 _RISK = "That is biased if it still confounds in those rows. If it may, impute it."
 
 
-def _kept(name: str, absent: int, how: str) -> str:
-    """A report gives this count in its baseline table, which hides it if that would give another away."""
-    return say(
-        f"Column {name!r} is missing in ", Detail(str(rows(absent)), "some rows"), f", kept {how}. {_RISK}"
-    )
-
-
 class Variables:
     """Describes the columns one at a time, so that only one is ever held beside the matrix."""
 
-    def __init__(self, selection: Selection) -> None:
+    def __init__(self, selection: Selection, aside: Collection[str]) -> None:
         self.selection = selection
+        self._aside = {*aside, *map(flag_name, aside)}
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.fills: dict[str, float] = {}
@@ -71,18 +66,19 @@ class Variables:
         return Layout(
             outcome,
             treatment,
-            nc_treatment,
-            nc_outcome,
+            tuple(column for column in nc_treatment if column.name not in self._aside),
+            tuple(column for column in nc_outcome if column.name not in self._aside),
             covariates,
             modifiers,
             self._width,
             clusters,
             *others,
+            aside=tuple(column for column in nc_treatment + nc_outcome if column.name in self._aside),
         )
 
     def write(self, layout: Layout, values: np.ndarray) -> None:
         flags = {flag_name(name): name for name in self.fills}
-        for column in filter(None, (*layout.columns, layout.event, layout.person_time)):
+        for column in filter(None, (*layout.columns, *layout.aside, layout.event, layout.person_time)):
             name = flags.get(column.name, column.name)
             data = self._codes[column.name] if column.name in self._codes else self._numbers(name)
             values[self.selection.span(name), column.index] = encode_cells(column, data)
@@ -90,6 +86,11 @@ class Variables:
     def _next(self) -> int:
         self._width += 1
         return self._width - 1
+
+    def _kept(self, name: str, absent: int, how: str) -> str:
+        """A report gives this count in its baseline table, which hides it if that would give another away."""
+        fate = ", which only its own check leaves out." if name in self._aside else f", kept {how}. {_RISK}"
+        return say(f"Column {name!r} is missing in ", Detail(str(rows(absent)), "some rows"), fate)
 
     def _vouched_for(self, name: str) -> bool:
         """Whether the recipe says which values the column may have. They are then taken as they are."""
@@ -136,7 +137,7 @@ class Variables:
                 else:
                     unit = self.selection.units.get(column.name, "")
                     columns.append(replace(column, unit=unit, single=column.name in self.selection.singles))
-        if constants and not columns and role != "covariates":
+        if constants and not columns and role != "covariates" and self._aside.isdisjoint(names):
             found = " and ".join(f"{x.name!r} is {shown((*x.levels, x.low)[0])}" for x in constants[:5])
             raise DataError(
                 f"The {role} is constant: {found} in every row used. Choose a column that varies, "
@@ -156,7 +157,7 @@ class Variables:
         cells = shared_levels(name, cells, selection.processes, first)
         if selection.missing[name] and (absent := self._count_missing(cells)):
             cells = with_level_for_missing(cells, MISSING_LEVEL)
-            self.notes.append(_kept(name, absent, f"as the level {MISSING_LEVEL!r}"))
+            self.notes.append(self._kept(name, absent, f"as the level {MISSING_LEVEL!r}"))
         column = describe_levels(name, cells, weights)
         checks.refuse_named_rows(column, weights.count(len(cells.data)))
         self._levels += len(column.levels)
@@ -206,7 +207,7 @@ class Variables:
             raise DataError(f"Column {flag!r} has the name of the flag for missing {name!r}. Rename it.")
         self.fills[name] = column.centre
         self._codes[flag] = cells.missing().view(np.int8)
-        self.notes.append(_kept(name, absent, f"with its mean and the flag {flag!r}"))
+        self.notes.append(self._kept(name, absent, f"with its mean and the flag {flag!r}"))
         return [
             describe_numbers(x, data, weights)
             for x, data in ((name, self._numbers(name)), (flag, self._codes[flag]))

@@ -1,0 +1,1 @@
+"""The negative controls as checks of an analysis."""
