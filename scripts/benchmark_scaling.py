@@ -72,13 +72,14 @@ def scaling(config: dict[str, Any], cells: Cells) -> pd.DataFrame:
                     )
                 )
         for name, rank, result in found:
-            gaps = np.abs(np.array(result["curves"]) - exact["curves"][0]) / default["errors"]
+            # Another seed would also search other rows, and so fit another model than the exact one.
+            gaps = np.abs(np.subtract(result["curves"][0], exact["curves"][0])) / default["errors"]
             figures = {
                 "seconds": result["seconds"],
                 "T0": result["seconds"] / cells.t0,
                 "GB": result["memory"],
             }
-            rows.append({"rows": n, "solver": name, "rank": rank, **figures, "distance": gaps.max(1).mean()})
+            rows.append({"rows": n, "solver": name, "rank": rank, **figures, "distance": gaps.max()})
     return pd.DataFrame(rows)
 
 
