@@ -70,8 +70,9 @@ class FlexibleModel(Model):
 
     name = "flexible"
     description = (
-        "a ridge regression on smooth terms in the treatment and the negative controls, on the patterns that a search "
-        "found in the covariates, on their interactions, and on a kernel of all the columns"
+        "a ridge regression on smooth terms in the treatment and in any negative controls that the method uses, on "
+        "the patterns that a search found in the covariates, on their interactions, and on a kernel of all those "
+        "columns"
     )
     design_effects = True
     allowance = "posterior"
