@@ -42,6 +42,10 @@ def significant(value: float, digits: int) -> str:
     return format(value, ",.0f" if 10**digits - 0.5 <= abs(value) < 1e15 else f",.{digits}g")
 
 
+def p_words(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
+
+
 def spelt(value: object) -> str:
     """A dose or a level, with 1.0 as 1."""
     return f"{value:.12g}" if isinstance(value, float) else str(value)

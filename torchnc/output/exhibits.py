@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
+from torchnc.core.values import p_words
 from torchnc.results.captions import OWN
 from torchnc.results.curve import Curve, Heterogeneity
 from torchnc.results.curves import Curves
-from torchnc.study.findings import p_words
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,14 +36,14 @@ class Digits:
         if not known.any():
             return cls(is_percent(curve), 3)
         error = size * np.median(curve.std_error[known])
-        decimals = max(-math.floor(math.log10(error / 3)), 0)
+        decimals = _decimals(error)
         decimals += bool(size * np.abs(curve.estimate[known]).max() < 10.0 ** (1 - decimals))
         return cls(is_percent(curve), max(decimals, 2 * is_ratio(curve)))
 
     @classmethod
     def between(cls, lower: float, upper: float) -> "Digits":
         """Those for one interval, which is some four standard errors wide."""
-        return cls(False, max(-math.floor(math.log10((upper - lower) / 12)), 0) if upper > lower else 3)
+        return cls(False, _decimals((upper - lower) / 4) if upper > lower else 3)
 
     def __call__(self, value: float) -> str:
         if not math.isfinite(value):
@@ -58,6 +58,10 @@ class Digits:
         if math.isnan(row.std_error):
             return self(row.estimate)
         return f"{self(row.estimate)} ({self.span(row.lower, row.upper)})"
+
+
+def _decimals(error: float) -> int:
+    return max(-math.floor(math.log10(error / 3)), 0)
 
 
 def is_percent(curve: Estimates) -> bool:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtri, stdtr, stdtrit
 
 from torchnc.core.sentences import Tally
+from torchnc.core.values import p_words
 from torchnc.results.captions import Digits
 from torchnc.results.controls import Control, ControlEstimates
 
@@ -44,8 +45,7 @@ class JointTest:
     def __str__(self) -> str:
         if not self.controls:
             return "No control is informative, so bias has not been tested."
-        p_value = "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.2g}"
-        return f"Joint test of no bias in {Tally(self.controls, 'informative control')}: {p_value}."
+        return f"Joint test of no bias in {Tally(self.controls, 'informative control')}: {p_words(self.p_value)}."
 
 
 class Falsification(pd.DataFrame):

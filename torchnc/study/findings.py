@@ -8,7 +8,7 @@ from torchnc.bridges.rank import Choice, shortfall
 from torchnc.bridges.workspace import Workspace
 from torchnc.core.errors import AccuracyWarning, MisfitWarning, WeakProxyWarning
 from torchnc.core.sentences import Name, Part, Tally, joined, say
-from torchnc.core.values import significant
+from torchnc.core.values import p_words, significant
 from torchnc.estimands.support import FEWEST_ROWS
 from torchnc.features.linear import degrees
 from torchnc.inference.jackknife import cluster_sizes
@@ -48,10 +48,6 @@ def cautions(workspace: Workspace) -> dict[str, type[Warning]]:
         ],
     }
     return {f.sentence: kind for kind, found in kinds.items() for f in found if f.warning}
-
-
-def p_words(p_value: float) -> str:
-    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
 
 
 def proxy_finding(plan: Plan) -> Finding:

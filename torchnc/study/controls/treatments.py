@@ -45,7 +45,7 @@ def own_estimate(study: Fitted, question: Question) -> Part:
 def control_treatment(study: Fitted, question: Question, name: str, doses: tuple[Label, ...]) -> Part:
     samples = study.workspace.samples
     control = Observed.of(study.table, name, samples.two_tables)
-    if control is None or not doses:
+    if control is None:
         label = say(Name(name))
         return Part.lacking([Control(name, "nc_treatment", label, label)], "It does not vary.")
     spec = without_controls(study)
