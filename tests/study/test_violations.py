@@ -22,6 +22,43 @@ def test_the_right_effect_on_w_undoes_one_that_was_added():
     assert_same_curve(curves["w +0.4 per unit of d"], clean.dose_response([0, 2]), 1e-9)
 
 
+@pytest.mark.parametrize("levels", [False, True])
+def test_the_right_effect_of_z_on_w_undoes_one_that_was_added(levels):
+    data = SAMPLE.data
+    flag = data.z > 0
+    data = data.assign(z=np.where(flag, "high", "low") if levels else 3.0 * flag)
+    clean, leaky = (
+        torchnc.fit(table, **SAMPLE.roles, model="linear")
+        for table in (data, data.assign(w=data.w + 0.6 * flag))
+    )
+    _, undone = leaky.direct_effect("z", [{"high": 0.6} if levels else 0.2], [0, 2], on="w").values()
+    assert_same_curve(undone, clean.dose_response([0, 2]), 1e-9)
+
+
+@pytest.mark.parametrize("flag", [False, True])
+def test_the_default_model_undoes_an_effect_of_z_on_w(flag):
+    random = np.random.default_rng(0)
+    u = random.uniform(0, 1, 6000)
+    z = random.random(6000) < u
+    d = random.random(6000) < u
+    mean = 0.7 * u + 0.25 * z
+    w = random.random(6000) < mean if flag else random.normal(mean, 0.3)
+    rows = {"y": random.normal(d + 3 * u, 0.5), "d": d * 1, "z": z * 1, "w": w * 1}
+    study = torchnc.fit(rows, outcome="y", treatment="d", nc_treatment="z", nc_outcome="w")
+    wrong, right = study.direct_effect("z", [0.25], on="w").versus(0).values()
+    assert abs(right.estimate[1] - 1) < 2 * right.std_error[1] < wrong.estimate[1] - 1
+
+
+def test_an_effect_that_explains_all_of_the_tie_leaves_weak_proxies():
+    data = SAMPLE.data
+    study = torchnc.fit(data, **SAMPLE.roles, model="linear")
+    slope = np.linalg.lstsq(data[["z", "d", "x"]].assign(one=1), data.w)[0][0]
+    with pytest.warns(torchnc.WeakProxyWarning):
+        study.direct_effect("z", [slope], [0, 1], on="w")
+    with pytest.raises(torchnc.DataError, match="'w' on 'z'"):
+        study.direct_effect("w", [slope], on="z")
+
+
 @pytest.mark.parametrize("size", [0.8, {"treated": 0.8}], ids=str)
 def test_a_level_may_shift_w_under_the_default_model(size):
     data = FLAG.data.assign(w=FLAG.data.w + 0.8 * (FLAG.data.d == "treated"))

@@ -179,7 +179,7 @@ class Answers:
             elif effect.kind == "sensitivity":
                 curves = study.sensitivity(doses, **settings, **who)
             elif effect.kind == "direct_effect":
-                curves = study.direct_effect(settings["column"], settings["sizes"], doses, **who)
+                curves = study.direct_effect(**settings, doses=doses, **who)
             else:
                 curves = study.dose_response(doses, **who)
             curves = _each(

@@ -66,7 +66,7 @@ _WHO = {
 _KINDS = {
     "debiased": _switch(folds=AtLeast2, repeats=AtLeast1),
     "sensitivity": _switch(penalties=Several[Positive], lengthscales=Several[Positive]),
-    "direct_effect": table({"column": Text, "sizes": Some[_Size]}, "column", "sizes"),
+    "direct_effect": table({"column": Text, "on": Text, "sizes": Some[_Size]}, "column", "sizes"),
     "over": table({"modifier": Text, "values": _Grid, "dose": Value}, "modifier", "dose"),
     "policies": Named[PlainRule],
     "survival": _switch(times=_Grid),
@@ -123,10 +123,13 @@ class Effect:
                 remedy = f"Add it to modifiers. {suggestion(name, roles.modifiers)}".strip()
                 raise DataError(f"{setting} names {name!r}, which is not a modifier. {remedy}")
         controls = roles.controls
-        if self.kind == "direct_effect" and (name := self.settings["column"]) not in controls:
-            raise DataError(
-                f"{setting} names {name!r}, which is not a negative control or instrument. {suggestion(name, controls)}"
-            )
+        keys = ("column", "on") if self.kind == "direct_effect" else ()
+        for name in (self.settings[key] for key in keys if key in self.settings):
+            if name not in controls:
+                raise DataError(
+                    f"{setting} names {name!r}, which is not a negative control or instrument. "
+                    f"{suggestion(name, controls)}"
+                )
 
 
 def when(asked: "Effect | Options") -> dict[str, Any]:

@@ -23,7 +23,7 @@ from torchnc.results.robust import RobustContrast
 from torchnc.solvers import Solver
 from torchnc.storage import archive
 from torchnc.storage.saved import SavedStudy
-from torchnc.study import contrast, follow_up, patterns, variants
+from torchnc.study import contrast, follow_up, patterns, variants, violations
 from torchnc.study.bridge import Bridge
 from torchnc.study.controls.estimates import control_estimates, require_unused_controls
 from torchnc.study.controls.parts import Question
@@ -577,8 +577,10 @@ class Study(Fitted):
             variants.other_settings(study.workspace, penalties, lengthscales), "setting", doses, who
         )
 
-    def direct_effect(self, column: str, sizes: Any, doses: Any = None, **who: Any) -> Curves:
-        """The curve if Z did affect the outcome, or the treatment did affect W, against the assumptions.
+    def direct_effect(
+        self, column: str, sizes: Any, doses: Any = None, *, on: str | None = None, **who: Any
+    ) -> Curves:
+        """The curve if Z did affect the outcome or W, or the treatment did affect W, against the assumptions.
 
         Parameters
         ----------
@@ -589,6 +591,8 @@ class Study(Fitted):
             for one unit of the dose. Where the acting column has levels, give a dict of changes by level.
         doses : list, optional
             Numbers or levels. By default, a grid over the observed ones.
+        on : str, optional
+            A column of W, for Z's effect on that in place of the outcome.
         **who
             The keywords of `dose_response` that select the target population.
 
@@ -604,9 +608,11 @@ class Study(Fitted):
         ['none', '+0.1 per unit of z']
         """
         study = self._asked(who)
-        return study._overlay(
-            variants.direct_effects(study.workspace, column, sizes), "direct_effect", doses, who
-        )
+        if on is not None and who.get("population") is not None:
+            raise DataError("An effect of Z on W is taken out of the study's own rows. Leave out population.")
+        with self.machine.running():
+            supposed = violations.direct_effects(study.workspace, column, sizes, on)
+        return study._overlay(supposed, "direct_effect", doses, who)
 
     def tipping_points(
         self, dose: Any, reference: Any = None, *, columns: Any = None, confidence: float = 0.95, **who: Any
@@ -640,14 +646,14 @@ class Study(Fitted):
         """
         study = self._asked(who)
         workspace = study.workspace
-        controls = variants.violable_controls(workspace, self.table.layout, columns)
+        controls = violations.violable_controls(workspace, self.table.layout, columns)
         with self.machine.running():
             doses = list(
                 contrast.contrast_query(workspace, self.table, dose, reference, who).estimand.names()
             )
 
             def supposed(name: str, sizes: list[Any]) -> Curves:
-                *_, last = variants.direct_effects(workspace, name, sizes).items()
+                *_, last = violations.direct_effects(workspace, name, sizes).items()
                 return study._overlay(dict([last]), "direct_effect", doses, who, noted=False)
 
             return tipping_points(

@@ -15,7 +15,7 @@ from torchnc.core.sentences import Name, Part, say
 from torchnc.core.values import significant
 from torchnc.results.curves import Curves
 from torchnc.study.findings import proxy_finding
-from torchnc.study.variants import acting_column
+from torchnc.study.violations import acting_column
 
 _CLOSE = 1e-3
 """The search ends when it has the size to this share."""

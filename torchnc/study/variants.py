@@ -1,24 +1,23 @@
 """Other analyses of a study's rows: the comparators, and the sensitivity analyses."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
 from torchnc.bridges.workspace import Workspace
-from torchnc.core.columns import Column, Layout
-from torchnc.core.errors import DataError, suggestion
+from torchnc.core.columns import Column
+from torchnc.core.errors import DataError
 from torchnc.core.samples import Samples
 from torchnc.core.sentences import Name, say
-from torchnc.core.validation import Number, Positive, checked
+from torchnc.core.validation import Positive, checked
 from torchnc.core.values import listed
 from torchnc.estimands import SetDoses
 from torchnc.estimands.shifted_proxy import ShiftedProxy
-from torchnc.kernels.basis import Expansion, Linear
+from torchnc.kernels.basis import Expansion
 from torchnc.models.base import Model
 from torchnc.models.linear import LinearModel
 from torchnc.plans.plan import Plan
 from torchnc.plans.specification import Specification
-from torchnc.tables import encode_value
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +114,7 @@ def other_settings(workspace: Workspace, penalties: Any, lengthscales: Any) -> V
     changed = {"as fitted": Variant()}
     if not spec.model.parametric:
         for factor in checked(list[Positive], listed(penalties), "penalties"):
-            changed[f"penalties × {factor:g}"] = Variant(_fixed(workspace, factor))
+            changed[f"penalties × {factor:g}"] = Variant(fixed_plan(workspace, factor))
         for factor in checked(list[Positive], listed(lengthscales), "lengthscales"):
             scaled = {name: factor * value for name, value in plan.kernels.lengthscales.items()}
             changed[f"lengthscales × {factor:g}"] = Variant(replace(spec, lengthscales=scaled))
@@ -130,27 +129,6 @@ def other_settings(workspace: Workspace, penalties: Any, lengthscales: Any) -> V
     return changed
 
 
-def direct_effects(workspace: Workspace, name: str, sizes: Any) -> Variants:
-    """Each supposes one size of Z's effect on the outcome, or of the treatment's effect on W."""
-    column = negative_control(workspace, name)
-    changed = {"none": Variant()}
-    cause = acting_column(workspace, column)
-    for size in [sizes] if isinstance(sizes, Mapping) else listed(sizes):
-        changes = _changes(cause, size)
-        label = (
-            str(dict(size)) if isinstance(size, Mapping) else say(f"{size:+g} per unit of ", Name(cause.name))
-        )
-        if cause is not column:
-            changed[say(Name(name), " ", label)] = Variant(shift=(column, changes))
-            continue
-        require_one_outcome(workspace, "A direct effect of Z")
-        # Take the stated effect out of the outcome, and solve again with the same penalties.
-        basis = Linear.of([column], workspace.samples.whole.machine.device)
-        effects = basis.centres.new_tensor(changes) * column.scale / workspace.plan.scale
-        changed[label] = Variant(_fixed(workspace, 1.0), offset=Expansion.of((basis, effects[:, None])))
-    return changed
-
-
 def require_one_outcome(workspace: Workspace, asker: str) -> None:
     if workspace.plan.kind.divisor:
         raise DataError(
@@ -159,50 +137,7 @@ def require_one_outcome(workspace: Workspace, asker: str) -> None:
         )
 
 
-def violable_controls(workspace: Workspace, listing: Layout, names: Any) -> list[Column]:
-    """The named controls or, for None, each whose direct effect can be supposed, in the order of `listing`."""
-    if names is not None:
-        return [negative_control(workspace, name) for name in listed(names)]
-    controls = [] if workspace.plan.kind.divisor else list(listing.nc_treatment)
-    return controls + [column for column in listing.nc_outcome if not column.categorical]
-
-
-def negative_control(workspace: Workspace, name: str) -> Column:
-    layout = workspace.plan.layout
-    known = {column.name: column for column in layout.nc_treatment + layout.nc_outcome}
-    if name in (column.name for column in layout.aside):
-        raise DataError(f"{name!r} is only a check, so the estimate does not rely on it. See falsification.")
-    if name not in known:
-        raise DataError(f"{name!r} is not a negative control or instrument. {suggestion(name, known)}")
-    if known[name] in layout.nc_outcome and known[name].categorical:
-        raise DataError(
-            f"{name!r} has levels, which the treatment cannot raise or lower. Code it as 0/1 flags."
-        )
-    return known[name]
-
-
-def acting_column(workspace: Workspace, control: Column) -> Column:
-    """The column whose direct effect would violate a control's assumption: Z itself or, for W, the treatment."""
-    layout = workspace.plan.layout
-    return layout.treatment if control in layout.nc_outcome else control
-
-
-def _changes(cause: Column, size: Any) -> tuple[float, ...]:
-    """One for a number's unit, or one for each level. Of two levels, a number is the second's."""
-    if len(cause.levels) == 2 and not isinstance(size, Mapping):
-        size = {cause.levels[1]: size}
-    if cause.categorical != isinstance(size, Mapping):
-        form = "a dictionary of changes by level" if cause.categorical else "a number"
-        raise DataError(f"A direct effect of {cause.name!r} is {size!r}. Give {form}.")
-    changes = [0.0] * max(len(cause.levels), 1)
-    for level, change in size.items() if cause.categorical else [(None, size)]:
-        changes[int(encode_value(cause, level)) if cause.categorical else 0] = checked(
-            Number, change, "A direct effect"
-        )
-    return tuple(changes)
-
-
-def _fixed(workspace: Workspace, factor: float) -> Plan:
+def fixed_plan(workspace: Workspace, factor: float) -> Plan:
     """The study's plan, with its penalties times `factor`."""
     plan = workspace.plan
     terms: dict[str, Any] = {
