@@ -48,7 +48,7 @@ def test_the_pennsylvania_extract_is_rejected():
         "covariates": ["mage", "mblack", "alcohol", "diabete", "anemia"],
         "categorical": ["band", "mage"],
     }
-    with pytest.warns(torchnc.MisfitWarning, match="leave out each column of Z"):
+    with pytest.warns(torchnc.MisfitWarning):
         study = torchnc.fit(data, **roles, model="linear")
     row = study.check(equal_variances=True).set_index("test").loc["overidentification"]
     assert (row.statistic, row.degrees_of_freedom) == (pytest.approx(29.5, abs=0.05), 3)
@@ -57,9 +57,10 @@ def test_the_pennsylvania_extract_is_rejected():
 @pytest.mark.parametrize("design", [simulate.bowl, simulate.skewed, simulate.costs])
 def test_a_stiff_model_warns_and_the_default_does_not(design):
     sample = design(4000)
-    with pytest.warns(torchnc.MisfitWarning, match="Try model='flexible'"):
+    with pytest.warns(torchnc.MisfitWarning, match="too stiff"):
         study = torchnc.fit(sample.data, **sample.roles, model="linear")
     assert study.summary().startswith("WARNING            The data reject the linear model")
+    assert list(study.next_steps([0, 1])) == ["as fitted", "with the default model"]
     assert "The data reject" in study.dose_response([0, 1]).versus(0).notes[0]
     assert not torchnc.fit(sample.data, **sample.roles, **QUICK).check().warning.any()
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchnc.bridges.workspace import Workspace
 from torchnc.core.blocks import beside
 from torchnc.core.clumps import clumped
-from torchnc.core.columns import WEIGHT
+from torchnc.core.columns import WEIGHT, Column
 from torchnc.core.rows import PILOT_ROWS
 from torchnc.core.sandwich import sandwich_covariance
 from torchnc.core.transfers import on_host
@@ -25,7 +25,7 @@ from torchnc.estimands.grids import default_grid
 from torchnc.features.linear import INTERCEPT, degrees
 from torchnc.inference.influence import Influence
 from torchnc.inference.leftover import Leftover, leftover
-from torchnc.inference.probes import exogenous, linear_instruments, linear_proxies, probes
+from torchnc.inference.probes import exogenous, instrument_owners, linear_instruments, linear_proxies, probes
 from torchnc.kernels.basis import Linear
 from torchnc.proxies.partialling import Partialled
 from torchnc.solvers import Nystrom, Term
@@ -38,6 +38,8 @@ _MOST_ALLOWED = 3.0
 """A misfit itself swells the allowance for bias, so a standard error counts as at most this many of sampling."""
 _SWOLLEN = 3.0
 """A bridge whose residuals have this many times the variance of the linear one's is not the better of the two."""
+_AS_LIKELY = 20
+"""A column stays a suspect unless another leaves a p-value this many times as large."""
 _DOSES = 7
 """The misfit's reach is the largest over this many."""
 
@@ -152,6 +154,28 @@ class Misfit:
     def matters(self) -> bool:
         return self.erratic or (self.significant and self.reach >= MATTERS)
 
+    @property
+    def suspects(self) -> list[Column]:
+        """Of several columns of Z, those whose direct effect alone would explain the rejection, the likeliest first.
+
+        Where none would, the one that explains the most is often a valid one, so it is not named.
+        """
+        found = self.found
+        spec = self.workspace.plan.spec
+        if not spec.two_stages or len(spec.instruments) < 2:
+            return []
+        owners = instrument_owners(self.workspace.plan, found.rows.machine.device)
+
+        def excusing(column: Column) -> float:
+            own = found.at("z")[:, [place for place, index in enumerate(owners) if index == column.index]]
+            return min(
+                self._test(each, own).p_value for each in (found.at("dose", "z", "bent_z"), found.at("z"))
+            )
+
+        p_values = {column: excusing(column) for column in spec.instruments}
+        needed = max(SIGNIFICANT, max(p_values.values()) / _AS_LIKELY)
+        return sorted((c for c in p_values if p_values[c] >= needed), key=lambda c: -p_values[c])
+
     @cached_property
     def reach(self) -> float:
         """The most that the misfit beyond chance could move a contrast between doses, in its standard errors.
@@ -206,15 +230,15 @@ class Misfit:
         sizes = (shifts.square() + torch.maximum(*hidden) * scatter.square() + left.square()).sqrt() / errors
         return float((sizes * (supported | (supported.sum() < 2))).max())
 
-    def _spare(self, combination: Tensor) -> Tensor:
-        """The directions of some probes that are unrelated to W, whitened."""
+    def _spare(self, combination: Tensor, *allowed: Tensor) -> Tensor:
+        """The directions of some probes that are unrelated to W and to any `allowed` values, whitened."""
         white = self.found.whitened(combination)
-        proxies = self.found.whitened(self.found.at("w"))
+        proxies = self.found.whitened(torch.hstack([self.found.at("w"), *allowed]))
         turn = torch.linalg.svd(white.T @ self.found.covariance @ proxies)[0]
         return white @ turn[:, proxies.shape[1] :]
 
-    def _test(self, combination: Tensor) -> ChiSquare:
-        spare = self._spare(combination)
+    def _test(self, combination: Tensor, *allowed: Tensor) -> ChiSquare:
+        spare = self._spare(combination, *allowed)
         moments = spare.T @ self.moments
         inverse = torch.linalg.pinv(spare.T @ self.covariance @ spare, hermitian=True, rtol=1e-10)
         statistic = self.workspace.samples.whole.machine.processes.agreed(moments @ inverse @ moments)

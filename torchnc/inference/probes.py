@@ -50,6 +50,12 @@ def linear_instruments(plan: Plan, device: torch.device) -> Basis:
     return _with_products(Stack(parts), plan, device)
 
 
+def instrument_owners(plan: Plan, device: torch.device) -> list[int]:
+    """The index of the column behind each of `linear_instruments`, up to its products."""
+    whole = Linear.of([c for c in plan.spec.instruments if c not in thinned(plan)], device)
+    return [*whole.columns, *(column.index for column in thinned(plan) for _ in range(MOST_LEVELS))]
+
+
 def thinned(plan: Plan) -> list[Column]:
     return [column for column in plan.spec.instruments if len(column.levels) > MOST_LEVELS]
 

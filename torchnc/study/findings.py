@@ -144,28 +144,20 @@ def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Findi
         return Finding(
             "Misfit",
             f"The columns of Z disagree about the effect ({_figures(test)}), and the {plan.spec.model.name} model can "
-            "reconcile them only by an erratic curve. One of them may affect the outcome. Leave out each in turn.",
+            "reconcile them only by an erratic curve. One of them may affect the outcome.",
             warning=True,
         )
-    stiff = (
-        "Try model='flexible'"
-        if plan.spec.model.parametric or plan.spec.model.published
-        else "Try sensitivity() and a transformed outcome"
-    )
     doubt = {
         "negative_control": ", or a negative-control treatment may affect the outcome or the negative-control outcomes",
         "instrumental": ", or an instrument may affect the outcome by another path",
     }.get(plan.spec.method, "")
     if plan.strength and proxy_finding(plan).warning:
         doubt += ", or the proxies may be too weak for this test"
-    fewer = ""
-    if doubt and degrees(plan.spec.instruments) > 1:
-        fewer = ", and leave out each column of Z in turn"
     return Finding(
         "Misfit",
         say(
             f"The data reject the {plan.spec.model.name} model ({_figures(test)}), by enough to move the curve up to "
-            f"{misfit.reach:,.1f} standard errors. The model may be too stiff{doubt}. {stiff}{fewer}.",
+            f"{misfit.reach:,.1f} standard errors. The model may be too stiff{doubt}.",
             *((" The residuals also hold ", misfit.leftover.words, ".") if misfit.leftover else ()),
         ),
         warning=True,
@@ -177,9 +169,7 @@ def leftover_finding(misfit: Misfit) -> Finding:
     left = say("The residuals still hold ", misfit.leftover.words, f" ({p_words(misfit.leftover.p_value)}), ")
     if not misfit.matters:
         return Finding("Misfit", say(left, "but it is too slight to move the curve by a standard error."))
-    searched = misfit.workspace.plan.spec.model.settings.get("search")
-    remedy = "Give that shape a covariate of its own" if searched else "Fit again with the default model"
-    reach = f"which could move the curve by up to {misfit.reach:,.1f} standard errors. {remedy}."
+    reach = f"which could move the curve by up to {misfit.reach:,.1f} standard errors."
     return Finding("Misfit", say(left, reach), warning=True)
 
 
@@ -187,12 +177,8 @@ def overidentification_finding(workspace: Workspace, equal_variances: bool) -> F
     misfit = Misfit.of(workspace, equal_variances)
     test = misfit.overidentification
     name = f"{'Sargan' if equal_variances else 'Hansen'}'s test"
-    meaning = (
-        "disagree about the effect, so one of them may affect the outcome, or the model is too stiff"
-        if test.p_value < 0.05
-        else "do not clearly disagree about the effect"
-    )
-    sentence = f"The columns of Z {meaning} ({name}: {_figures(test)})."
+    meaning = "disagree" if test.p_value < 0.05 else "do not clearly disagree"
+    sentence = f"The columns of Z {meaning} about the effect ({name}: {_figures(test)})."
     return Finding("Overidentification", sentence, warning=test.p_value < SIGNIFICANT and misfit.matters)
 
 

@@ -10,7 +10,7 @@ import torch
 
 from torchnc.bridges.rank import solve
 from torchnc.bridges.sampling import samples_of
-from torchnc.core.errors import DataError, DataWarning, naming, require_choice, warn
+from torchnc.core.errors import DataError, DataWarning, MisfitWarning, naming, require_choice, warn
 from torchnc.core.machine import Machine
 from torchnc.core.processes import ALONE, Processes
 from torchnc.core.validation import Whole, checked
@@ -203,7 +203,7 @@ def fit(
         workspace, choice = solve(plan_of(family, spec, samples), samples, chosen)
         study = Study(table, workspace, choice, chosen, family)
         for sentence, kind in cautions(study.workspace).items():
-            warn(sentence, kind)
+            warn(f"{sentence} The summary gives a next step." if kind is MisfitWarning else sentence, kind)
         if machine.processes.size > 1:
             study.summary()  # It asks its questions now, so that one process alone may print it later.
         return study

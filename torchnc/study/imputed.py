@@ -17,6 +17,7 @@ from torchnc.storage.saved import SavedStudy
 from torchnc.study.controls.parts import Question
 from torchnc.study.diagnostics import Diagnostics
 from torchnc.study.findings import Finding, cautions
+from torchnc.study.next_step import NextStep
 from torchnc.study.study import Study
 from torchnc.study.summary import Summary
 from torchnc.tables import Table
@@ -97,6 +98,9 @@ class ImputedStudy(Study):
 
     def direct_effect(self, column: str, sizes: Any, doses: Any = None, **who: Any) -> Curves:
         return self._pooled(lambda study: study.direct_effect(column, sizes, self._doses(doses), **who))
+
+    def _after(self, step: NextStep | None, doses: Any, who: dict[str, Any]) -> Curves:
+        return self._pooled(lambda study: study._after(step, self._doses(doses), who))
 
     def check(self, **options: Any) -> pd.DataFrame:
         """For each test, the row of the table that does worst in it."""

@@ -29,8 +29,9 @@ from torchnc.study.controls.estimates import control_estimates, require_unused_c
 from torchnc.study.controls.parts import Question
 from torchnc.study.cross_fitting import debiased_curve, require_folds
 from torchnc.study.diagnostics import Diagnostics, checks, diagnose
-from torchnc.study.findings import cautions
+from torchnc.study.findings import Finding, cautions
 from torchnc.study.fitted import ADJUSTED, Fitted
+from torchnc.study.next_step import NextStep, next_step_findings
 from torchnc.study.query import distribution, heading, modifier, set_doses
 from torchnc.study.settings import by_name
 from torchnc.study.summary import Summary, summarise
@@ -577,6 +578,36 @@ class Study(Fitted):
             variants.other_settings(study.workspace, penalties, lengthscales), "setting", doses, who
         )
 
+    def next_steps(self, doses: Any = None, **who: Any) -> Curves:
+        """After a `MisfitWarning`, the curve under each change that the evidence points to. `summary` says why.
+
+        Parameters
+        ----------
+        doses : list, optional
+            Numbers or levels. By default, a grid over the observed ones.
+        **who
+            The keywords of `dose_response` that select the target population.
+
+        Returns
+        -------
+        Curves
+            The first is the study's own, and is the only one if there is nothing to try.
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> list(torchnc.fit(sample.data, **sample.roles).next_steps([0, 1]))
+        ['as fitted']
+        """
+        study = self._asked(who)
+        with self.machine.running():
+            step = NextStep.of(study.workspace)
+        return study._after(step, doses, who)
+
+    def _after(self, step: NextStep | None, doses: Any, who: dict[str, Any]) -> Curves:
+        changes = {} if step is None else step.changes(self.workspace)
+        return self._overlay({"as fitted": variants.Variant(), **changes}, "analysis", doses, who)
+
     def direct_effect(
         self, column: str, sizes: Any, doses: Any = None, *, on: str | None = None, **who: Any
     ) -> Curves:
@@ -735,7 +766,12 @@ class Study(Fitted):
         """How far to trust the curve. The first use fits the adjusted model, to measure the gap to it."""
         with self.machine.running():
             curve = self._curve(set_doses(self.workspace, None), intervals=False)
-            return diagnose(self.workspace, self.choice, curve, self._adjusted())
+            found = diagnose(self.workspace, self.choice, curve, self._adjusted())
+            return replace(found, findings=(*found.findings, *self._next_steps))
+
+    @cached_property
+    def _next_steps(self) -> list[Finding]:
+        return next_step_findings(self)
 
     @cached_property
     def _typical_robust_contrast(self) -> RobustContrast | None:
@@ -773,7 +809,9 @@ class Study(Fitted):
         True
         """
         with self.machine.running():
-            return summarise(self.table, self.workspace, self.choice, self._typical_robust_contrast)
+            return summarise(
+                self.table, self.workspace, self.choice, self._next_steps, self._typical_robust_contrast
+            )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the study to one file. It contains every fitted row, and only its owner may read it.

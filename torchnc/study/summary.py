@@ -8,6 +8,7 @@ from torchnc.core.columns import Column
 from torchnc.results.captions import capital
 from torchnc.results.robust import RobustContrast
 from torchnc.study.findings import (
+    Finding,
     centring_findings,
     cluster_findings,
     misfit_finding,
@@ -36,7 +37,9 @@ def _named(column: Column) -> str:
     return f"{column.name} ({detail})" if detail else column.name
 
 
-def summarise(table: Table, workspace: Workspace, choice: Choice, robust: RobustContrast | None) -> Summary:
+def summarise(
+    table: Table, workspace: Workspace, choice: Choice, steps: list[Finding], robust: RobustContrast | None
+) -> Summary:
     plan = workspace.plan
     samples = workspace.samples
     roles = table.roles
@@ -51,6 +54,7 @@ def summarise(table: Table, workspace: Workspace, choice: Choice, robust: Robust
         *tuning_findings(workspace),
     ]
     lines = [("WARNING", text) for text in (*table.warnings, *(f.sentence for f in findings if f.warning))]
+    lines += [(step.topic, step.sentence) for step in steps]
     lines.append(("Robust contrast", str(robust or "")))
     lines.append(("Model", f"{plan.spec.model.title}, {plan.spec.method}; seed {plan.spec.seed}"))
     for label, columns in (

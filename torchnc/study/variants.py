@@ -15,6 +15,7 @@ from torchnc.estimands import SetDoses
 from torchnc.estimands.shifted_proxy import ShiftedProxy
 from torchnc.kernels.basis import Expansion
 from torchnc.models.base import Model
+from torchnc.models.flexible import FlexibleModel
 from torchnc.models.linear import LinearModel
 from torchnc.plans.plan import Plan
 from torchnc.plans.specification import Specification
@@ -101,6 +102,21 @@ def comparators(workspace: Workspace, named: Collection[str] = (), conventional:
         main = Variant(spec)
     linear = main if is_linear(own) else Variant(replace(spec, kernels={}), model=LinearModel())
     return changed | {"linear": linear, spec.method: main}
+
+
+def with_default_model(workspace: Workspace) -> Variant:
+    return Variant(replace(workspace.plan.spec, penalties={}), model=FlexibleModel())
+
+
+def as_covariate(workspace: Workspace, name: str) -> Variant:
+    """With a column of Z among the covariates, where it may affect the outcome and W."""
+    spec = workspace.plan.spec
+    layout = spec.layout
+    moved = tuple(column for column in layout.nc_treatment if column.name == name)
+    others = tuple(column for column in layout.nc_treatment if column.name != name)
+    layout = replace(layout, nc_treatment=others, covariates=layout.covariates + moved)
+    kernels = {role: x for role, x in spec.kernels.items() if role not in ("nc_treatment", "covariates")}
+    return Variant(replace(spec, layout=layout.as_stored(), kernels=kernels))
 
 
 def is_linear(spec: Specification) -> bool:
