@@ -246,5 +246,4 @@ def test_a_report_does_not_call_the_controls_covariates(tmp_path):
     write_report(study, tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "adjusting for x." in page
-    assert page.count("not adjusted for") == 2
-    assert "does not test the negative controls" in page
+    assert page.count("not adjusted for") == 3

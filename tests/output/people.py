@@ -1,7 +1,10 @@
 """A small simulated table with a known linear effect, and readers of a report's files."""
 
+import io
+
 import numpy as np
 import pandas as pd
+from matplotlib.image import imsave
 
 import torchnc
 
@@ -24,3 +27,10 @@ def linear(data, **changes):
 def contents_of(folder):
     """The bytes of each visible file."""
     return {p.name: p.read_bytes() for p in folder.iterdir() if p.is_file() and not p.name.startswith(".")}
+
+
+def dot():
+    """A PNG file that takes no time to draw."""
+    file = io.BytesIO()
+    imsave(file, [[0.0]])
+    return file.getvalue()

@@ -115,7 +115,7 @@ def test_a_list_of_doses_keeps_its_counts_only_if_none_is_small():
         return CELLS.sentence(linear(data).table.notes[0])
 
     assert "1 (200 rows), 2 (197 rows), 3 (10 rows)" in note([200, 197, 10])
-    assert "has only a few values. If these are codes" in note([200, 199, 1])
+    assert note([200, 199, 1]).endswith("has only a few values.")
 
 
 def test_the_default_grid_and_histogram_leave_out_extreme_rows():

@@ -96,7 +96,7 @@ def test_a_truth_of_the_wrong_length_is_refused(study, ax):
 
 
 def row_names(ax):
-    return [text.get_text() for text in ax.get_yticklabels()]
+    return [text.get_text() for text in ax.get_yticklabels() if text.get_text()]
 
 
 def test_a_forest_has_a_row_for_each_estimate_and_none_for_the_reference(study, ax):
@@ -134,3 +134,21 @@ def test_a_curve_lists_its_rows(study):
     curve = study.dose_response([1, 5], by="g")
     assert [(row.g, row.dose, row.estimate) for row in curve][1] == ("a", 5, curve.estimate[1])
     assert len(list(curve)) == len(curve) and "a" in curve and "c" not in curve
+
+
+@pytest.mark.parametrize("doses", [[1, 5], [1, 2, 3, 4, 5, 6]])
+def test_no_long_label_is_cut_off(study, doses):
+    names = {
+        "y": "systolic blood pressure at the second visit, seated, in millimetres of mercury",
+        "d": "daily servings of salted fish by the food frequency questionnaire",
+        "g": "whether the mother was ever admitted to hospital for an accidental injury",
+    }
+    drawn = figure({"": Exhibit("", study.dose_response(doses, by="g").versus(1))}, names)
+    drawn.draw_without_rendering()
+    (ax,) = drawn.axes
+    labels = [ax.xaxis.label, ax.yaxis.label, *(x for key in drawn.legends for x in key.get_texts())]
+    labels += ax.get_yticklabels() if len(doses) == 2 else []
+    written = " ".join(" ".join(text.get_text() for text in labels).split())
+    assert all(name in written for name in names.values())
+    for text in (text for text in labels if text.get_text()):
+        assert all(drawn.bbox.padded(1).contains(*corner) for corner in text.get_window_extent().corners())

@@ -14,6 +14,7 @@ import pytest
 from matplotlib.text import Text
 
 import torchnc
+from tests.output.people import dot
 from torchnc.output.figures import figure
 from torchnc.output.report import write_report
 
@@ -33,7 +34,7 @@ def figures_as_text(monkeypatch):
         drawn = figure(panels, names)
         words = [text.get_text() for text in drawn.findobj(Text)]
         marks = [str(np.asarray(line.get_xydata()).tolist()) for ax in drawn.axes for line in ax.lines]
-        return {"png": b"", "pdf": "\n".join(words + marks).encode()}
+        return {"png": dot(), "pdf": "\n".join(words + marks).encode()}
 
     monkeypatch.setattr("torchnc.output.report.figure_files", described)
 
@@ -48,6 +49,8 @@ def arms(seed=0):
 
 
 def text_of(path):
+    if path.suffix == ".png":
+        return ""
     if path.suffix == ".docx":
         document = docx.Document(path)
         cells = [cell for table in document.tables for row in table.rows for cell in row.cells]

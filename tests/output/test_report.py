@@ -1,7 +1,10 @@
 import json
+import re
+import zipfile
 from html.parser import HTMLParser
 
 import docx
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -109,11 +112,13 @@ def test_a_report_opens_with_the_result(smoking):
         f"The estimated risk of Illness is {levels.estimate[1]:.1%} for Smoker and {levels.estimate[0]:.1%} for "
         f"Non-smoker: a difference of {100 * gap.estimate:.1f} percentage points (95% CI {100 * gap.lower:.1f} to"
     )
-    assert 0 < page.index(sentence) < page.index("Rows") < page.index("Results")
+    assert 0 < page.index(sentence) < page.index("How far to trust it") < page.index("Rows")
+    before_the_others = page.partition("Further results")[0]
+    assert before_the_others.count(f"{100 * gap.lower:.1f} to {100 * gap.upper:.1f}") == 1
 
 
 def test_a_report_speaks_in_the_users_words(smoking):
-    page = Page(smoking[2] / "report.html").text.partition("As fitted")[0]
+    page = Page(smoking[2] / "report.html").text
     assert "col_" not in page and "who took" not in page
     for words in (
         "Effect in the Smoker group",
@@ -150,7 +155,41 @@ def test_word_and_latex_hold_the_pages_tables_as_text(smoking):
         for x in docx.Document(folder / "manuscript.docx").tables
     ]
     page, latex = Page(folder / "report.html").text, (folder / "manuscript.tex").read_text(encoding="utf-8")
-    assert tables[0][2][0] == "Smoker" and all(cell in page for cell in tables[0][2])
+    assert tables[0][2][0] == "Smoker" and all(cell in page for cell in tables[0][2][:4])
     assert " & ".join(tables[0][2]) in latex
     assert "Age  & 5% $_{" in [row[0] for row in tables[1]]
     assert r"Age  \& 5\% \$\_\{ &" in latex and r"\input" not in latex
+
+
+def test_word_and_latex_hold_every_figure(smoking):
+    folder = smoking[2]
+    with zipfile.ZipFile(folder / "manuscript.docx") as word:
+        held = {word.read(name) for name in word.namelist() if name.startswith("word/media")}
+    assert held == {path.read_bytes() for path in folder.glob("*.png")}
+    latex = (folder / "manuscript.tex").read_text(encoding="utf-8")
+    assert all(f"{{{path.name}}}" in latex for path in folder.glob("*.pdf"))
+
+
+def test_the_methods_name_every_covariate_and_give_each_checks_result(tmp_path):
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(400, 30))).add_prefix("v")
+    study = linear(people().join(noise), covariates=["x", *noise])
+    write_report(study, tmp_path, compare=False)
+    results = json.loads((tmp_path / "results.json").read_bytes())
+    checks = study.check().set_index("test").statistic
+    for words in (*noise, f"χ² = {checks['misfit']:.1f}", f"F = {checks['strength']:,.1f}"):
+        assert words in results["methods"]
+    (trend,) = results["tables"]["trend"]
+    unit = list(study.dose_response([2, 3]).versus(2))[1]
+    assert [trend["estimate"], trend["lower"]] == pytest.approx([unit.estimate, unit.lower])
+    assert "Test of trend: p < 0.001" in Page(tmp_path / "report.html").text
+
+
+def test_a_report_full_of_warnings_has_no_name_from_the_code(tmp_path):
+    data = people().assign(z=people(seed=1)["x"], y=lambda rows: 1 + (rows["y"] > 58))
+    data.loc[:80, "x"] = np.nan
+    with pytest.warns(torchnc.TorchncWarning):
+        study = linear(data, model="paper", solver=torchnc.Nystrom(16), precision="float32")
+        page = Page(write_report(study, tmp_path, compare=False, doses=[3, 4])).text
+    words = page[page.index("How far") :]
+    assert words.count("Warning.") >= 3
+    assert not re.findall(r"\w+_\w+|\w\(\)|\w=\S|stage\d|nystrom|recodes|torchnc\.\w", words)

@@ -180,4 +180,7 @@ def test_subgroups_with_different_references_say_so(tmp_path):
     data["d"] = np.where(data.d > data.d.median(), "C", np.where(data.g == "a", "A", "B"))
     run(config(tmp_path, data, "subgroups = 'g'\ncompare = false"))
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
-    assert all(words in page for words in ("from d = A.", "from d = B.", "Set reference to a dose"))
+    assert all(
+        words in page
+        for words in ("for d = A: a difference", "for d = B: a difference", "Set reference to a")
+    )

@@ -10,7 +10,7 @@ from torchnc.solvers import stratified
 def test_the_papers_model_is_solved_exactly_on_small_tables():
     sample = simulate.cosine(300)
     study = torchnc.fit(sample.data, **sample.roles, model="paper")
-    assert "cholesky, chosen by auto: exact" in study.summary()
+    assert "cholesky, chosen by auto. The solution is exact" in study.summary()
 
 
 @pytest.mark.parametrize("design", [simulate.cosine, simulate.binary, simulate.clinic])
@@ -46,7 +46,7 @@ def test_the_chosen_rank_is_close_to_exact(design, seeds):
 @pytest.mark.parametrize(
     ("options", "obstacle"),
     [
-        ({"solver": torchnc.Nystrom(max_rank=300)}, "max_rank"),
+        ({"solver": torchnc.Nystrom(max_rank=300)}, "was allowed"),
         ({"solver": "nystrom", "memory_budget": "40MB"}, "memory budget"),
     ],
 )
@@ -72,7 +72,7 @@ def test_auto_goes_on_to_the_exact_answer_and_keeps_its_rows_private(
     sample = no_rank_is_enough
     study = torchnc.fit(sample.data, **sample.roles)
     dense = torchnc.fit(sample.data, **sample.roles, solver="cholesky", penalties=study.penalties)
-    assert f"{name}, chosen by auto: exact" in study.summary()
+    assert f"{name}, chosen by auto. The solution is exact" in study.summary()
     np.testing.assert_allclose(study.dose_response().estimate, dense.dose_response().estimate, atol=1e-5)
     with pytest.raises(torchnc.DataError, match="would hold every person's row"):
         _ = study.bridge

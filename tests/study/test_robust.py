@@ -92,7 +92,7 @@ def test_noise_proxies_allow_any_value_and_the_summary_and_the_report_say_so(tmp
     assert "set that allows for weak proxies" in " ".join(study.summary().split())
     page = write_report(study, tmp_path, doses=[0, 1], compare=False).read_text()
     assert page.count(found.worded("{:.1f}".format)) == 2
-    assert page.count("The proxies are weak") == 2
+    assert page.count("The proxies are weak") == 1
     assert pd.read_csv(tmp_path / "robust.csv").upper.max() == np.inf
 
 

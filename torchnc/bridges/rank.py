@@ -15,6 +15,7 @@ from torchnc.core.errors import AccuracyWarning, MemoryBudgetError, warn
 from torchnc.core.groups import demeaned
 from torchnc.core.rows import PILOT_ROWS
 from torchnc.core.samples import Samples
+from torchnc.core.sentences import Detail, say
 from torchnc.core.transfers import on_host
 from torchnc.estimands import SetDoses
 from torchnc.estimands.grids import default_grid
@@ -95,7 +96,7 @@ def _grow(plan: Plan, samples: Samples, solver: Nystrom, give_up: bool = False) 
     least *= 2 if samples.whole.count * (4 * least) ** 2 < _TRIFLING else 1
     rank = 2 * least
     ceiling = solver.max_rank
-    obstacle = "that is its max_rank"
+    obstacle = "that is the most that the solver was allowed"
     last: tuple[Workspace, Choice] | None = None
 
     def agreed(decision: bool) -> bool:
@@ -207,8 +208,11 @@ def _moves(workspace: Workspace, shift: Expansion | None, rank: int) -> tuple[Te
 
 def shortfall(bridge: FittedBridge, choice: Choice) -> str:
     moved = f"The last doubling moved it by {choice.change:.3g}, and " if len(choice.ranks) > 1 else "There, "
-    return (
+    return say(
         f"The curve had not settled when the rank stopped at {choice.ranks[-1]:,}, because {choice.obstacle}. "
-        f"{moved}{bridge.leftover:.1%} of the kernel is left out. Use solver='cg' for the exact answer, or "
-        f"torchnc.Nystrom(max_rank={2 * choice.ranks[-1]}) with enough memory."
+        f"{moved}{bridge.leftover:.1%} of the kernel is left out.",
+        Detail(
+            f" Use solver='cg' for the exact answer, or torchnc.Nystrom(max_rank={2 * choice.ranks[-1]}) with "
+            "enough memory."
+        ),
     )

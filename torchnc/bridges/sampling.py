@@ -43,8 +43,8 @@ def samples_of(
         )
     if two_tables and (names := _differing(samples, table.layout)):
         message = (
-            f"data and outcome_data differ in the distribution of {', '.join(map(repr, names[:6]))}. Intervals "
-            "assume one population, and may be too narrow. Give sampling_weights that make the tables alike."
+            f"The two tables differ in the distribution of {', '.join(map(repr, names[:6]))}. Intervals "
+            "assume one population, and may be too narrow. Give sampling weights that make the tables alike."
         )
         warn(message, DataWarning)
         table = replace(table, warnings=(*table.warnings, message))

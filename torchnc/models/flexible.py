@@ -187,8 +187,8 @@ def _of_dose_and_proxy(
     lines = dose.line.width * proxy.line.width
     if lines > _MOST_LINES:
         pilot.notes["dose_by_proxy"] = (
-            f"The term dose_by_proxy has room for {_MOST_LINES} of its {lines:,} products, and keeps those of the "
-            "commonest levels. The kernel term still holds the others."
+            f"The model has room for {_MOST_LINES} of the {lines:,} products of the treatment with the negative "
+            "controls, and keeps those of the commonest levels. Its kernel still holds the others."
         )
     return {
         "treatment": (dose.line,),

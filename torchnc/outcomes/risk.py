@@ -26,7 +26,7 @@ class Risk(Mean):
             return ()
         return (
             f"{count} of {len(estimates)} estimated risks lie outside [0, 1], where the data say little. They "
-            "are marked in valid_risk; do not report them as risks.",
+            "are marked; do not report them as risks.",
         )
 
     @property

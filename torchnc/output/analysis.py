@@ -1,9 +1,9 @@
 """Everything that a report says about one study, without the study's rows."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, is_dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from torchnc.core.errors import (
     DataError,
     DataWarning,
+    MisfitWarning,
     NoContrastError,
     TooFewRowsError,
     collecting,
@@ -21,20 +22,24 @@ from torchnc.core.progress import progress
 from torchnc.core.sentences import reason, say
 from torchnc.output.answers import Answers
 from torchnc.output.baseline import Baseline, baseline, kept_and_dropped
+from torchnc.output.bias import Bias
 from torchnc.output.disclosure import Count
 from torchnc.output.exhibits import Exhibit
 from torchnc.output.flow import shown_missing
 from torchnc.output.gate import Gate, Withheld
 from torchnc.output.headline import Headline
-from torchnc.output.methods import paragraph
+from torchnc.output.methods import checks_in_words, paragraph
 from torchnc.output.options import Effect
+from torchnc.output.sections import Section
 from torchnc.results.profiles import Profile
 from torchnc.results.robust import RobustContrast
 from torchnc.study.diagnostics import Diagnostics
-from torchnc.study.findings import cautions
+from torchnc.study.findings import Finding, cautions
 from torchnc.study.study import Study
 from torchnc.tables import Roles, Step
 
+_LEADING = {"Next step": "Next step. ", "Proxy strength": "", "Instrument strength": "", "Misfit": ""}
+"""The findings that stand at the top of a report, with any warnings, and the words that begin each."""
 _Step = tuple[str, list[str], Callable[[], None]]
 """Its subject, the stems of the exhibits that it should give, and its work."""
 
@@ -61,6 +66,8 @@ class Analysis:
     patterns: list[Profile] = field(init=False)
     exhibits: dict[str, Exhibit] = field(default_factory=dict)
     """By the stem of their files' names."""
+    sections: dict[str, Section] = field(default_factory=dict)
+    """By the stem of their figures' names."""
     asked: list[str] = field(default_factory=list)
     """The stems of the exhibits that were asked for, whether or not they may be shown."""
     headline: Headline | None = None
@@ -101,7 +108,7 @@ class Analysis:
             [gate.sentence(warning) for warning in table.warnings],
             repeated={*table.warnings, *raised},
         )
-        steps = analysis._steps(answers, more or {})
+        steps = analysis._steps(answers, more or {}, raised.values())
         title = "" if announce else "Report"
         for place, (subject, stems, step) in enumerate(progress(steps, title, unit="step"), 1):
             if announce:
@@ -122,7 +129,36 @@ class Analysis:
         analysis.patterns = gate.profiles()
         return analysis
 
-    def _steps(self, answers: Answers, more: Mapping[str, tuple[str, Callable[[], Exhibit]]]) -> list[_Step]:
+    @property
+    def checked(self) -> str:
+        """The checks and their results, for the methods paragraph."""
+        own = "" if self.checks is None else checks_in_words(self.checks, self.method)
+        return " ".join(filter(None, [own, *(section.method for section in self.sections.values())]))
+
+    @property
+    def cautions(self) -> list[str]:
+        found = [section.verdict for section in self.sections.values() if section.warning]
+        return [*self.diagnostics.warnings, *found, *self.warnings]
+
+    @property
+    def trust(self) -> list[str]:
+        """What else says most about how far to trust the estimate."""
+        findings = [x for x in self.diagnostics.findings if not x.warning]
+        leading = [
+            say(lead, x.sentence) for topic, lead in _LEADING.items() for x in findings if x.topic == topic
+        ]
+        return [*leading, *(section.verdict for section in self.sections.values() if not section.warning)]
+
+    @property
+    def other_findings(self) -> list[Finding]:
+        return [x for x in self.diagnostics.findings if not x.warning and x.topic not in _LEADING]
+
+    def _steps(
+        self,
+        answers: Answers,
+        more: Mapping[str, tuple[str, Callable[[], Exhibit]]],
+        raised: Collection[type[Warning]],
+    ) -> list[_Step]:
         study = answers.study
         options = answers.options
 
@@ -149,6 +185,20 @@ class Analysis:
             except DataError as error:
                 warn(say("They are left out", reason(error)), DataWarning)
 
+        def next_steps() -> None:
+            if "contrasts" in self.exhibits and (exhibit := answers.next_steps()):
+                self.exhibits["next-step"] = exhibit
+
+        @cache
+        def bias() -> Bias:
+            if self.headline is None or "contrasts" not in self.exhibits:
+                raise NoContrastError("The report has no contrast to check.")
+            return Bias(answers, self.headline)
+
+        def section(stem: str, make: Callable[[Bias], Section | None]) -> None:
+            if found := make(bias()):
+                self.sections[stem] = found
+
         def effect(stem: str, asked: Effect) -> None:
             self.exhibits |= {stem + ending: exhibit for ending, exhibit in answers.effect(asked).items()}
 
@@ -157,6 +207,12 @@ class Analysis:
 
         several = ["contrasts"] if len({*answers.doses, options.reference} - {None}) > 1 else []
         steps: list[_Step] = [("The main result", ["curve", *several], main), ("Diagnostics", [], diagnose)]
+        if options.falsifies(self.roles, self.method):
+            steps.append(("Falsification", [], partial(section, "falsification", Bias.falsification)))
+        if options.calibration is not False:
+            steps.append(("Calibration", [], partial(section, "calibration", Bias.calibration)))
+        if MisfitWarning in raised:
+            steps.append(("The next step", [], next_steps))
         if options.compare and several:
             steps.append(("Other methods", ["comparison"], compare))
         for place, asked in enumerate(options.effects, 1):

@@ -24,6 +24,8 @@ from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves
 from torchnc.results.robust import RobustContrast
 from torchnc.study.findings import cautions
+from torchnc.study.imputed import ImputedStudy
+from torchnc.study.next_step import NextStep
 from torchnc.study.query import modifier
 from torchnc.study.study import Study
 from torchnc.study.variants import is_linear
@@ -79,6 +81,11 @@ class Answers:
         """What may be shown of it."""
         return self.gate.curve(self.whole, {})
 
+    @cached_property
+    def _step(self) -> NextStep | None:
+        with self.study.machine.running():
+            return NextStep.of(self.study.workspace)
+
     def headline(self, exact: bool = False) -> Headline:
         """For the report or, with `exact` counts and nothing withheld, for the analyst."""
         gate, curve = (Gate(self.study, SmallCells(0)), self.whole) if exact else (self.gate, self.levels)
@@ -116,6 +123,20 @@ class Answers:
         exhibit = Exhibit("Beside other methods", shown, glossary=glossary(self.study, list(shown)))
         return replace(exhibit, caption=f"All use the same rows. {self._measured(exhibit.first)}")
 
+    def next_steps(self) -> Exhibit | None:
+        """None if there is nothing to try, or nothing but what the comparison shows."""
+        step = self._step
+        if step is None or (step.adjusting and self.options.compare):
+            return None
+        curves = self.study.next_steps(list(self.levels.doses))
+        if len(curves) < 2:
+            return None
+        shown = _each(curves, lambda _, curve: self._scaled(self.gate.curve(curve, {}), Effect()))
+        # The next step itself says which refits are rejected, or weak.
+        exhibit = Exhibit("After the rejection", _each(shown, lambda _, curve: replace(curve, notes=())))
+        caveat = "The data suggested these changes, and the intervals do not allow for that."
+        return replace(exhibit, caption=f"{self._measured(exhibit.first)} {caveat}")
+
     def robust_contrasts(self) -> list[RobustContrast]:
         """Those asked for or, by default, some if the proxies are weak."""
         asked = self.options.robust
@@ -125,9 +146,16 @@ class Answers:
         return [self.study.robust_contrast(*pair) for pair in self._pairs(asked, _ROBUST_DOSES)]
 
     def tipping_points(self) -> pd.DataFrame | None:
+        study = self.study
+        asked = self.options.tipping_points
+        controls = None
+        if asked is None:
+            possible = not isinstance(study, ImputedStudy) and not study.workspace.plan.kind.divisor
+            asked = possible and self._step is not None and self._step.adjusting
+            controls = study.table.roles.nc_treatment
         frames = [
-            self.study.tipping_points(dose, reference).assign(dose=dose, reference=reference)
-            for dose, reference in self._pairs(self.options.tipping_points, 1)
+            study.tipping_points(dose, reference, columns=controls).assign(dose=dose, reference=reference)
+            for dose, reference in self._pairs(asked, 1)
         ]
         if not frames:
             return None

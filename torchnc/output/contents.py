@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchnc.core.sentences import renamed, say
+from torchnc.core.sentences import say
 from torchnc.core.version import __version__
 from torchnc.output.analysis import Analysis
 from torchnc.output.baseline import Cell
@@ -18,6 +18,7 @@ from torchnc.output.exhibits import Exhibit
 from torchnc.output.flow import ShownStep, shown_flows
 from torchnc.output.grids import Grid, baseline_grid, exhibit_grid, flow_grid, robust_grid
 from torchnc.output.options import Options
+from torchnc.output.sections import Section
 from torchnc.results.estimates import COLUMNS
 from torchnc.results.profiles import Profile
 from torchnc.results.robust import RobustContrast
@@ -30,6 +31,8 @@ _OWN_REFERENCES = (
     "Each subgroup's contrasts are against its own first dose, and those doses differ, so the subgroups cannot be "
     "compared. Set reference to a dose that all of them have."
 )
+MAIN = ("curve", "contrasts")
+"""The exhibits whose figures the main result's table gives."""
 PATTERNS = "patterns"
 """The stem of their figure's files."""
 _MOST_PANELS = 40
@@ -93,7 +96,41 @@ class Contents:
         apart = "" if WHOLE in self.analyses else " Each subgroup was fitted separately."
         found = {analysis.methods for analysis in self.analyses.values()}
         each = (f"{name}: {analysis.methods}" for name, analysis in self.analyses.items())
-        return (found.pop() if len(found) == 1 else " ".join(each)) + apart
+        shared = (found.pop() if len(found) == 1 else " ".join(each)) + apart
+        checked = (
+            f"{name}: {x.checked}" if name else x.checked for name, x in self.analyses.items() if x.checked
+        )
+        return " ".join([shared, *checked])
+
+    @property
+    def trends(self) -> dict[str, str]:
+        return {
+            name: x.headline.trend for name, x in self.analyses.items() if x.headline and x.headline.slope
+        }
+
+    @cached_property
+    def sections(self) -> dict[str, tuple[str, Section]]:
+        """With their subgroups, by the stem of their figures' names."""
+        found = {}
+        for stem in dict.fromkeys(stem for analysis in self.analyses.values() for stem in analysis.sections):
+            for place, (subgroup, analysis) in enumerate(self.analyses.items(), 1):
+                if stem in analysis.sections:
+                    found[stem if subgroup == WHOLE else f"{stem}-{place}"] = (
+                        subgroup,
+                        analysis.sections[stem],
+                    )
+        return found
+
+    @property
+    def main_figure(self) -> str:
+        """The stem of the one that stands with the main result. Levels have none, since the table says it all."""
+        if not any(x.headline and not x.headline.exact for x in self.analyses.values()):
+            return ""
+        return next((stem for stem in MAIN[::-1] if stem in self.exhibits), "")
+
+    @property
+    def further_exhibits(self) -> dict[str, dict[str, Exhibit]]:
+        return {stem: panels for stem, panels in self.exhibits.items() if stem not in MAIN}
 
     @cached_property
     def grids(self) -> dict[str, dict[str, Grid]]:
@@ -111,30 +148,8 @@ class Contents:
             },
         } | {
             stem: {subgroup: exhibit_grid(exhibit, names) for subgroup, exhibit in panels.items()}
-            for stem, panels in self.exhibits.items()
+            for stem, panels in self.further_exhibits.items()
         }
-
-    @property
-    def manuscript(self) -> tuple[str, list[tuple[str, str]], list[Grid]]:
-        """The title, the sections and the tables. Each table says what it holds, since it may be pasted alone."""
-
-        def whose(subgroup: str, text: str) -> str:
-            return f"{text}: {subgroup}" if subgroup else text
-
-        sections = [(whose(subgroup, "Result"), sentence) for subgroup, sentence in self.summaries.items()]
-        sections += [
-            (whose(", ".join(subgroups), "Warning"), renamed(text, self.options.names))
-            for text, subgroups in self.warnings.items()
-        ]
-        grids = []
-        for stem, panels in self.grids.items():
-            for subgroup, grid in panels.items():
-                exhibit = self.exhibits.get(stem, {}).get(subgroup)
-                caption = f"{exhibit.caption} {exhibit.test_words}".strip() if exhibit else ""
-                grids.append(
-                    replace(grid, title=whose(subgroup, grid.title), note=f"{caption} {grid.note}".strip())
-                )
-        return self.title, [*sections, ("Methods", self.methods)], grids
 
     @property
     def warnings(self) -> dict[str, list[str]]:
@@ -143,8 +158,12 @@ class Contents:
         general = [self.options.cells.sentence(text, exact=False) for text in self.left_out]
         if len(references) > 1:
             general.append(_OWN_REFERENCES)
-        own = self._sentences(lambda analysis: [*analysis.diagnostics.warnings, *analysis.warnings])
+        own = self._sentences(lambda analysis: analysis.cautions)
         return {text: [] for text in general} | own
+
+    @property
+    def trust(self) -> dict[str, list[str]]:
+        return self._sentences(lambda analysis: analysis.trust)
 
     @property
     def notes(self) -> dict[str, list[str]]:
@@ -155,9 +174,11 @@ class Contents:
         """Those of disclosure, unless they are turned off."""
         return rules(self.options.small_cells) if self.options.cells.active else {}
 
-    def exhibit_notes(self, stem: str) -> dict[str, list[str]]:
+    def exhibit_notes(self, *stems: str) -> dict[str, list[str]]:
         def notes(analysis: Analysis) -> list[str]:
-            curves = analysis.exhibits[stem].members if stem in analysis.exhibits else []
+            curves = [
+                x for stem in stems if stem in analysis.exhibits for x in analysis.exhibits[stem].members
+            ]
             said = analysis.diagnostics.warnings
             found = (note for curve in curves for note in curve.notes)
             return [x for x in found if not any(text.endswith(x) or x.endswith(text) for text in said)]
@@ -223,6 +244,11 @@ class Contents:
             ):
                 if asked is not None:
                     parts.setdefault(stem, {})[subgroup] = asked
+            for section in analysis.sections.values():
+                for stem, frame in section.tables.items():
+                    parts.setdefault(stem, {})[subgroup] = frame
+            if analysis.headline and analysis.headline.slope:
+                parts.setdefault("trend", {})[subgroup] = pd.DataFrame([asdict(analysis.headline.slope)])
         return {stem: _stacked(frames) for stem, frames in parts.items()}
 
     def _sentences(self, find: Callable[[Analysis], list[str]]) -> dict[str, list[str]]:

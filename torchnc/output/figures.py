@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -18,11 +18,12 @@ from torchnc.core.values import spelt
 from torchnc.output.exhibits import Exhibit
 from torchnc.results import captions, plots
 from torchnc.results.captions import Names
+from torchnc.results.control_plots import Maker
 from torchnc.results.curve import Curve
-from torchnc.results.drawing import PLAIN, Key, draw_legend, quantity, short
+from torchnc.results.drawing import LEGEND_LETTERS, PLAIN, Key, draw_legend, quantity, wrapped
 from torchnc.results.forest import Forest
 
-_DOTS_PER_INCH = 200
+DOTS_PER_INCH = 200
 _ACROSS = 3
 
 # More lines could not be told apart, so they become a forest plot at a few doses, unless it would have more rows.
@@ -39,13 +40,30 @@ def figure_files(panels: Mapping[str, Exhibit], names: Names) -> dict[str, bytes
     return files_of(figure(panels, names))
 
 
+def section_files(draw: Callable[[Maker], Axes]) -> dict[str, bytes]:
+    ax = draw(lambda size: Figure(figsize=size, layout="constrained").add_subplot())
+    _sized(ax)
+    assert isinstance(ax.figure, Figure)
+    return files_of(ax.figure)
+
+
+def pixels(png: bytes) -> tuple[int, int]:
+    """The width and the height, which follow the signature and the start of the header."""
+    return int.from_bytes(png[16:20]), int.from_bytes(png[20:24])
+
+
+def prints_figures(panels: Mapping[str, Exhibit], names: Names) -> bool:
+    """Whether the figure is a forest plot, which has its numbers beside it."""
+    return _forest(_named(panels, names), names) is not None
+
+
 def files_of(drawn: Figure) -> dict[str, bytes]:
     """Its bytes by format."""
     _mark_missing_characters(drawn)
     files = {}
     for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
         buffer = io.BytesIO()
-        drawn.savefig(buffer, format=kind, dpi=_DOTS_PER_INCH, metadata=metadata)
+        drawn.savefig(buffer, format=kind, dpi=DOTS_PER_INCH, metadata=metadata)
         drawn.set_layout_engine("none")
         files[kind] = buffer.getvalue()
     return files
@@ -86,20 +104,15 @@ def _sized(ax: Axes) -> None:
 
 def figure(panels: Mapping[str, Exhibit], names: Names) -> Figure:
     """`panels` are by subgroup."""
-    curves = {
-        subgroup: {"": x.curves} if isinstance(x.curves, Curve) else plots.by_name(x.curves, names)
-        for subgroup, x in panels.items()
-    }
+    curves = _named(panels, names)
     first = next(iter(panels.values())).first
     if differ := len({_against(x.first) for x in panels.values()}) > 1:
         curves = {f"{name}, against {_against(panels[name].first)}": found for name, found in curves.items()}
         own = {key: "its own reference" for key in _REFERENCES if getattr(first, key) is not None}
         first = replace(first, **own)  # type: ignore[arg-type]
-    forest = _forest(
-        {(panel, name): c for panel, found in curves.items() for name, c in found.items()}, names
-    )
+    forest = _forest(curves, names)
     if forest is None:
-        return _panels(curves, names, quantity(first, names, width=38))
+        return _panels(curves, names, quantity(first, names, width=32))
     drawn = Figure(figsize=forest.size, layout="constrained")
     key = forest.draw(ax := drawn.add_subplot())
     ax.set_xlabel(quantity(first, names) if differ else forest.quantity, **PLAIN)
@@ -108,12 +121,20 @@ def figure(panels: Mapping[str, Exhibit], names: Names) -> Figure:
     return drawn
 
 
+def _named(panels: Mapping[str, Exhibit], names: Names) -> dict[str, dict[str, Curve]]:
+    return {
+        subgroup: {"": x.curves} if isinstance(x.curves, Curve) else plots.by_name(x.curves, names)
+        for subgroup, x in panels.items()
+    }
+
+
 def _against(curve: Curve) -> str:
     return " and ".join(spelt(value) for key in _REFERENCES if (value := getattr(curve, key)) is not None)
 
 
-def _forest(curves: dict[tuple[str, str], Curve], names: Names) -> Forest | None:
+def _forest(panels: dict[str, dict[str, Curve]], names: Names) -> Forest | None:
     """For levels, and for subgroups, methods or settings at a few doses. None where lines show more."""
+    curves = {(panel, name): curve for panel, found in panels.items() for name, curve in found.items()}
     first = next(iter(curves.values()))
     if first.trend:
         return None
@@ -149,8 +170,10 @@ def _panels(curves: Mapping[str, Mapping[str, Curve]], names: Names, label: str)
         ax = drawn.add_subplot(down, across, place + 1)
         first = next(iter(found.values()))
         key |= plots.draw_lines(ax, found, names, order=order, distribution=not plots.has_levels(first))
-        ax.set_title(short(subgroup, 36), fontsize=10, **PLAIN)
-        ax.set_xlabel(short(captions.column_name(first, first.axis, names)), **PLAIN)
+        ax.set_title(wrapped(subgroup, 36), fontsize=10, **PLAIN)
+        ax.set_xlabel(
+            wrapped(captions.column_name(first, first.axis, names), 60 if across == 1 else 36), **PLAIN
+        )
         ax.set_ylabel("" if place % across else label, **PLAIN)
         _sized(ax)
     if len({ax.get_yscale() for ax in drawn.axes}) == 1:
@@ -168,7 +191,8 @@ def _panels(curves: Mapping[str, Mapping[str, Curve]], names: Names, label: str)
 def _add_legend(drawn: Figure, key: Key) -> None:
     """Below the plots, in room of its own."""
     if key:
-        columns = max(1, min(len(key), int(17 * drawn.get_figwidth()) // (10 + max(map(len, key)))))
+        longest = max(map(len, key))
+        columns = max(1, min(len(key), int(17 * drawn.get_figwidth()) // (10 + min(longest, LEGEND_LETTERS))))
         lines = math.ceil(len(key) / columns)
         draw_legend(drawn, list(key.items()), loc="outside lower center", ncols=math.ceil(len(key) / lines))
-        drawn.set_figheight(drawn.get_figheight() + 0.2 + 0.18 * lines)
+        drawn.set_figheight(drawn.get_figheight() + 0.2 + 0.18 * lines * math.ceil(longest / LEGEND_LETTERS))

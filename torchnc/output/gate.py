@@ -341,7 +341,7 @@ class Gate:
         """The points that pass, which go in the ledger."""
         why = (
             f"would give away a count below {self.cells.threshold}, or one person's value. Ask about larger groups or "
-            "fewer times, merge levels with recodes, or lower small_cells."
+            "fewer times, merge levels, or lower the threshold for small cells."
         )
         if not passing.any():
             raise Withheld(f"Its estimates {why}")

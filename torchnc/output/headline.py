@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchnc.core.errors import DataError, collecting
-from torchnc.core.values import spelt
+from torchnc.core.values import p_words, spelt
 from torchnc.output.disclosure import Count
 from torchnc.output.gate import Gate
 from torchnc.output.grids import Grid, footnotes, marks, thinned
@@ -17,6 +17,7 @@ from torchnc.results import captions
 from torchnc.results.captions import Digits, Names
 from torchnc.results.curve import Curve
 from torchnc.results.robust import RobustContrast
+from torchnc.results.slope import Slope
 
 _MOST_DOSES = 10
 _HEADINGS = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
@@ -34,12 +35,15 @@ class Headline:
     names: Names
     scale: str
     """The one that was asked for."""
+    slope: Slope | None
+    """For a dose that is a number."""
     robust: Sequence[RobustContrast] = ()
 
     @classmethod
     def of(cls, gate: Gate, levels: Curve, reference: Any, scale: str, names: Names) -> "Headline":
         """Without a `reference` there are no contrasts."""
         own = np.flatnonzero([dose == reference for dose in levels.doses])
+        slope = levels.slope() if not gate.treatment.discrete and _has_trend(levels) else None
         levels = levels.take(np.union1d(thinned(levels, _MOST_DOSES), own))
         curves = {"level": levels}
         positive = gate.study.table.layout.outcome.low >= 0
@@ -48,14 +52,48 @@ class Headline:
             for asked in dict.fromkeys(scales) if len(own) else ():
                 with suppress(DataError):
                     curves[asked] = levels.versus(reference, asked)
-        return cls(curves, gate.counts(levels), gate.treatment.discrete, names, scale)
+        return cls(curves, gate.counts(levels), gate.treatment.discrete, names, scale, slope)
+
+    @property
+    def dose(self) -> Any:
+        """The supported one that most rows took, which does not depend on the size of any effect."""
+        return self.curves["level"].doses.tolist()[self._place]
+
+    @property
+    def _references(self) -> np.ndarray:
+        return captions.references(self.curves.get("difference") or self.curves["level"])
+
+    @property
+    def _place(self) -> int:
+        levels = self.curves["level"]
+        return int(np.lexsort((-levels.nearby_rows, ~levels.supported, self._references))[0])
+
+    @property
+    def _spoken(self) -> list[str]:
+        """The scales of the contrasts that the sentence gives."""
+        _, *scales = self.curves
+        return [scale for scale in scales if len(self.counts) > 1 or scale in ("difference", self.scale)]
+
+    @property
+    def trend(self) -> str:
+        if self.slope is None:
+            return ""
+        levels = self.curves["level"]
+        found = self.slope
+        dose = captions.column_name(levels, "dose", self.names)
+        percent = captions.is_percent(levels)
+        digits = Digits.between(found.lower, found.upper, percent)
+        return (
+            f"Test of trend: {p_words(found.p_value)}. For each unit of {dose}, "
+            f"the {captions.measure(levels, self.names)} changes on average by {digits(found.estimate)}"
+            f"{' percentage points' if percent else ''} (95% CI {digits.span(found.lower, found.upper)})."
+        )
 
     @property
     def sentence(self) -> str:
-        """About the supported dose that most rows took, which does not depend on the size of any effect."""
         levels, *contrasts = self.curves.values()
-        own = captions.references(contrasts[0]) if contrasts else np.zeros(len(levels), bool)
-        place = int(np.lexsort((-levels.nearby_rows, ~levels.supported, own))[0])
+        own = self._references
+        place = self._place
         digits = Digits.of(levels)
         share = f"{100 * levels.confidence:g}% CI"
 
@@ -73,7 +111,7 @@ class Headline:
             sentence = f"{start} {interval(levels)}."
             return sentence if levels.supported[place] else sentence + caveat
         words = []
-        for curve in (x for x in contrasts if len(self.counts) > 1 or x.scale in ("difference", self.scale)):
+        for curve in map(self.curves.__getitem__, self._spoken):
             size = f"{Digits.of(curve)(curve.estimate[place])} {captions.unit(curve)}".strip().replace(
                 " %", "%"
             )
@@ -91,6 +129,13 @@ class Headline:
         if not contrasts[0].supported[place]:
             sentence += caveat
         return "".join([sentence, *sets])
+
+    @property
+    def beside_sentence(self) -> Grid:
+        """The table without what it would only repeat, which is the contrast if there is just one."""
+        if len(self.curves["level"]) > 2:
+            return self.grid
+        return replace(self, curves={k: x for k, x in self.curves.items() if k not in self._spoken}).grid
 
     @property
     def grid(self) -> Grid:
@@ -134,3 +179,8 @@ class Headline:
             )
             frame[names] = curve.to_frame()[["estimate", "lower", "upper"]].to_numpy()
         return frame.assign(supported=self.curves["level"].supported)
+
+
+def _has_trend(levels: Curve) -> bool:
+    """Of two doses, the trend is their contrast."""
+    return levels.doses.dtype.kind in "iuf" and levels.supported.sum() > 2

@@ -2,7 +2,10 @@
 
 from collections.abc import Sequence
 
-from torchnc.core.sentences import renamed
+import pandas as pd
+
+from torchnc.core.sentences import Tally, renamed
+from torchnc.core.values import p_words
 from torchnc.core.version import __version__
 from torchnc.output.options import Options
 from torchnc.results.captions import Names
@@ -10,8 +13,6 @@ from torchnc.study.imputed import ImputedStudy
 from torchnc.study.study import Study
 
 _PAPER = "R. Singh, Kernel Methods for Unobserved Confounding: Negative Controls, Proxies, and Instruments"
-_MOST_LISTED = 25
-"""Of more covariates, the paragraph gives the number."""
 
 
 def glossary(study: Study, methods: Sequence[str]) -> dict[str, str]:
@@ -58,6 +59,27 @@ def paragraph(study: Study, options: Options) -> str:
     return " ".join(filter(None, [*(part(study, options) for part in parts), hidden, software]))
 
 
+def checks_in_words(checks: pd.DataFrame, method: str) -> str:
+    """From the table of `Study.check`."""
+    tools = "instruments" if method == "instrumental" else "negative controls"
+    words = []
+    for row in checks.itertuples():
+        p_value = p_words(row.p_value)
+        spread = (
+            f"χ² = {row.statistic:,.1f} on {Tally(row.degrees_of_freedom, 'degree')} of freedom, {p_value}"
+        )
+        tested = {
+            "misfit": f"the model's fit ({spread})",
+            "overidentification": f"whether the {tools} agree about the effect (Hansen's test: {spread})",
+            "strength": f"the strength of the {tools} (F = {row.statistic:,.1f})",
+            "confounding": f"the tie of the negative-control outcomes to the treatment ({p_value})",
+            "pattern": f"the residuals for patterns in the covariates ({p_value})",
+        }
+        if row.degrees_of_freedom != 0:
+            words.append(tested[row.test])
+    return f"We tested {_listed(words, {})}." if words else ""
+
+
 def _listed(columns: Sequence[str | None], names: Names) -> str:
     words = [names.get(column, column) for column in columns if column]
     separator = "; " if any("," in word for word in words) else ", "
@@ -71,9 +93,7 @@ def _design(study: Study, options: Options) -> str:
     covariates = roles.covariates
     if method == "adjusted":
         covariates += roles.nc_treatment + roles.nc_outcome
-    measured = (
-        _listed(covariates, names) if len(covariates) <= _MOST_LISTED else f"{len(covariates)} covariates"
-    )
+    measured = _listed(covariates, names)
     outcome, treatment = (_listed([name], names) for name in (roles.subject, roles.treatment))
     start = f"We estimated the effect of {treatment} on {outcome}, "
     start += f"adjusting for {measured}." if covariates else "with no covariates."
@@ -81,11 +101,13 @@ def _design(study: Study, options: Options) -> str:
     w = _listed(roles.nc_outcome, names)
     cause = f" by {options.confounder}" if options.confounder else ""
     goal = f"To allow for unmeasured confounding{cause}, we used"
+    aside = _listed(roles.aside(method), names)
+    checks = f" As negative controls, which were not adjusted for, we took {aside}." if aside else ""
     if not study.workspace.plan.spec.two_stages:
         where = " within the groups" if roles.within else ""
-        return f"{start} This assumes that there is no unmeasured confounding{where}."
+        return f"{start} This assumes that there is no unmeasured confounding{where}.{checks}"
     if method == "instrumental":
-        return f"{start} {goal} {z} as {'instruments' if len(roles.nc_treatment) > 1 else 'an instrument'}."
+        return f"{start} {goal} {z} as {'instruments' if len(roles.nc_treatment) > 1 else 'an instrument'}.{checks}"
     controls = (
         f"{columns} as {f'negative-control {role}s' if count > 1 else f'a negative-control {role}'}"
         for columns, role, count in (

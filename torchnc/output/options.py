@@ -139,6 +139,8 @@ def when(asked: "Effect | Options") -> dict[str, Any]:
 
 _Contrasts = Annotated[Any, by_shape(bool, Flag, table({"doses": _Grid}, "doses"))] | None
 """A switch, or the doses to contrast with the report's reference."""
+_Falsification = Annotated[Any, by_shape(bool, Flag, table({"dose": Value}))] | None
+_Calibration = Annotated[Any, by_shape(bool, Flag, table({"controls": Some[Text], "plug_in": Flag}))]
 _EFFECT = table(QUESTION | _WHO | _KINDS)
 _Effect = Annotated[Effect, PlainValidator(lambda given: Effect.of(validated(_EFFECT, given)))]
 
@@ -160,7 +162,11 @@ class Options(Settings):
     checks: Flag = True
     robust: _Contrasts = None
     """By default, robust sets are given when the proxies are weak."""
-    tipping_points: _Contrasts = False
+    tipping_points: _Contrasts = None
+    """By default they are given when they are the next step after a rejection."""
+    falsification: _Falsification = None
+    """By default it is given for the controls that the method does not use."""
+    calibration: _Calibration = False
     at_time: Value | None = None
     restricted_mean: Value | None = None
     cause: Value | None = None
@@ -169,8 +175,26 @@ class Options(Settings):
     def cells(self) -> SmallCells:
         return SmallCells(self.small_cells)
 
-    def check(self, roles: Roles, other_columns: Sequence[str] = (), timed: bool = False) -> None:
+    def falsifies(self, roles: Roles, method: str) -> bool:
+        return bool(roles.aside(method)) if self.falsification is None else self.falsification is not False
+
+    def check(
+        self, roles: Roles, method: str, other_columns: Sequence[str] = (), timed: bool = False
+    ) -> None:
         """`timed` says that the study is for one time already."""
+        checked = roles.nc_outcome if method == "instrumental" else roles.controls
+        if self.falsifies(roles, method) and not checked:
+            raise DataError("falsification needs a negative control. Add nc_outcome or nc_treatment.")
+        if self.calibration is not False and not roles.aside(method):
+            raise DataError(
+                "calibration needs negative controls that the estimate has not used. Give them with "
+                "method = 'conventional'."
+            )
+        for name in self.calibration.get("controls", ()) if isinstance(self.calibration, dict) else ():
+            if name not in checked:
+                raise DataError(
+                    f"calibration.controls names {name!r}, which is not a negative control. {suggestion(name, checked)}"
+                )
         if roles.event is None and when(self):
             raise DataError(
                 f"{next(iter(when(self)))} is for a time to an event. Add event, or leave it out."

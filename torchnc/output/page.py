@@ -9,7 +9,7 @@ import jinja2
 
 from torchnc.core.sentences import renamed
 from torchnc.output.contents import Contents
-from torchnc.output.tidy import json_text
+from torchnc.output.figures import pixels, prints_figures
 from torchnc.results import captions
 
 
@@ -29,7 +29,6 @@ def page_bytes(contents: Contents, images: Mapping[str, bytes]) -> bytes:
         "method": lambda name: captions.capital(captions.method_name(name, names)),
         "capital": captions.capital,
         "figure": _figure,
-        "json": json_text,
     }
     page = environment.get_template("report.html").render(
         report=contents,
@@ -37,8 +36,8 @@ def page_bytes(contents: Contents, images: Mapping[str, bytes]) -> bytes:
         roles=contents.first.roles,
         method=contents.first.method,
         images={stem: base64.b64encode(image).decode() for stem, image in images.items()},
-        # A PNG's width in pixels follows its signature and the start of its header.
-        widths={stem: int.from_bytes(image[16:20]) for stem, image in images.items()},
+        widths={stem: pixels(image)[0] for stem, image in images.items()},
+        forests=[stem for stem, panels in contents.further_exhibits.items() if prints_figures(panels, names)],
     )
     return page.encode()
 

@@ -13,9 +13,10 @@ from torchnc.core.sentences import Detail, say
 from torchnc.core.validation import checked
 from torchnc.output.analysis import Analysis
 from torchnc.output.answers import Answers
+from torchnc.output.blocks import blocks_of
 from torchnc.output.census import people_of
 from torchnc.output.contents import OPTIONAL_TABLES, PATTERNS, TABLES, WHOLE, Contents
-from torchnc.output.figures import figure_files, files_of
+from torchnc.output.figures import figure_files, files_of, section_files
 from torchnc.output.folder import Content, publish, require_room
 from torchnc.output.manuscript import latex_bytes, word_bytes
 from torchnc.output.options import Options
@@ -48,7 +49,8 @@ def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[s
         An earlier report there is replaced, and no other file is touched.
     **options
         A config's keys for the report: title, notes, names, confounder, doses, reference, scale, compare,
-        effects, small_cells, checks, robust, tipping_points, at_time, restricted_mean and cause. See docs/config.md.
+        effects, small_cells, checks, robust, tipping_points, falsification, calibration, at_time, restricted_mean
+        and cause. See docs/config.md.
 
     Returns
     -------
@@ -73,7 +75,8 @@ def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[s
     target = Path(folder)
     if len({(one.table.roles, one.workspace.plan.spec.method) for one in studies.values()}) > 1:
         raise DataError("The studies differ in their roles or method. Write a report for each.")
-    asked.check(first.table.roles, timed=not any(one.workspace.plan.kind.unasked for one in studies.values()))
+    timed = not any(one.workspace.plan.kind.unasked for one in studies.values())
+    asked.check(first.table.roles, first.workspace.plan.spec.method, timed=timed)
     processes = first.machine.processes
     with processes.together():
         if not processes.rank:
@@ -122,6 +125,7 @@ def file_names(options: Options, more: Iterable[str] = ()) -> list[str]:
     """The files that a report may write, as far as its options tell. `more` are further exhibits."""
     effects = [f"effect-{place}" for place in range(1, len(options.effects) + 1)]
     stems = ["curve", "contrasts", *(["comparison"] if options.compare else []), *effects, *more]
+    stems += [stem for stem in ("falsification", "calibration") if getattr(options, stem)]
     exhibits = [f"{stem}.{kind}" for stem in stems for kind in ("csv", "png", "pdf")]
     tables = [*TABLES, *compress(OPTIONAL_TABLES, (options.checks, options.robust, options.tipping_points))]
     exhibits += [f"{PATTERNS}.png", f"{PATTERNS}.pdf"]
@@ -133,12 +137,13 @@ def render(contents: Contents) -> dict[str, Content]:
     files: dict[str, Content] = {f"{stem}.csv": csv_bytes(frame) for stem, frame in contents.tables.items()}
     names = contents.options.names
     figures = {stem: figure_files(panels, names) for stem, panels in contents.exhibits.items()}
+    figures |= {stem: section_files(x.draw) for stem, (_, x) in contents.sections.items() if x.draw}
     if contents.patterns:
         figures[PATTERNS] = files_of(profiles_figure(contents.patterns, names))
     files |= {f"{stem}.{kind}": content for stem, drawn in figures.items() for kind, content in drawn.items()}
     images = {stem: drawn["png"] for stem, drawn in figures.items()}
-    manuscript = contents.manuscript
-    files |= {WORD: word_bytes(*manuscript), LATEX: latex_bytes(*manuscript)}
+    blocks = blocks_of(contents, images)
+    files |= {WORD: word_bytes(contents.title, blocks), LATEX: latex_bytes(contents.title, blocks)}
     return files | {RESULTS: json_bytes(contents), PAGE: page_bytes(contents, images)}
 
 

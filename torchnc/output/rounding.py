@@ -34,7 +34,7 @@ def shown_grid(people: People, rows: Rows, column: Column, cells: SmallCells) ->
     if 2 * len(inner) <= len(grid):
         warn(
             f"Most of the default grid of {column.name!r} is left out, since fewer than {cells.threshold} "
-            "rows lie beyond it. Give the values that you want, or lower small_cells.",
+            "rows lie beyond it. Give the values that you want, or lower the threshold for small cells.",
             DataWarning,
         )
     return inner or [grid[int(np.argmax(fewest))]]

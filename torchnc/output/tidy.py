@@ -70,6 +70,7 @@ def json_bytes(contents: Contents) -> bytes:
         "summary": [{"text": text, "subgroup": name or None} for name, text in contents.summaries.items()],
         "methods": contents.methods,
         "warnings": sentences(contents.warnings),
+        "trust": sentences(contents.trust),
         "notes": sentences({note: [] for note in contents.options.notes} | contents.notes),
         "small_cells": contents.options.small_cells,
         "disclosure": contents.rules,
@@ -79,11 +80,7 @@ def json_bytes(contents: Contents) -> bytes:
         "source": contents.source,
         "versions": contents.versions,
     }
-    return json_text(document, indent=1).encode()
-
-
-def json_text(value: Any, indent: int | None = None) -> str:
-    return json.dumps(_plain(value), indent=indent, ensure_ascii=False, allow_nan=False, default=str)
+    return json.dumps(_plain(document), indent=1, ensure_ascii=False, allow_nan=False, default=str).encode()
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """An estimate whose interval allows for the bias seen in negative controls."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -18,6 +19,8 @@ from torchnc.results.scales import SCALES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from torchnc.results.control_plots import Maker
 
 FEWEST_CONTROLS = 5
 """With fewer, the spread of their biases is little more than a guess."""
@@ -143,9 +146,14 @@ class Calibration:
         >>> found.plot().get_ylabel()
         'Standard error'
         """
-        from torchnc.results.control_plots import funnel  # matplotlib is slow to import.
+        from torchnc.results.drawing import new_axes  # matplotlib is slow to import.
 
-        return funnel(self.controls, self.own, self.null, self.multiple, self.confidence, self.scale, ax)
+        return self._draw(partial(new_axes, given=ax))
+
+    def _draw(self, axes: "Maker") -> "Axes":
+        from torchnc.results.control_plots import funnel
+
+        return funnel(self.controls, self.own, self.null, self.multiple, self.confidence, self.scale, axes)
 
 
 def calibrate(

@@ -41,9 +41,9 @@ class Digits:
         return cls(is_percent(curve), max(decimals, 2 * is_ratio(curve)))
 
     @classmethod
-    def between(cls, lower: float, upper: float) -> "Digits":
+    def between(cls, lower: float, upper: float, percent: bool = False) -> "Digits":
         """Those for one interval, which is some four standard errors wide."""
-        return cls(False, _decimals((upper - lower) / 4) if upper > lower else 3)
+        return cls(percent, _decimals(100**percent * (upper - lower) / 4) if upper > lower else 3)
 
     def __call__(self, value: float) -> str:
         if not math.isfinite(value):

@@ -1,6 +1,6 @@
 """The plots of negative controls' estimates."""
 
-import textwrap
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
@@ -13,15 +13,12 @@ from torchnc.inference.calibration import Null
 from torchnc.results import captions, drawing
 from torchnc.results.controls import ControlEstimates, alike
 from torchnc.results.drawing import COLOURS, GREY, PLAIN
+from torchnc.results.row_labels import RowLabel, forest_size, label_rows
 from torchnc.results.scales import SCALES
 
 _HEADINGS = {"nc_outcome": "Control outcomes", "nc_treatment": "Control treatments"}
-_LABEL = 38
-"""Characters in a line of a label."""
-# In inches.
-_WIDTH = 7.0
-_LINE = 0.24
-_MARGINS = 1.3
+Maker = Callable[[tuple[float, float]], Axes]
+"""From a figure's size to the axes to draw on."""
 
 
 def forest(
@@ -29,7 +26,7 @@ def forest(
     found: ControlEstimates,
     confidence: float,
     title: str,
-    ax: Axes | None,
+    axes: Maker,
     names: captions.Names,
 ) -> Axes:
     """`table` is the `Falsification` of `found`."""
@@ -41,46 +38,29 @@ def forest(
     outcomes += found.controls[:1] if "nc_treatment" in set(table["role"]) else ()
     scaled = found.scale == "difference" and not all(alike(*pair) for pair in combinations(outcomes, 2))
     drawn = table[["estimate", "lower", "upper"]].to_numpy() / (spreads[:, None] if scaled else 1)
-    labels: dict[float, str] = {}
-    headings = []
-    places = []
-    end = 0.0
-    for place, control in enumerate(controls):
+    head = f"Estimate ({100 * confidence:g}% CI)"
+    labels: list[RowLabel] = []
+    for place, (control, row) in enumerate(zip(controls, table.itertuples(), strict=True)):
         if not place or control.role != controls[place - 1].role:
-            headings.append(len(labels))
-            labels[end + 0.5] = _HEADINGS[control.role]
-            end += 1
-        lines = textwrap.wrap(
-            renamed(control.contrast if control.role == "nc_treatment" else control.label, names), _LABEL
-        )
-        height = 0.3 + 0.7 * len(lines)
-        places.append(end + height / 2)
-        labels[places[-1]] = "\n".join(lines)
-        end += height
-    ax = drawing.new_axes((_WIDTH, _MARGINS + _LINE * end)) if ax is None else ax
-    figures = [f"Estimate ({100 * confidence:g}% CI)"]
-    for y, (estimate, lower, upper), row in zip(places, drawn, table.itertuples(), strict=True):
-        if np.isnan(row.p_value):
-            figures.append("uninformative")
+            labels.append(RowLabel.after(labels, _HEADINGS[control.role], "" if place else head, True))
+        figures = "uninformative"
+        if not control.obstacle:
+            figures = captions.Digits.between(row.lower, row.upper).with_interval(row)
+        labels.append(RowLabel.after(labels, renamed(control.words, names), figures))
+    ax = axes(forest_size(labels, "\n"))
+    places = [label.place for label in labels if not label.heading]
+    for y, (estimate, lower, upper), p_value in zip(places, drawn, table["p_value"], strict=True):
+        if np.isnan(p_value):
             continue
-        colour = COLOURS[1] if row.p_value < 1 - confidence else COLOURS[0]
+        colour = COLOURS[1] if p_value < 1 - confidence else COLOURS[0]
         ax.plot((lower, upper), (y, y), color=colour, linewidth=1.8, gid="interval", solid_capstyle="butt")
         ax.plot([estimate], [y], color=colour, marker="s", markersize=5.5, gid="estimate")
-        figures.append(captions.Digits.between(row.lower, row.upper).with_interval(row))
     null = SCALES[found.scale].null
     ax.axvline(null, color=GREY, linewidth=0.8, gid="null", zorder=1)
     if found.scale != "difference":
         drawing.set_log_scale(ax.xaxis)
         ax.set_xlim(drawing.log_limits(np.r_[null, drawn[table["p_value"].notna()].ravel()]))
-    ax.set_yticks(list(labels), list(labels.values()), **PLAIN)
-    ax.set_ylim(end + 0.2, 0)
-    right = ax.secondary_yaxis("right")
-    right.set_ticks([0.5, *places], figures, **PLAIN)
-    for text in (right.get_yticklabels()[0], *(ax.get_yticklabels()[place] for place in headings)):
-        text.set_fontweight("bold")
-    for owner in (ax, right):
-        owner.tick_params(axis="y", length=0)
-        owner.spines[["top", "right", "left"]].set_visible(False)
+    label_rows(ax, labels)
     ax.set_title(title, fontsize=10, **PLAIN)
     ax.set_xlabel(_words(found.scale) + (", in standard deviations" if scaled else ""))
     return ax
@@ -93,10 +73,10 @@ def funnel(
     multiple: float,
     confidence: float,
     scale: str,
-    ax: Axes | None,
+    axes: Maker,
 ) -> Axes:
     """As OHDSI's plotCalibrationEffect."""
-    ax = drawing.new_axes((6.5, 4.6)) if ax is None else ax
+    ax = axes((6.5, 4.6))
     back = SCALES[scale].rule.back
     errors = np.linspace(0, 1.3 * max(own[1], controls["std_error"].max()), 200)
     usual = ndtri((1 + confidence) / 2) * errors

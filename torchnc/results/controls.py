@@ -28,6 +28,11 @@ class Control:
     spread: float = np.nan
     """What a bias of one size would be in proportion to. NaN where the contrast is not like the treatment's."""
 
+    @property
+    def words(self) -> str:
+        """For a reader, who knows the treatment's own contrast."""
+        return self.contrast if self.role == "nc_treatment" else self.label
+
 
 @dataclass(frozen=True, eq=False)
 class ControlEstimates:

@@ -13,13 +13,14 @@ from torchnc.core.sentences import Name, joined, say
 from torchnc.outcomes.quantity import MEAN
 from torchnc.results.estimates import TIME, Estimates
 from torchnc.results.scales import SCALES
+from torchnc.results.slope import Slope
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _UNCLEAR = (
     "Some contrasts have no limits, because what they divide by is not clearly above 0, or the ratio is negative. "
-    "Use scale='difference', or a reference with more rows or events."
+    "Use differences, or a reference with more rows or events."
 )
 
 
@@ -189,6 +190,27 @@ class Curve(Estimates):
         # Beyond the reach of the draws, the union bound is the sharper of the two.
         simulated = (1 + np.count_nonzero(draws >= normal)) / (1 + len(draws))
         return Heterogeneity(float(sizes.max()), float(min(simulated, 2 * varying.sum() * ndtr(-normal))))
+
+    def slope(self) -> Slope:
+        """Test for a trend: the least-squares slope over the supported doses, each weighted by the rows near it.
+
+        Returns
+        -------
+        Slope
+            With `estimate`, `std_error`, `lower`, `upper` and `p_value`, for one unit of the dose.
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.additive(400)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> study.dose_response([-1, 0, 1]).slope().p_value < 0.05
+        True
+        """
+        if self.modifiers or self.trend or self.doses.dtype.kind not in "iuf":
+            raise DataError(
+                "A test of trend needs one curve over a dose that is a number. Take a subgroup's own."
+            )
+        return Slope.of(self.versus(self.doses[np.argmax(self.nearby_rows)]))
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the curve with its band, the distribution of doses, and the unsupported doses marked.

@@ -29,12 +29,18 @@ CROSS: dict[str, Any] = {"marker": "x", "color": "black", "markersize": 8, "line
 # More markers would hide their line. The distribution takes this share of the plot's height.
 _MOST_MARKERS = 20
 _STRIP = 0.12
+_MOST_LINES = 8
+"""Only a label that is a whole paragraph is cut."""
+LEGEND_LETTERS = 48
 
 Key = dict[str, Artist]
 """A legend's entries."""
 
 
-def new_axes(size: tuple[float, float]) -> Axes:
+def new_axes(size: tuple[float, float], given: Axes | None) -> Axes:
+    """A new figure's, unless the caller has `given` some."""
+    if given is not None:
+        return given
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=size, layout="constrained")[1]
@@ -46,20 +52,20 @@ def look(place: int) -> dict[str, Any]:
     return {name: options[place % len(options)] for name, options in choices.items()}
 
 
-def short(text: object, most: int = 60) -> str:
+def wrapped(text: object, width: int = 60) -> str:
     line = "".join(c if c.isprintable() else " " for c in str(text))
-    return line if len(line) <= most else f"{line[: most - 1]}…"
+    return textwrap.fill(line, width, break_on_hyphens=False, max_lines=_MOST_LINES, placeholder="…")
 
 
 def quantity(curve: Estimates, names: captions.Names, dose: str = "", width: int = 52) -> str:
     """The label of the axis that holds the estimates. `dose` is the one that all of them are for, if any."""
-    how = ": ".join(filter(None, [short(dose, 70), short(captions.contrast(curve, names), 90)]))
-    lines = [captions.capital(short(captions.measure(curve, names), 90))]
+    how = ": ".join(filter(None, [dose, captions.contrast(curve, names)]))
+    lines = [captions.capital(captions.measure(curve, names))]
     if how:
         lines.append(how)
     if unit := captions.unit(curve):
         lines[-1] += f" ({unit})"
-    return ",\n".join(textwrap.fill(line, width) for line in lines)
+    return ",\n".join(wrapped(line, width) for line in lines)
 
 
 class _RatioTicks(Locator):
@@ -174,11 +180,11 @@ def draw_legend(owner: Any, entries: Sequence[tuple[str, Artist]], **options: An
         marks, ["-"] * len(marks), edgecolor="none", fontsize=8, handlelength=2.8, **options
     )
     for text, (label, _) in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=short(label), **PLAIN)
+        text.set(text=wrapped(label, LEGEND_LETTERS), **PLAIN)
 
 
 def legend_entries(ax: Axes) -> Key:
     """What the axes' legend already shows."""
     legend = ax.get_legend()
     pairs = zip(legend.get_texts(), legend.legend_handles, strict=True) if legend else ()
-    return {text.get_text(): mark for text, mark in pairs if mark is not None}
+    return {text.get_text().replace("\n", " "): mark for text, mark in pairs if mark is not None}

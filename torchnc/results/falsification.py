@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -15,6 +16,8 @@ from torchnc.results.controls import Control, ControlEstimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from torchnc.results.control_plots import Maker
 
 BIAS = "bias"
 NO_CLEAR_BIAS = "no clear bias"
@@ -122,10 +125,15 @@ class Falsification(pd.DataFrame):
         >>> study.falsification(1, reference=0).plot().get_xlabel()
         'Difference'
         """
-        from torchnc.results.control_plots import forest  # matplotlib is slow to import.
+        from torchnc.results.drawing import new_axes  # matplotlib is slow to import.
+
+        return self._draw(partial(new_axes, given=ax), names or {})
+
+    def _draw(self, axes: "Maker", names: Mapping[str, str]) -> "Axes":
+        from torchnc.results.control_plots import forest
 
         table = self.of(self._estimates, self._confidence)
-        return forest(table, self._estimates, self._confidence, str(self.joint), ax, names or {})
+        return forest(table, self._estimates, self._confidence, str(self.joint), axes, names)
 
 
 def _sentence(control: Control, verdict: str, lower: float, upper: float) -> str:

@@ -12,14 +12,10 @@ from matplotlib.lines import Line2D
 from torchnc.core.errors import DataError
 from torchnc.results import captions, drawing
 from torchnc.results.captions import Digits, Names
-from torchnc.results.drawing import GREY, PLAIN, Key, short
+from torchnc.results.drawing import GREY, Key
 from torchnc.results.estimates import RISK_FLAG, Estimates
+from torchnc.results.row_labels import RowLabel, forest_size, label_rows
 from torchnc.results.scales import SCALES
-
-# In inches.
-_WIDTH = 6.5
-_ROW = 0.27
-_MARGINS = 1.1
 
 
 @dataclass(frozen=True)
@@ -74,7 +70,19 @@ class Forest:
 
     @property
     def size(self) -> tuple[float, float]:
-        return _WIDTH, _MARGINS + _ROW * len(self.lines)
+        return forest_size(self.labels, self.quantity)
+
+    @property
+    def labels(self) -> list[RowLabel]:
+        """One for each of `lines`, after a row for the figures' heading if the first has figures of its own."""
+        lines = self.lines
+        digits = Digits.of(self.first)
+        head = f"Estimate ({100 * self.first.confidence:g}% CI)"
+        labels = [RowLabel.after([], "", head, True)] if lines[0][1] else []
+        for words, row in lines:
+            figures = digits.with_interval(row.values) if row else "" if labels else head
+            labels.append(RowLabel.after(labels, words, figures, row is None))
+        return labels
 
     @property
     def quantity(self) -> str:
@@ -84,16 +92,17 @@ class Forest:
     def draw(self, ax: Axes, interval: bool = True, band: bool = False, **style: Any) -> Key:
         """Returns the legend's entries, which explain any mark that is not the usual one."""
         lines = self.lines
-        digits = Digits.of(self.first)
+        placed = self.labels
         key = Key()
         # A method or a subgroup has one colour under every heading. Doses all have the same.
         labels = list(dict.fromkeys(label for label, row in lines if row and self.varying != [0]))
         share = f"{100 * self.first.confidence:g}%"
         logged = drawing.set_scale(ax.xaxis, self.first, np.array([row.values.estimate for row in self.rows]))
         limits: list[float] = []
-        for y, (label, row) in enumerate(lines):
+        for own, (label, row) in zip(placed[-len(lines) :], lines, strict=True):
             if row is None:
                 continue
+            y = own.place
             found = row.values
             look = drawing.look(labels.index(label) if labels else 0)
             dot: dict[str, Any] = (
@@ -128,16 +137,5 @@ class Forest:
             limits.append(null)
         if logged:
             ax.set_xlim(drawing.log_limits(np.array(limits)))
-        ax.set_yticks(range(len(lines)), [short(label, 40) for label, _ in lines], **PLAIN)
-        for text, (_, row) in zip(ax.get_yticklabels(), lines, strict=True):
-            text.set_fontweight("normal" if row else "bold")
-        top = -1.0 if lines[0][1] else 0.0
-        ax.set_ylim(len(lines) - 0.4, top - 0.5)
-        figures = ax.secondary_yaxis("right")
-        texts = {y: digits.with_interval(row.values) for y, (_, row) in enumerate(lines) if row}
-        figures.set_ticks([top, *texts], [f"Estimate ({share} CI)", *texts.values()], **PLAIN)
-        figures.get_yticklabels()[0].set_fontweight("bold")
-        for owner in (ax, figures):
-            owner.tick_params(axis="y", length=0)
-            owner.spines[["top", "right", "left"]].set_visible(False)
+        label_rows(ax, placed)
         return key

@@ -1,6 +1,5 @@
 """Curves on matplotlib axes."""
 
-import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -16,7 +15,7 @@ from torchnc.core.sentences import renamed
 from torchnc.core.values import spelt
 from torchnc.results import captions, drawing
 from torchnc.results.captions import Names
-from torchnc.results.drawing import GREY, PLAIN, Key, short
+from torchnc.results.drawing import GREY, PLAIN, Key, wrapped
 from torchnc.results.estimates import Estimates
 from torchnc.results.forest import Forest
 from torchnc.results.scales import SCALES
@@ -81,19 +80,18 @@ def _plot(
     truth = None if truth is None else _truth(first, truth)
     if kind == "forest":
         forest = Forest.of({("", name): curve for name, curve in curves.items()}, names, truth)
-        ax = drawing.new_axes(forest.size) if ax is None else ax
+        ax = drawing.new_axes(forest.size, ax)
         style = {key: x for key, x in style.items() if key != "distribution" and x is not None}
         key = forest.draw(ax, **style)
         labels = (forest.quantity, "")
     else:
-        ax = drawing.new_axes((6.5, 4.2)) if ax is None else ax
+        ax = drawing.new_axes((6.5, 4.2), ax)
         key = draw_lines(ax, curves, names, truth, **style)
-        labels = short(captions.column_name(first, first.axis, names)), drawing.quantity(first, names)
-    whom = (
-        ""
-        if first.label == "the whole sample"
-        else textwrap.fill(short(renamed(first.label, names), 140), 70)
-    )
+        labels = (
+            wrapped(captions.column_name(first, first.axis, names)),
+            drawing.quantity(first, names, width=44),
+        )
+    whom = "" if first.label == "the whole sample" else wrapped(renamed(first.label, names), 70)
     ax.set_title(whom if title is None else title, fontsize=10, **PLAIN)
     ax.set_xlabel(labels[0] if xlabel is None else xlabel, **PLAIN)
     ax.set_ylabel(labels[1] if ylabel is None else ylabel, **PLAIN)
@@ -230,7 +228,7 @@ def _frame(ax: Axes, levels: list[Any], values: pd.Series) -> None:
         formatter.set_useOffset(False)
     if levels:
         places = range(0, len(levels), -(-len(levels) // _MOST_TICKS))
-        labels = [short(spelt(levels[place]), 28) for place in places]
+        labels = [wrapped(spelt(levels[place]), 28) for place in places]
         tilt: dict[str, Any] = {"rotation": 35, "ha": "right"} if len("".join(labels)) > 30 else {}
         ax.set_xticks(places, labels, **tilt, **PLAIN)
         ax.set_xlim(-0.6, len(levels) - 0.4)

@@ -1,7 +1,6 @@
 """The figure of the patterns that a study found, with a panel for each."""
 
 import math
-import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,7 +12,7 @@ from matplotlib.figure import Figure
 
 from torchnc.core.sentences import renamed
 from torchnc.results.captions import Names, capital
-from torchnc.results.drawing import COLOURS, GREY, PLAIN, short
+from torchnc.results.drawing import COLOURS, GREY, PLAIN, wrapped
 from torchnc.results.profiles import Profile, Side
 
 _ACROSS = 2
@@ -27,10 +26,9 @@ def profiles_figure(profiles: Sequence[Profile], names: Names) -> Figure:
     figure = Figure(figsize=(1.5 + 4.2 * across, 3.7 * down), layout="constrained")
     for place, profile in enumerate(profiles, 1):
         ax = figure.add_subplot(down, across, place)
-        title = capital(short(renamed(profile.title, names), 170))
-        ax.set_title(textwrap.fill(title, 56), fontsize=10, **PLAIN)
+        ax.set_title(wrapped(capital(renamed(profile.title, names)), 52), fontsize=10, **PLAIN)
         ax.tick_params(labelsize=_POINTS)
-        quantity = textwrap.fill(capital(short(renamed(profile.quantity, names), 90)), 36)
+        quantity = wrapped(capital(renamed(profile.quantity, names)), 36)
         if np.isnan(profile.values).all():
             ax.set_axis_off()
             ax.text(0.5, 0.5, "Too few rows in each cell to be shown", ha="center", color=GREY)
@@ -62,7 +60,7 @@ def _draw_map(ax: Axes, profile: Profile, quantity: str, names: Names) -> None:
 
 def _placed(axis: Axis, side: Side, names: Names) -> np.ndarray:
     """Label the axis, and return where each cell lies on it."""
-    axis.set_label_text(short(names.get(side.name, side.name)), fontsize=_POINTS, **PLAIN)
+    axis.set_label_text(wrapped(names.get(side.name, side.name), 36), fontsize=_POINTS, **PLAIN)
     if side.places.dtype.kind == "M":
         axis.set_major_locator(locator := AutoDateLocator(maxticks=7))
         axis.set_major_formatter(ConciseDateFormatter(locator))
@@ -71,7 +69,7 @@ def _placed(axis: Axis, side: Side, names: Names) -> np.ndarray:
     places = np.arange(len(side.places))
     labelled = places if len(places) <= _MOST_LABELS else places[:0]
     upright = axis.axis_name == "x" and len(places) > 4  # type: ignore[attr-defined]
-    labels = [short(side.places[place], 20) for place in labelled]
+    labels = [wrapped(side.places[place], 20) for place in labelled]
     axis.set_ticks(
         labelled, labels, rotation=90 * upright, fontsize=7 if len(places) > 12 else _POINTS, **PLAIN
     )

@@ -29,7 +29,7 @@ def _ratio(estimate: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, ...]:
     if not (base > 0).all():
         raise NoContrastError(
             f"A ratio needs a positive reference, and the estimate there is {base.min():.3g}. "
-            "Choose another reference, or scale='difference'."
+            "Choose another reference, or use differences."
         )
     return estimate / base, 1 / base, -estimate / base / base
 
@@ -38,7 +38,7 @@ def _odds_ratio(estimate: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, ...
     if not (base < 1).all():
         raise NoContrastError(
             f"An odds ratio needs a reference risk below 1, and the estimate there is {base.max():.3g}. "
-            "Choose another reference, or scale='difference'."
+            "Choose another reference, or use differences."
         )
     spared = np.where(estimate < 1, 1 - estimate, np.nan)
     ratio, own, other = _ratio(estimate / spared, base / (1 - base))

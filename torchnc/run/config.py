@@ -42,6 +42,7 @@ _LARGEST = 2**22
 _Paths = Some[Annotated[StrictStr, give("a file's path, in quotes")]]
 _Name = Annotated[StrictStr, Field(min_length=1), give("a column's name, in quotes")]
 _LISTS = ("nc_treatment", "nc_outcome", "covariates", "modifiers", "instruments")
+_ROLES = {"nc_treatment": "negative-control treatments", "nc_outcome": "negative-control outcomes"}
 _ELSEWHERE = ("data", "outcome_data", "distributed", "imputed", "cleaning", *Recipe.KEYS)
 _REPORT = [item.name for item in fields(Options)]
 
@@ -121,7 +122,9 @@ class Config:
         asked = checked(Options, {key: found.get(key) for key in _REPORT})
         _check_fit(keywords)
         others = [_alternative(i, x, keywords) for i, x in enumerate(found.get("alternatives", ()), 1)]
-        asked.check(roles_of(keywords), [name for x in others for name in roles_of(x.keywords).columns])
+        asked.check(
+            *settings.design_of(keywords), [name for x in others for name in roles_of(x.keywords).columns]
+        )
         subgroups = found.get("subgroups")
         if subgroups and "outcome_data" in found:
             raise DataError("subgroups need one table. With outcome_data, run each subgroup with filters.")
@@ -209,10 +212,20 @@ def _alternative(place: int, given: dict[str, Any], main: dict[str, Any]) -> Alt
         if "model" in changed and "centre" not in changed and not keywords.get("centre"):
             keywords.pop("centre", None)
         _check_fit(keywords)
-    words = [say("without ", joined(map(Name, without)))] if without else []
-    for key, value in changed.items():
-        columns = key in _LISTS or key in ("outcome", "treatment")
-        shown = joined(map(Name, listed(value))) or "none" if columns else repr(value)
-        words.append(say(f"with {key} = ", shown))
+    words: list[str] = [say("without ", joined(map(Name, without)))] if without else []
+    words += [_change(key, value) for key, value in changed.items()]
     question = Effect(**{key: given[key] for key in QUESTION if key in given})
     return Alternative(question, keywords, say("The main analysis ", joined(words, " and "), "."))
+
+
+def _change(key: str, value: Any) -> str:
+    """A keyword's new value, as a reader of the report would say it."""
+    name = _ROLES.get(key, key.replace("_", " "))
+    if key in _LISTS or key in ("outcome", "treatment"):
+        return (
+            say("with ", joined(map(Name, listed(value))), f" as the {name}") if value else f"with no {name}"
+        )
+    if isinstance(value, dict | list):
+        return f"with other settings for the {name}"
+    shown = value.replace("_", " ") if key in ("method", "solver") else value
+    return f"with the {name} set to {shown}"

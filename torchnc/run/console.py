@@ -31,9 +31,16 @@ class Console:
         grid = headline.grid
         table = pd.DataFrame(grid.rows, columns=grid.head).to_string(index=False)
         text = "\n\n".join(
-            [textwrap.fill(headline.sentence, _WIDTH), table, textwrap.fill(grid.note, _WIDTH)]
+            [
+                textwrap.fill(f"{headline.sentence} {headline.trend}", _WIDTH),
+                table,
+                textwrap.fill(grid.note, _WIDTH),
+            ]
         )
         self.say(f"\n{text}\n".replace("−", "-"))
+
+    def tell(self, sentence: str) -> None:
+        self.say(textwrap.fill(sentence, _WIDTH).replace("−", "-") + "\n")
 
     def complain(self, kind: str, message: object) -> None:
         """One line on standard error."""

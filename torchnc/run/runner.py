@@ -69,6 +69,8 @@ def run(config: Config, folder: Path, console: Console, processes: Processes = A
             }
             analyses[subgroup] = Analysis.of(answers, others, console.say)
             console.show(replace(answers.headline(exact=True), robust=analyses[subgroup].robust))
+            for section in analyses[subgroup].sections.values():
+                console.tell(section.verdict)
         if config.save:
             saved["study.torchnc" if subgroup == WHOLE else f"study-{place}.torchnc"] = study.save
     console.subject = ""

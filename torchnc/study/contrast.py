@@ -73,7 +73,7 @@ def robust_contrast(
     found = robust_set(influence, confidence, equal_variances, directions)
     notes = list(query.notes)
     if not found.intervals:
-        notes.append("The data reject the model at every value: see check().")
+        notes.append("The data reject the model at every value.")
     if found.ignored:
         notes.append(
             f"It allows for {found.directions} of W's {found.directions + found.ignored} directions"

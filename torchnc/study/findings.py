@@ -1,5 +1,6 @@
 """What each check found, in plain sentences."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from scipy.special import chdtri
@@ -7,7 +8,7 @@ from scipy.special import chdtri
 from torchnc.bridges.rank import Choice, shortfall
 from torchnc.bridges.workspace import Workspace
 from torchnc.core.errors import AccuracyWarning, MisfitWarning, WeakProxyWarning
-from torchnc.core.sentences import Name, Part, Tally, joined, say
+from torchnc.core.sentences import Detail, Name, Part, Tally, joined, say
 from torchnc.core.values import p_words, significant
 from torchnc.estimands.support import FEWEST_ROWS
 from torchnc.features.linear import degrees
@@ -59,7 +60,10 @@ def proxy_finding(plan: Plan) -> Finding:
     if proxies.strong > sum(d.f_statistic >= STRONG_F for d in proxies.directions):
         figures += f"; {proxies.nonlinear_f:,.1f} with curved features"
     z, w = (joined(Name(c.name) for c in cs[:6]) for cs in (plan.layout.nc_treatment, plan.spec.projected))
-    unreliable = "The usual intervals may be too narrow, so report the set from robust_contrast"
+    unreliable = say(
+        "The usual intervals may be too narrow, so report the set that allows for this",
+        Detail(", from robust_contrast"),
+    )
     if not proxies.strong:
         remedy = "stronger instruments" if instrumental else "negative controls closer to the confounder"
         return Finding(
@@ -69,8 +73,9 @@ def proxy_finding(plan: Plan) -> Finding:
                 z,
                 " can hardly predict ",
                 w,
-                f" beyond the other columns ({figures}; {STRONG_F:g} is needed). The curve may keep its confounding. "
-                f"{unreliable}, or choose {remedy}.",
+                f" beyond the other columns ({figures}; {STRONG_F:g} is needed). The curve may keep its confounding. ",
+                unreliable,
+                f", or choose {remedy}.",
             ),
             warning=True,
         )
@@ -82,8 +87,9 @@ def proxy_finding(plan: Plan) -> Finding:
                 w,
                 f" ({p_words(proxies.weak_p_value or 0)}) that ",
                 z,
-                f" can hardly predict ({figures}; {STRONG_F:g} is needed in each direction). {unreliable}, or add a "
-                "negative-control treatment that predicts it.",
+                f" can hardly predict ({figures}; {STRONG_F:g} is needed in each direction). ",
+                unreliable,
+                ", or add a negative-control treatment that predicts it.",
             ),
             warning=True,
         )
@@ -107,7 +113,7 @@ def proxy_finding(plan: Plan) -> Finding:
                 z,
                 " has two values, which identify a slope in ",
                 w,
-                f" but not a curve ({figures}). Use model='linear'.",
+                f" but not a curve ({figures}). Use the linear model.",
             ),
             warning=True,
         )
@@ -143,8 +149,8 @@ def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Findi
     if misfit.erratic:
         return Finding(
             "Misfit",
-            f"The columns of Z disagree about the effect ({_figures(test)}), and the {plan.spec.model.name} model can "
-            "reconcile them only by an erratic curve. One of them may affect the outcome.",
+            f"The {_sources(plan)} disagree about the effect ({_figures(test)}), and the {plan.spec.model.name} "
+            "model can reconcile them only by an erratic curve. One of them may affect the outcome.",
             warning=True,
         )
     doubt = {
@@ -178,8 +184,14 @@ def overidentification_finding(workspace: Workspace, equal_variances: bool) -> F
     test = misfit.overidentification
     name = f"{'Sargan' if equal_variances else 'Hansen'}'s test"
     meaning = "disagree" if test.p_value < 0.05 else "do not clearly disagree"
-    sentence = f"The columns of Z {meaning} about the effect ({name}: {_figures(test)})."
+    sentence = f"The {_sources(workspace.plan)} {meaning} about the effect ({name}: {_figures(test)})."
     return Finding("Overidentification", sentence, warning=test.p_value < SIGNIFICANT and misfit.matters)
+
+
+def _sources(plan: Plan) -> str:
+    """What could each give an estimate of their own."""
+    role = "instrument" if plan.spec.method == "instrumental" else "negative-control treatment"
+    return f"{role}s" if len(plan.spec.instruments) > 1 else f"levels of the {role}"
 
 
 def _figures(test: ChiSquare) -> str:
@@ -205,10 +217,11 @@ def centring_findings(workspace: Workspace) -> list[Finding]:
     _, mean, spread = plan.kind.target(True, workspace.samples.whole.machine)
     if abs(mean) <= _FAR_FROM_ZERO * spread:
         return []
-    sentence = (
+    sentence = say(
         f"The outcome's mean, {significant(mean, 3)}, lies {abs(mean) / spread:,.1f} standard deviations from zero. "
         f"The {plan.spec.model.name} model has no intercept and shrinks towards zero wherever rows are sparse, "
-        "which can shift and bend the curve. Pass centre=True to fit about the mean."
+        "which can shift and bend the curve.",
+        Detail(" Pass centre=True to fit about the mean."),
     )
     return [Finding("Centring", sentence, warning=True)]
 
@@ -235,12 +248,12 @@ def tuning_findings(workspace: Workspace) -> list[Finding]:
         return []
     gain = max(gains.values())
     meaning = (
-        "The penalties may be far from their best. Check the curve with sensitivity(), or use fewer columns."
+        "The penalties may be far from their best. Check the curve's sensitivity to them, or use fewer columns."
         if gain >= _UNSETTLED
         else "That is too little to matter."
     )
     sentence = (
-        f"Tuning of {' and '.join(gains)} stopped at its limit of rounds, while a round still raised the log "
+        f"Tuning of {_stages(gains)} stopped at its limit of rounds, while a round still raised the log "
         f"likelihood by {gain:.2g}. {meaning}"
     )
     return [Finding("Tuning", sentence, warning=gain >= _UNSETTLED)]
@@ -279,56 +292,70 @@ def support_finding(curve: Curve) -> Finding:
 
 
 def freedom_finding(workspace: Workspace) -> Finding:
-    freedom = workspace.bridge.second.tuning.freedom
-    total = sum(freedom.values())
-    most = max(freedom, key=lambda term: freedom[term])
+    total = sum(workspace.bridge.second.tuning.freedom.values())
     return Finding(
         "Flexibility",
-        f"The outcome's stage spends {total:,.1f} degrees of freedom, most on its {most} term ({freedom[most]:,.1f}). "
-        "A term near 0 found nothing in the data.",
+        f"The outcome's stage spends {total:,.1f} degrees of freedom.",
         warning=total > 0.8 * workspace.samples.second.weight,
+    )
+
+
+def _stages(names: Iterable[str]) -> str:
+    return " and ".join(name.replace("stage", "stage ") for name in names)
+
+
+def _solution(workspace: Workspace, choice: Choice) -> str:
+    bridge = workspace.bridge
+    used = bridge.accuracies
+    rank = max(a.rank for a in used)
+    if choice.settled is False:
+        return shortfall(bridge, choice)
+    if bridge.solver.name == "cg" and any(a.iterations or a.residual for a in used):
+        steps = " and ".join(str(a.iterations) for a in used)
+        return (
+            f"The solution is exact, to a relative residual of {max(a.residual for a in used):.1e} after {steps} "
+            f"iterations. Open penalties were tuned at rank {rank:,}."
+        )
+    if bridge.solver.name in ("cholesky", "cg"):
+        return "The solution is exact."
+    if bridge.exact:
+        return f"At rank {rank:,}, only {bridge.leftover:.0e} of the kernel is left out, so that is enough."
+    if choice.settled:
+        crowded = bridge.second.tuning.freedom.get("kernel", 0) > workspace.plan.spec.model.most_spent * rank
+        doubt = say(
+            " The kernel uses much of that rank, so confirm the curve at a higher one",
+            Detail(f", with torchnc.Nystrom({4 * rank})"),
+            ".",
+        )
+        return say(
+            f"The curve settled at rank {rank:,}. Doubling from {choice.ranks[-2]:,} moved it by at most "
+            f"{choice.change:.2g}.",
+            doubt if crowded else "",
+        )
+    missed = (
+        f", and leaves out {bridge.leftover:.1%} of the kernel" if bridge.solver.name == "nystrom" else ""
+    )
+    return say(
+        f"A rank of {rank:,} was given{missed}. Whether that is enough was not checked",
+        Detail("; solver='nystrom' checks it"),
+        ".",
     )
 
 
 def solver_findings(workspace: Workspace, choice: Choice) -> list[Finding]:
     bridge = workspace.bridge
     plan = workspace.plan
-    used = workspace.bridge.accuracies
-    name = bridge.solver.name + (", chosen by auto" if choice.automatic else "")
-    rank = max(a.rank for a in used)
-    leftover = bridge.leftover
-    if not rank:
-        sentence = "The model has no kernel, so it was solved exactly from sums over the rows."
-    elif choice.settled is False:
-        sentence = f"{name}. {shortfall(bridge, choice)}"
-    elif bridge.solver.name == "cg" and any(a.iterations or a.residual for a in used):
-        steps = " and ".join(str(a.iterations) for a in used)
-        sentence = (
-            f"{name}: exact, to a relative residual of {max(a.residual for a in used):.1e} after {steps} "
-            f"iterations. Open penalties were tuned at rank {rank:,}."
-        )
-    elif bridge.solver.name in ("cholesky", "cg"):
-        sentence = f"{name}: exact."
-    elif bridge.exact:
-        sentence = f"{name}: rank {rank:,} is enough, since it leaves out only {leftover:.0e} of the kernel."
-    elif choice.settled:
-        sentence = (
-            f"{name}: the curve settled at rank {rank:,}. Doubling from {choice.ranks[-2]:,} moved it by "
-            f"at most {choice.change:.2g}."
-        )
-        if bridge.second.tuning.freedom.get("kernel", 0) > plan.spec.model.most_spent * rank:
-            sentence += (
-                f" The kernel uses much of that rank, so confirm the curve with torchnc.Nystrom({4 * rank})."
+    sentence = "The model has no kernel, so it was solved exactly from sums over the rows."
+    if any(accuracy.rank for accuracy in bridge.accuracies):
+        name = Detail(bridge.solver.name + (", chosen by auto. " if choice.automatic else ". "))
+        sentence = say(name, _solution(workspace, choice))
+        if workspace.samples.whole.machine.precision.itemsize == 4:
+            single = _stages(
+                key for key, stage in bridge.stages.items() if stage.accuracy.precision == "float32"
             )
-    else:
-        missed = f", and leaves out {leftover:.1%} of the kernel" if bridge.solver.name == "nystrom" else ""
-        sentence = (
-            f"{name}: rank {rank:,} was given{missed}. Whether that is enough was not checked; "
-            "solver='nystrom' checks it."
-        )
-    if rank and workspace.samples.whole.machine.precision.itemsize == 4:
-        single = [key for key, stage in bridge.stages.items() if stage.accuracy.precision == "float32"]
-        sentence += f" Blocks were float32 in {' and '.join(single) or 'no stage'}; any other needed float64."
+            sentence = say(
+                sentence, f" Blocks were float32 in {single or 'no stage'}; any other needed float64."
+            )
     findings = [Finding("Solver", sentence, warning=choice.settled is False)]
     if plan.proxy_leftover > 1e-4:
         cut = f"W's kernel was cut to {plan.tuned_columns} features, which leave out {plan.proxy_leftover:.2%} of it."

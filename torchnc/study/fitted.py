@@ -7,7 +7,7 @@ import numpy as np
 
 from torchnc.bridges.rank import Choice, shortfall, solve
 from torchnc.bridges.workspace import Workspace
-from torchnc.core.errors import DataError, DataWarning, WeakProxyWarning, warn
+from torchnc.core.errors import DataError, DataWarning, MisfitWarning, WeakProxyWarning, warn
 from torchnc.core.machine import Machine
 from torchnc.core.sentences import reason, say
 from torchnc.core.version import __version__
@@ -55,7 +55,10 @@ class Fitted:
 
     def _noted(self, curve: Curve, name: str = "") -> Curve:
         """The curve with the study's warnings among its notes, under the `name` of a refit if it is one."""
-        found = list(cautions(self.workspace))
+        raised = cautions(self.workspace).items()
+        found = [
+            "The data reject this fit." if name and kind is MisfitWarning else text for text, kind in raised
+        ]
         if self.choice.settled is False:
             found.append(shortfall(self.workspace.bridge, self.choice))
         if name:

@@ -52,10 +52,9 @@ class NextStep:
             advice = say(
                 "The doubt falls on ",
                 Name(spec.instruments[0].name),
-                f". It is the only {role}, so nothing could take its place. Report how large a direct effect of it "
-                "would change the conclusion",
-                Detail(", from tipping_points"),
-                ".",
+                f". It is the only {role}, so nothing could take its place. Its tipping point",
+                Detail(", from tipping_points,"),
+                " says how large a direct effect of it would undo the finding.",
             )
             return cls(advice, adjusting=True)
         if spec.method == "negative_control":
@@ -114,8 +113,8 @@ def _tried(study: Fitted, name: str, variant: Variant) -> str:
     except TorchncError as error:
         return say("There is no estimate ", name, reason(error))
     if name == ADJUSTING:
-        verdict = "some of the unmeasured confounding remains"
-    elif WeakProxyWarning in raised:
+        return say("Without it there is only the adjusted estimate", Detail(figures), ".")
+    if WeakProxyWarning in raised:
         verdict = "what is left is too weak to rely on"
     elif MisfitWarning in raised:
         verdict = "the data still reject the model"

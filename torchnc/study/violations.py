@@ -10,9 +10,9 @@ from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import Column, Layout
 from torchnc.core.errors import DataError, suggestion
 from torchnc.core.samples import Samples
-from torchnc.core.sentences import Name, say
+from torchnc.core.sentences import Name, joined, say
 from torchnc.core.validation import Number, checked
-from torchnc.core.values import listed
+from torchnc.core.values import listed, spelt
 from torchnc.kernels.basis import Expansion, Linear
 from torchnc.proxies.strength import proxy_strength
 from torchnc.study.variants import Variant, Variants, fixed_plan, require_one_outcome
@@ -39,7 +39,9 @@ def direct_effects(workspace: Workspace, name: str, sizes: Any, on: str | None =
 
 def _label(cause: Column, size: Any) -> str:
     if isinstance(size, Mapping):
-        return str(dict(size))
+        return joined(
+            say(f"{float(x):+g} for ", Name(cause.name), f" = {spelt(level)}") for level, x in size.items()
+        )
     return say(f"{size:+g} per unit of ", Name(cause.name))
 
 

@@ -131,7 +131,7 @@ def contrasts(
     slopes = np.zeros((len(means), len(later)))
     for places, own in zip((later, first), derivatives, strict=True):
         slopes[places, np.arange(len(later))] = np.nan_to_num(own * steepness * sizes[places])
-    unclear = "A ratio needs means that are clearly above 0. Use scale='difference'."
+    unclear = "A ratio needs means that are clearly above 0. Use differences."
     controls = [
         replace(control, obstacle=control.obstacle or unclear) if np.isnan(value) else control
         for control, value in zip(controls, values, strict=True)

@@ -12,7 +12,7 @@ from torchnc.core.columns import Label
 from torchnc.core.errors import DataError
 from torchnc.core.rows import BlockFunction
 from torchnc.core.samples import Samples
-from torchnc.core.sentences import Name, say
+from torchnc.core.sentences import Name, reason, say
 from torchnc.core.values import spelt
 from torchnc.estimands import SetDoses
 from torchnc.results.controls import Control
@@ -64,7 +64,7 @@ def control_treatment(study: Fitted, question: Question, name: str, doses: tuple
     try:
         other, notes = study._refitted(variant)
     except DataError as error:
-        return Part.lacking(controls, f"It could not take the treatment's place. {error}")
+        return Part.lacking(controls, say("It could not take the treatment's place", reason(error)))
     part = _of_outcome(other.workspace, doses, question.scale, controls, control.present)
     return replace(part, notes=notes)
 

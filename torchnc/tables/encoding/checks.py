@@ -76,8 +76,11 @@ def twin_codes(column: Column) -> list[str]:
     for level in column.levels:
         if not math.isnan(number := number_in(level)) and seen.setdefault(number, level) != level:
             return [
-                f"Column {column.name!r} holds codes, so {str(seen[number])!r} and {str(level)!r} are different "
-                "levels. If they are the same, merge them with recodes."
+                say(
+                    f"Column {column.name!r} holds codes, so {str(seen[number])!r} and {str(level)!r} are different "
+                    "levels.",
+                    Detail(" If they are the same, merge them with recodes."),
+                )
             ]
     return []
 
@@ -87,8 +90,10 @@ def coded_outcome(column: Column) -> Sequence[str]:
     if len(column.values) != 2 or column.values == (0.0, 1.0):
         return []
     return [
-        f"The outcome {column.name!r} is {column.low:g} or {column.high:g}, so estimates are its mean. For risks, "
-        "make it 0 or 1 with recodes."
+        say(
+            f"The outcome {column.name!r} is {column.low:g} or {column.high:g}, so estimates are its mean.",
+            Detail(" For risks, make it 0 or 1 with recodes."),
+        )
     ]
 
 
@@ -98,5 +103,5 @@ def binned_dose(column: Column) -> Sequence[str]:
         return []
     counts = ", ".join(f"{x:g} ({rows(n)})" for x, n in zip(column.values, column.counts, strict=True))
     values = Detail(f"{len(column.values)} values: {counts}", "only a few values", column.counts)
-    remedy = f"If these are codes for bins, make them levels with categorical=[{column.name!r}]."
-    return [say(f"The treatment {column.name!r} was read as a dose, and has ", values, f". {remedy}")]
+    remedy = Detail(f" If these are codes for bins, make them levels with categorical=[{column.name!r}].")
+    return [say(f"The treatment {column.name!r} was read as a dose, and has ", values, ".", remedy)]

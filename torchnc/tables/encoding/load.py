@@ -192,7 +192,7 @@ def _missing_warnings(selection: Selection) -> list[str]:
     offered = sum(part.source.n_rows for part in selection.parts)
     if dropped <= offered / 10:
         return []
-    remedy = "The result describes only the rows kept. To use them all, impute the values and give imputed."
+    remedy = " To use them all, impute the values and give imputed."
     if set(selection.roles.covariates).intersection(selection.lacking()):
         remedy += (
             " missing_covariates='keep' is no substitute: it is biased if those covariates still confound in the "
@@ -200,7 +200,9 @@ def _missing_warnings(selection: Selection) -> list[str]:
         )
     share = Detail(f" ({dropped / offered:.0%})", "", (dropped, offered - dropped))
     removed = say("Missing values removed ", Tally(dropped), " of ", rows(offered), share)
-    return [say(removed, ": ", selection.gaps(), f". {remedy}")]
+    return [
+        say(removed, ": ", selection.gaps(), ". The result describes only the rows kept.", Detail(remedy))
+    ]
 
 
 def _incomplete(selection: Selection) -> int:

@@ -26,6 +26,7 @@ _LIGHTEST_TAIL = 0.2
 # Rows with a smaller share of a column's variance, or of the total weight, cannot move an estimate far.
 _OF_VARIANCE = 0.1
 _OF_WEIGHT = 0.25
+_REMEDY = Detail(" Correct the table, or use missing_codes or filters.")
 
 
 def outlying_value(
@@ -49,7 +50,8 @@ def outlying_value(
     return [
         say(
             f"Column {column.name!r} has {'a value' if len(sizes) == 1 else 'a few values'} so far from the others "
-            "as to sway the whole fit. Correct the table, or use missing_codes or filters.",
+            "as to sway the whole fit.",
+            _REMEDY,
             _worst(np.abs(distances), numbers, weights.processes, place),
         )
     ]
@@ -64,7 +66,8 @@ def outlying_weight(
     return [
         say(
             f"Column {name!r} has {'a weight' if len(sizes) == 1 else 'a few weights'} so far above the others as to "
-            "sway the whole fit. Correct the table, or use missing_codes or filters.",
+            "sway the whole fit.",
+            _REMEDY,
             _worst(weights, weights, processes, place),
         )
     ]

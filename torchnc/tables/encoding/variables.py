@@ -197,8 +197,10 @@ class Variables:
             and len(column.values) > 2
         ):
             self.notes.append(
-                f"Column {name!r} has value labels in its file, and its codes were read as numbers. "
-                "To use the labels as levels, list it in categorical."
+                say(
+                    f"Column {name!r} has value labels in its file, and its codes were read as numbers.",
+                    Detail(" To use the labels as levels, list it in categorical."),
+                )
             )
         if not absent:
             return [column]
