@@ -45,8 +45,11 @@ def measure(job: tuple[dict[str, Any], int]) -> dict[str, float]:
         "a control's test rejects": np.mean(table["p_value"].dropna() < 0.05),
         "uncalibrated covers": float(usual.lower < truth < usual.upper),
     }
-    for name, plug_in in (("calibrated", False), ("plug-in", True)) if table.joint.controls >= 5 else ():
-        own = study.calibrated(1, reference=0, scale=scale, plug_in=plug_in)
+    for name, plug_in in (("calibrated", False), ("plug-in", True)):
+        try:
+            own = study.calibrated(1, reference=0, scale=scale, plug_in=plug_in)
+        except torchnc.DataError:  # There are too few controls, or events.
+            break
         found |= {
             f"{name} covers": float(own.lower < truth < own.upper),
             f"{name} width": own.upper - own.lower,
