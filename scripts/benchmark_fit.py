@@ -53,6 +53,7 @@ SUITES: dict[str, dict[str, Cell]] = {
         "within a million pairs": {"design": "siblings", "n": 2 * 10**6, "doses": 2},
     },
     "controls": {f"{count} control outcomes": {"controls": count, "repeats": 3} for count in (0, 50)},
+    "screening": {"one fit": {"repeats": 3}, "30 candidates": {"candidates": 30, "repeats": 3}},
     "growth": {f"{n:,} rows": {"n": n} for n in (10 * REGISTRY_ROWS, 10**7)},
 }
 
@@ -60,6 +61,8 @@ SUITES: dict[str, dict[str, Cell]] = {
 def measure(cell: Cell) -> dict[str, Any]:
     if "controls" in cell:
         return _with_controls(cell["controls"])
+    if "candidates" in cell:
+        return _with_candidates(cell["candidates"])
     design = getattr(torchnc.simulate, cell.get("design", "registry"))
     sample = design(cell.get("n", REGISTRY_ROWS), **cell.get("args", {}))
     data, roles = _widened(sample) if cell.get("wide") else (sample.data, sample.roles)
@@ -127,6 +130,19 @@ def _with_controls(count: int) -> dict[str, Any]:
     else:
         study.dose_response([5, 20])
     return {"fit s": fitted - start, "curve s": time.perf_counter() - fitted, "peak GB": peak_memory()}
+
+
+def _with_candidates(count: int) -> dict[str, Any]:
+    """The screening alone. Each candidate is a noisy copy of a parent's education."""
+    sample = torchnc.simulate.registry(REGISTRY_ROWS)
+    roles = {key: value for key, value in sample.roles.items() if not key.startswith("nc_")}
+    copied = sample.data[["mother_education", "father_education"] * (count // 2)].to_numpy(float)
+    candidates = pd.DataFrame(np.random.default_rng(0).normal(copied, 2 * copied.std(0))).add_prefix("copy")
+    data = sample.data.join(candidates)
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=torchnc.DataWarning):
+        torchnc.screen_controls(data, **roles, candidates=list(candidates))
+    return {"fit s": time.perf_counter() - start, "curve s": 0, "peak GB": peak_memory()}
 
 
 def _widened(sample: torchnc.simulate.Simulation) -> tuple[pd.DataFrame, dict[str, Any]]:

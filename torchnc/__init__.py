@@ -30,6 +30,7 @@ from torchnc.study.diagnostics import Diagnostics
 from torchnc.study.fit import fit, fit_bridge, fit_iv
 from torchnc.study.imputed import ImputedStudy
 from torchnc.study.loading import load
+from torchnc.study.screen import Screening, screen_controls
 from torchnc.study.study import Study
 
 __all__ = [
@@ -53,6 +54,7 @@ __all__ = [
     "ProcessError",
     "RandomFeatures",
     "RobustContrast",
+    "Screening",
     "Study",
     "TorchncError",
     "TorchncWarning",
@@ -64,5 +66,6 @@ __all__ = [
     "load",
     "pool",
     "process_group",
+    "screen_controls",
     "simulate",
 ]

@@ -54,7 +54,7 @@ def test_a_design_is_seeded_and_its_proxies_are_strong(name):
     first, same, other = (getattr(simulate, name)(3000, seed) for seed in (0, 0, 1))
     assert first.data.equals(same.data)
     assert not first.data.equals(other.data)
-    if name == "controls":  # It has only one kind.
+    if "nc_treatment" not in first.roles and "instruments" not in first.roles:
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", torchnc.TorchncWarning)

@@ -4,6 +4,7 @@ import json
 import os
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +58,11 @@ def answers(data, **options):
     usual = torchnc.fit(gaps, **ROLES, method="conventional", model="linear", device="cpu", **options)
     controls = usual.falsification(1, 0)
     found["controls"] = [*controls.estimate, *controls.std_error, np.log(controls.joint.p_value)]
+    more = data.assign(third=data.z + data.w + 3 * np.sin(data.index))
+    named = {"outcome": "y", "treatment": "d", "covariates": "x", "candidates": ["z", "w", "third"]}
+    with warnings.catch_warnings(action="ignore", category=torchnc.DataWarning):
+        screened = torchnc.screen_controls(more, **named, cluster="c", device="cpu", **options)
+    found["screening"] = screened.pairs.f_statistic.tolist()
     return found | {"checks": np.log(checks).tolist(), "robust": few.robust_contrast(1, 0).intervals}
 
 

@@ -151,7 +151,7 @@ def test_no_simulated_design_is_warned_about(design):
     for seed in range(3):
         sample = design(1200, seed)
         roles = {key: value for key, value in sample.roles.items() if key != "method"}
-        roles.setdefault("nc_treatment", roles.pop("instruments", None))
+        roles.setdefault("nc_treatment", roles.pop("instruments", roles.pop("candidates", None)))
         assert load_table(sample.data, Roles.of(**roles)).warnings == ()
 
 

@@ -29,6 +29,8 @@ MAX_LISTED_VALUES = 50
 """A numeric column with at most this many distinct values has them listed in `Column.values`."""
 DENSE_LEVELS = 16
 """Beyond this many levels, indexed sums are faster than a column of flags for each."""
+MOST_DENSE_LEVELS = 200
+"""The treatment and W get a column for each level in every block, and in each interaction."""
 HANDFUL = 10
 """A dose with at most this many values may be a coded band, so a note and a report count its rows at each."""
 SLACK = 1e-9

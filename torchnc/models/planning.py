@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchnc.core.columns import MOST_DENSE_LEVELS
 from torchnc.core.errors import DataError
 from torchnc.core.rows import PILOT_ROWS
 from torchnc.core.samples import Samples
@@ -17,9 +18,6 @@ from torchnc.plans.plan import Plan, with_penalties
 from torchnc.plans.specification import Specification
 from torchnc.proxies.strength import proxy_strength
 from torchnc.solvers import Term
-
-MOST_DENSE_LEVELS = 200
-"""The treatment and W get a column for each level in every block, and in each interaction."""
 
 
 def plan_of(model: Model, spec: Specification, samples: Samples, targets: Expansion | None = None) -> Plan:

@@ -30,6 +30,7 @@ from torchnc.output.gate import Gate, Withheld
 from torchnc.output.headline import Headline
 from torchnc.output.methods import checks_in_words, paragraph
 from torchnc.output.options import Effect
+from torchnc.output.screened import screening_section
 from torchnc.output.sections import Section
 from torchnc.results.profiles import Profile
 from torchnc.results.robust import RobustContrast
@@ -108,6 +109,8 @@ class Analysis:
             [gate.sentence(warning) for warning in table.warnings],
             repeated={*table.warnings, *raised},
         )
+        if study.screening is not None:
+            analysis.sections["screening"] = screening_section(study.screening, answers)
         steps = analysis._steps(answers, more or {}, raised.values())
         title = "" if announce else "Report"
         for place, (subject, stems, step) in enumerate(progress(steps, title, unit="step"), 1):

@@ -110,15 +110,16 @@ class Contents:
 
     @cached_property
     def sections(self) -> dict[str, tuple[str, Section]]:
-        """With their subgroups, by the stem of their figures' names."""
+        """With their subgroups, by the stem of their figures' names. One that all of them share stands once."""
         found = {}
         for stem in dict.fromkeys(stem for analysis in self.analyses.values() for stem in analysis.sections):
-            for place, (subgroup, analysis) in enumerate(self.analyses.items(), 1):
-                if stem in analysis.sections:
-                    found[stem if subgroup == WHOLE else f"{stem}-{place}"] = (
-                        subgroup,
-                        analysis.sections[stem],
-                    )
+            each = [analysis.sections.get(stem) for analysis in self.analyses.values()]
+            if each[0] and all(own and own.reads_as(each[0]) for own in each[1:]):
+                found[stem] = WHOLE if len(each) > 1 else next(iter(self.analyses)), each[0]
+                continue
+            for place, (subgroup, own) in enumerate(zip(self.analyses, each, strict=True), 1):
+                if own:
+                    found[f"{stem}-{place}"] = subgroup, own
         return found
 
     @property

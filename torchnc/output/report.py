@@ -76,7 +76,10 @@ def write_report(study: Study | Mapping[Any, Study], folder: str | os.PathLike[s
     if len({(one.table.roles, one.workspace.plan.spec.method) for one in studies.values()}) > 1:
         raise DataError("The studies differ in their roles or method. Write a report for each.")
     timed = not any(one.workspace.plan.kind.unasked for one in studies.values())
-    asked.check(first.table.roles, first.workspace.plan.spec.method, timed=timed)
+    screened = [
+        own.candidate for one in studies.values() if one.screening for own in one.screening.candidates
+    ]
+    asked.check(first.table.roles, first.workspace.plan.spec.method, screened, timed)
     processes = first.machine.processes
     with processes.together():
         if not processes.rank:

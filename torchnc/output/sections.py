@@ -26,3 +26,6 @@ class Section:
     draw: Callable[[Maker], Axes] | None = None
     warning: bool = False
     """Whether the verdict is one."""
+
+    def reads_as(self, other: "Section") -> bool:
+        return self.draw is None and (self.text, self.grids) == (other.text, other.grids)

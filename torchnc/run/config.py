@@ -4,6 +4,7 @@ import inspect
 import os
 import tomllib
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -33,6 +34,7 @@ from torchnc.output.options import QUESTION, Effect, Options
 from torchnc.solvers.registry import solver_of
 from torchnc.study import settings
 from torchnc.study.fit import fit
+from torchnc.study.screen import Screening, require_screenable
 from torchnc.tables import Recipe, Roles
 from torchnc.tables.names import flag_name
 from torchnc.tables.reading.streams import encoding_of, paths_of
@@ -43,7 +45,7 @@ _Paths = Some[Annotated[StrictStr, give("a file's path, in quotes")]]
 _Name = Annotated[StrictStr, Field(min_length=1), give("a column's name, in quotes")]
 _LISTS = ("nc_treatment", "nc_outcome", "covariates", "modifiers", "instruments")
 _ROLES = {"nc_treatment": "negative-control treatments", "nc_outcome": "negative-control outcomes"}
-_ELSEWHERE = ("data", "outcome_data", "distributed", "imputed", "cleaning", *Recipe.KEYS)
+_ELSEWHERE = ("data", "outcome_data", "distributed", "imputed", "screening", "cleaning", *Recipe.KEYS)
 _REPORT = [item.name for item in fields(Options)]
 
 
@@ -74,6 +76,7 @@ _TOP = {
     **dict.fromkeys((*Recipe.KEYS, *_REPORT), Any),
     **dict.fromkeys(("distributed", "save"), Flag),
     "imputed": settings.Imputed,
+    "candidates": Several[_Name],
     "subgroups": Annotated[Subgroups, BeforeValidator(lambda x: {"column": x} if isinstance(x, str) else x)],
     "alternatives": Several[_ALTERNATIVE],  # type: ignore[valid-type]
 }
@@ -90,18 +93,38 @@ class Alternative:
 @dataclass(frozen=True)
 class Config:
     text: str
-    data: list[Path]
-    outcome_data: list[Path]
     recipe: Recipe
     keywords: dict[str, Any]
     """Those of `fit`, but for the data and the recipe."""
     options: Options
     subgroups: Subgroups | None
-    alternatives: list[Alternative]
+    changes: list[dict[str, Any]]
+    """The alternatives, as they were given."""
     save: bool
     distributed: bool | None
     imputed: bool | str = False
     """As in `fit`: each of several files is an imputed table, or a column numbers those that are stacked."""
+    screening: dict[str, Any] | None = None
+    """With candidates, the keywords of `screen_controls`. Until it has run, `keywords` give each any role."""
+    data: list[Path] = field(default_factory=list)
+    outcome_data: list[Path] = field(default_factory=list)
+
+    @cached_property
+    def alternatives(self) -> list[Alternative]:
+        return [_alternative(place, given, self.keywords) for place, given in enumerate(self.changes, 1)]
+
+    def screened(self, found: Screening) -> "Config":
+        assert self.screening is not None
+        asked = {key: value for key, value in self.screening.items() if key != "candidates"}
+        config = replace(self, keywords=replace(found, keywords=asked).roles)
+        config._check()
+        return config
+
+    def _check(self) -> None:
+        _check_fit(self.keywords)
+        others = [name for x in self.alternatives for name in roles_of(x.keywords).columns]
+        others += self.screening["candidates"] if self.screening else []
+        self.options.check(*settings.design_of(self.keywords), others)
 
     @classmethod
     def read(cls, path: Path, data: list[str] | None = None) -> "Config":
@@ -120,11 +143,11 @@ class Config:
         keywords = {key: value for key, value in found.items() if key in _FIT}
         recipe = Recipe.of({key: found.get(key) for key in Recipe.KEYS})
         asked = checked(Options, {key: found.get(key) for key in _REPORT})
-        _check_fit(keywords)
-        others = [_alternative(i, x, keywords) for i, x in enumerate(found.get("alternatives", ()), 1)]
-        asked.check(
-            *settings.design_of(keywords), [name for x in others for name in roles_of(x.keywords).columns]
-        )
+        screening = None
+        if candidates := found.get("candidates"):
+            screening = keywords | {"candidates": candidates}
+            names = require_screenable(screening | {"outcome_data": found.get("outcome_data")})
+            keywords |= _any_roles(names, keywords)
         subgroups = found.get("subgroups")
         if subgroups and "outcome_data" in found:
             raise DataError("subgroups need one table. With outcome_data, run each subgroup with filters.")
@@ -136,21 +159,33 @@ class Config:
                 population = checked(_Paths, effect.who["population"], f"effects[{place}].population")
                 effect = replace(effect, who=effect.who | {"population": located(population)})
             effects.append(effect)
-        if not data and "data" not in found:
-            raise DataError('The config names no data. Add data = "FILE" to it, or pass --data FILE.')
-        return cls(
+        config = cls(
             text,
-            paths_of(data) if data else located(found["data"]),
-            located(found["outcome_data"]) if "outcome_data" in found else [],
             recipe,
             keywords,
             replace(asked, effects=effects),
             subgroups,
-            others,
+            found.get("alternatives", []),
             found.get("save", False),
             found.get("distributed"),
             found.get("imputed", False),
+            screening,
         )
+        config._check()
+        if not data and "data" not in found:
+            raise DataError('The config names no data. Add data = "FILE" to it, or pass --data FILE.')
+        return replace(
+            config,
+            data=paths_of(data) if data else located(found["data"]),
+            outcome_data=located(found["outcome_data"]) if "outcome_data" in found else [],
+        )
+
+
+def _any_roles(names: list[str], keywords: dict[str, Any]) -> dict[str, list[str]]:
+    named_z, named_w = (keywords.get(role, []) for role in _ROLES)
+    free = [name for name in names if name not in named_z + named_w]
+    first = 1 if named_z else 0
+    return {"nc_treatment": named_z + free[first::2], "nc_outcome": named_w + free[1 - first :: 2]}
 
 
 def roles_of(keywords: dict[str, Any]) -> Roles:

@@ -17,6 +17,7 @@ from torchnc.output.report import MAX_SUBGROUPS, PAGE, WORD, file_names, leave_o
 from torchnc.run.config import Alternative, Config, roles_of
 from torchnc.run.console import Console
 from torchnc.study.fit import fit
+from torchnc.study.screen import screen_controls
 from torchnc.study.study import Study
 from torchnc.tables import Prepared, prepare
 from torchnc.tables.cleaning.imputations import unstack
@@ -36,7 +37,10 @@ def run(config: Config, folder: Path, console: Console, processes: Processes = A
             if config.save:
                 names.append("study.torchnc")
             require_room(folder, names)
-    sources = _sources(config, processes)
+    tables = _tables(config, processes)
+    if config.screening:
+        config = _screened(config, tables, console, processes)
+    sources = _sources(config, tables)
     expected = config.subgroups.expected_rows if config.subgroups else {}
     analyses: dict[str, Analysis] = {}
     saved: dict[str, Content] = {}
@@ -101,8 +105,20 @@ def _fit(
     return fit(source[0], outcome_data=outcome_data, distributed=processes.size > 1, **keywords)
 
 
-def _sources(config: Config, processes: Processes) -> dict[str, tuple[Prepared, ...]]:
-    """Each subgroup's table, its two tables, or its imputed tables. The files are read once for all fits."""
+def _screened(config: Config, tables: list[Prepared], console: Console, processes: Processes) -> Config:
+    """Every subgroup gets the same roles, so the rows are screened together, with the subgroup as a covariate."""
+    keywords = dict(config.screening or {})
+    if config.subgroups and config.subgroups.column not in roles_of(config.keywords).columns:
+        for key in ("covariates", "categorical"):
+            keywords[key] = [*keywords.get(key, ()), config.subgroups.column]
+    source = tables if config.imputed else tables[0]
+    found = screen_controls(source, imputed=bool(config.imputed), distributed=processes.size > 1, **keywords)
+    console.say(f"{found}\n")
+    return config.screened(found)
+
+
+def _tables(config: Config, processes: Processes) -> list[Prepared]:
+    """The table, the two tables, or the imputed tables. The files are read once for all fits."""
     roles = [roles_of(keywords) for keywords in (config.keywords, *(x.keywords for x in config.alternatives))]
     columns = list(dict.fromkeys(name for found in roles for name in found.columns))
     if config.outcome_data:
@@ -111,30 +127,30 @@ def _sources(config: Config, processes: Processes) -> dict[str, tuple[Prepared, 
             [name for found in roles for name in found.outcomes],
             [name for found in roles for name in found.nc_outcome],
         )
-        tables = (
+        return [
             open_source(
                 paths, [n for n in columns if n not in lacks + weights], weights, config.recipe, processes
             )
             for paths, lacks in zip((config.data, config.outcome_data), lacking, strict=True)
-        )
-        return {WHOLE: tuple(tables)}
+        ]
     if config.subgroups is not None:
         columns.append(config.subgroups.column)
-    each = [_subgroups(config, rows) for rows in _tables(config, columns, processes)]
-    if any(list(found) != list(each[0]) for found in each):
-        raise DataError(
-            "The imputed tables have different subgroups. List the ones wanted in subgroups.levels."
-        )
-    return {name: tuple(found[name] for found in each) for name in each[0]}
-
-
-def _tables(config: Config, columns: list[str], processes: Processes) -> list[Prepared]:
     if not config.imputed:
         return [prepare(config.data, columns, config.recipe, processes)]
     if config.imputed is True and len(config.data) > 1:
         return [prepare(path, columns, config.recipe, processes) for path in config.data]
     marker = config.imputed if isinstance(config.imputed, str) else None
     return unstack(config.data, marker, columns, config.recipe, processes)
+
+
+def _sources(config: Config, tables: list[Prepared]) -> dict[str, tuple[Prepared, ...]]:
+    """Each subgroup's part of every table."""
+    each = [_subgroups(config, rows) for rows in tables]
+    if any(list(found) != list(each[0]) for found in each):
+        raise DataError(
+            "The imputed tables have different subgroups. List the ones wanted in subgroups.levels."
+        )
+    return {name: tuple(found[name] for found in each) for name in each[0]}
 
 
 def _subgroups(config: Config, rows: Prepared) -> dict[str, Prepared]:

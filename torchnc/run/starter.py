@@ -18,6 +18,7 @@ covariates = []    # Measured confounders. Leave out whatever the treatment may 
 modifiers = []     # Covariates that the effect may vary with.
 categorical = []   # Columns of numbers that are codes. Text columns need no mention.
 
+# candidates = []         # Possible negative controls, for a screening to choose from.
 # doses = [0, 5, 10, 20]  # By default, a grid over the observed ones.
 # reference = 0           # The dose that contrasts are taken against.
 # model = "flexible"      # Or "paper" or "linear".

@@ -11,6 +11,7 @@ from torchnc.simulate.nonlinear import bend, bowl, costs, skewed, threshold, vis
 from torchnc.simulate.outcomes import follow_up, pci2s, rare, rates, siblings, tabulated
 from torchnc.simulate.register_generator import register_design
 from torchnc.simulate.registers import assays, codes, crossed, seasons, slope
+from torchnc.simulate.screening import bent_candidates, candidates, invalid_z, no_valid_pair
 from torchnc.simulate.singh import high_dimensional, paper
 
 __all__ = [
@@ -20,8 +21,10 @@ __all__ = [
     "assays",
     "att",
     "bend",
+    "bent_candidates",
     "binary",
     "bowl",
+    "candidates",
     "cate",
     "clinic",
     "clustered",
@@ -35,6 +38,8 @@ __all__ = [
     "follow_up",
     "high_dimensional",
     "instrumented",
+    "invalid_z",
+    "no_valid_pair",
     "paper",
     "pci2s",
     "random_design",

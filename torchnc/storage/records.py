@@ -19,6 +19,7 @@ from torchnc.kernels import basis, fourier, kernel, local, splines
 from torchnc.outcomes import censoring, events, horizon
 from torchnc.plans import plan, specification
 from torchnc.proxies import partialling, strength
+from torchnc.screening import verdicts
 from torchnc.solvers import base, design
 from torchnc.solvers.registry import SOLVERS
 from torchnc.storage.saved import SavedStudy
@@ -78,6 +79,9 @@ KINDS: dict[str, Any] = {
     "horizon": horizon.Horizon,
     "groups": columns.Groups,
     "rates": columns.Rates,
+    "screening": verdicts.Verdicts,
+    "candidate": verdicts.CandidateVerdict,
+    "pair": verdicts.PairVerdict,
     "sentence": sentences.Sentence,
     "part.tally": sentences.Tally,
     "part.detail": sentences.Detail,

@@ -14,6 +14,7 @@ from torchnc.core.samples import Samples
 from torchnc.kernels.basis import Linear
 from torchnc.kernels.kernel import Affine, Gaussian
 from torchnc.kernels.local import Box
+from torchnc.screening.verdicts import Verdicts
 from torchnc.solvers import Solver
 from torchnc.solvers.design import Design
 from torchnc.tables import Table
@@ -32,6 +33,7 @@ class SavedStudy:
     """Those of the later imputed tables."""
     adjusted: tuple[float, ...] | None = None
     """The adjusted method's estimates on the default grid, if the diagnostics had been asked for."""
+    screening: Verdicts | None = None
 
     def workspace(self, machine: Machine) -> Workspace:
         """Every function is tried on a few rows, so that parts which do not fit fail now and not in a curve."""

@@ -19,6 +19,7 @@ from torchnc.models.base import Model
 from torchnc.models.planning import plan_of
 from torchnc.models.registry import model_of
 from torchnc.plans.specification import Specification
+from torchnc.screening.verdicts import Verdicts
 from torchnc.solvers import Solver
 from torchnc.solvers.registry import solver_of
 from torchnc.study import settings
@@ -68,6 +69,7 @@ def fit(
     within: str | None = None,
     imputed: bool | str = False,
     centre: bool | None = None,
+    screening: Verdicts | None = None,
     **cleaning: Any,
 ) -> Study:
     """Estimate the effect of a treatment when a confounder was never measured, from negative controls.
@@ -146,6 +148,8 @@ def fit(
     centre : bool
         Whether to fit about the outcome's mean. The paper's model does so only if this is True, and otherwise
         shrinks towards zero. The other models always do, and refuse False.
+    screening
+        From the `roles` of `screen_controls`. It changes nothing in the fit, and is kept for the report.
     **cleaning
         The recipe, as plain data by column: `allowed` stops at any other value, `recodes` replaces values,
         `labels` names codes, `derived` makes new columns, and `filters` keeps rows. `missing_covariates="keep"`
@@ -168,6 +172,10 @@ def fit(
     for keyword in cleaning:
         require_choice("keyword", keyword, (*Recipe.KEYS, *(fit.__kwdefaults__ or ())))
     roles, method = settings.design_of(keywords, outcome_data is not None)
+    if screening is not None and type(screening) is not Verdicts:
+        raise DataError(
+            "screening comes in the roles that screen_controls gives. Pass those, or leave it out."
+        )
     family = model_of(model, centre)
     chosen = solver_of(solver)
     seed = checked(Whole, seed, "seed")
@@ -201,7 +209,7 @@ def fit(
             method, layout.as_stored(), family.record(), fixed, scales, custom, seed, horizon
         )
         workspace, choice = solve(plan_of(family, spec, samples), samples, chosen)
-        study = Study(table, workspace, choice, chosen, family)
+        study = Study(table, workspace, choice, chosen, family, screening)
         for sentence, kind in cautions(study.workspace).items():
             warn(f"{sentence} The summary gives a next step." if kind is MisfitWarning else sentence, kind)
         if machine.processes.size > 1:

@@ -22,6 +22,7 @@ from torchnc.plans.plan import Plan
 from torchnc.plans.specification import Specification
 from torchnc.results.curve import Curve
 from torchnc.results.curves import Curves
+from torchnc.screening.verdicts import Verdicts
 from torchnc.solvers import Solver
 from torchnc.study import follow_up
 from torchnc.study.findings import cautions
@@ -42,6 +43,8 @@ class Fitted:
     """None for auto."""
     model: Model | None
     """For refits alone. A loaded study has none, and looks today's up by name."""
+    screening: Verdicts | None
+    """What `screen_controls` found, if it chose the roles."""
 
     @property
     def machine(self) -> Machine:

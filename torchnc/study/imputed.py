@@ -1,7 +1,7 @@
 """One analysis of several imputed tables, whose answers are pooled by Rubin's rules."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -60,9 +60,8 @@ class ImputedStudy(Study):
     @classmethod
     def of(cls, studies: list[Study]) -> "ImputedStudy":
         first = studies[0]
-        return cls(
-            first.table, first.workspace, first.choice, first.requested_solver, first.model, tuple(studies)
-        )
+        shared = (getattr(first, item.name) for item in fields(Study))
+        return cls(*shared, studies=tuple(studies))  # type: ignore[misc]
 
     def _pooled(self, ask: Callable[[Study], Any]) -> Any:
         answers = [ask(study) for study in self.studies]

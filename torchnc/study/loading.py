@@ -39,5 +39,7 @@ def load(
     for saved, workspace in archive.read(path, device, memory_budget):
         if saved.adjusted is not None:
             workspace.memo[ADJUSTED] = np.array(saved.adjusted)
-        studies.append(Study(saved.table, workspace, saved.choice, saved.requested_solver, None))
+        studies.append(
+            Study(saved.table, workspace, saved.choice, saved.requested_solver, None, saved.screening)
+        )
     return studies[0] if len(studies) == 1 else ImputedStudy.of(studies)

@@ -842,6 +842,7 @@ class Study(Fitted):
             choice=self.choice,
             requested_solver=self.requested_solver,
             adjusted=None if adjusted is None else tuple(adjusted.tolist()),
+            screening=self.screening,
         )
 
 

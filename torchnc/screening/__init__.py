@@ -1,0 +1,1 @@
+"""Choosing negative controls from candidates, by how far they agree on one unmeasured confounder."""
