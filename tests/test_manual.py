@@ -24,7 +24,7 @@ from torchnc.cli import main
 from torchnc.tables import Recipe
 
 ROOT = Path(__file__).parents[1]
-OWN_TESTS = {"tutorial.md", "config.md", "servers.md", "r.md", "contributing.md"}
+OWN_TESTS = {"tutorial.md", "screening.md", "config.md", "servers.md", "r.md", "contributing.md"}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 ELSEWHERE = (
@@ -93,6 +93,14 @@ def test_a_pages_examples_run(page, follow):
     assert set(kinds) <= {torchnc.DataWarning}
     for curve in (value for value in names.values() if isinstance(value, torchnc.Curve)):
         assert curve.to_frame().estimate.notna().all()
+
+
+def test_the_screening_gives_its_figures(follow):
+    page = ROOT / "docs/screening.md"
+    assert set(follow(page)[1]) <= {torchnc.DataWarning}
+    row = pd.read_csv("results/screened/contrasts.csv").query("dose == 10").iloc[0]
+    words = f"{-row.estimate:.1f} ounces (95% CI {-row.upper:.1f} to {-row.lower:.1f})"
+    assert words in page.read_text(encoding="utf-8")
 
 
 def test_the_tutorial_gives_its_figures(follow):

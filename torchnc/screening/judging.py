@@ -41,6 +41,10 @@ class Judge:
             notes.append(
                 say("Tied to both the treatment and the outcome: ", self._listed(both), f". {_ADJUSTED}")
             )
+        if choice and not self.parts.untested and np.isnan(self._p_values[np.ix_(choice.z, choice.w)]).all():
+            notes.append(
+                "Too few candidates reflect the confounder to test for a direct tie between Z and W."
+            )
         swap = self._swap(choice) if choice else ""
         cautions = [self._rival(choice)] if choice and choice.rival is not None else []
         if swap:
@@ -86,7 +90,9 @@ class Judge:
         parts = self.parts
         moments = parts.ties.moments
         if not parts.ties.related[place]:
-            return "unrelated", "It does not clearly reflect what the other candidates share."
+            acting = parts.choice is not None and place in parts.choice.covariates
+            more = ", but it predicts the outcome" if acting else ""
+            return "unrelated", f"It does not clearly reflect what the other candidates share{more}."
         if parts.named_z[place] or parts.named_w[place]:
             return "named", "Its role was given, and is taken on trust."
         if parts.obstacle:
@@ -203,4 +209,5 @@ class Judge:
         return self.parts.ties.moments.p_values(self.parts.ties.scores)
 
     def _listed(self, places: list[int]) -> str:
-        return joined(Name(self.names[place]) for place in places)
+        *others, last = (Name(self.names[place]) for place in places)
+        return say(joined(others), " and ", last) if others else say(last)
