@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.samples import encoded
-from torchnc.core.columns import CLUSTER, RESERVED
+from torchnc.core.columns import CLUSTER, RESERVED, Way
 from torchnc.core.machine import Machine
 from torchnc.core.processes import ALONE
 from torchnc.core.rows import Rows
@@ -27,7 +27,7 @@ def prepared(columns, clusters=None, limits=None):
 
 
 def test_noise_that_grows_with_a_feature_inflates_only_its_term():
-    effects = prepared(np.c_[X[:, :3], X[:, 0] * X[:, 3]]).design_effects(1, clustered=False)
+    effects = prepared(np.c_[X[:, :3], X[:, 0] * X[:, 3]]).design_effects(1, clumps=())
     assert effects == pytest.approx({"one": 1, "a": 3, "b": 1}, rel=0.15)
 
 
@@ -36,7 +36,7 @@ def test_rows_repeated_in_clusters_are_tuned_as_if_taken_once():
     tunings = []
     for copies in (1, 5):
         system = prepared(columns.repeat(copies, axis=0), np.arange(300).repeat(copies))
-        effects = system.design_effects(1, clustered=True)
+        effects = system.design_effects(1, clumps=[Way(CLUSTER, 300)])
         tunings.append(system.tune("marginal_likelihood", effects=effects))
     assert effects == pytest.approx(dict.fromkeys(effects, 5), rel=0.2)
     assert tunings[1].penalties == pytest.approx(tunings[0].penalties, rel=0.2)

@@ -95,7 +95,6 @@ def test_many_levels_leave_no_confounding(doses):
     ("options", "message"),
     [
         ({"treatment": "fixed"}, "same within every group of 'family'"),
-        ({"within": "town", "cluster": "family"}, "span several clusters"),
         ({"within": "group"}, "only 2 groups"),
         ({"covariates": "family"}, "two roles"),
         ({"split": True}, "same rows"),

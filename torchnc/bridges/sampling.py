@@ -14,6 +14,7 @@ from torchnc.core.samples import Samples
 from torchnc.core.validation import Share, checked
 from torchnc.features.linear import few_levels
 from torchnc.kernels.basis import Linear
+from torchnc.outcomes.entry import with_entry_weights
 from torchnc.outcomes.person_time import as_rates
 from torchnc.outcomes.tabulation import rates_of
 from torchnc.tables import Table
@@ -52,7 +53,8 @@ def samples_of(
 
 
 def fitted_rows(values: torch.Tensor, layout: Layout, machine: Machine) -> Rows:
-    return replace(Rows.of(as_rates(values, layout, machine.processes), machine), groups=layout.groups)
+    values = with_entry_weights(as_rates(values, layout, machine.processes), layout)
+    return replace(Rows.of(values, machine), groups=layout.groups)
 
 
 def _of_rates(table: Table, machine: Machine, split: bool) -> Table:

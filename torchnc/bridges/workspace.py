@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchnc.bridges.fitted import FittedBridge, Stage
 from torchnc.core.blocks import beside
-from torchnc.core.clumps import clumped, copies_each
-from torchnc.core.columns import FIRST, POSITION, SAMPLE, SECOND, WEIGHT
+from torchnc.core.clumps import clumps_of, copies_each
+from torchnc.core.columns import FIRST, SAMPLE, SECOND, WEIGHT
 from torchnc.core.groups import demeaned, group_means
 from torchnc.core.memo import Memo
 from torchnc.core.rows import PILOT_ROWS, BlockFunction, Rows
@@ -19,14 +19,12 @@ from torchnc.estimands import Estimand
 from torchnc.estimands.target import Target
 from torchnc.kernels.basis import Basis, Computed, Lookup
 from torchnc.kernels.fused import side_by_side
+from torchnc.kernels.keeping import kept
 from torchnc.kernels.single import in_single_precision
 from torchnc.plans.plan import Plan
 from torchnc.solvers import Fit, Functional, Solver, System
 from torchnc.solvers.base import Tuning
 from torchnc.solvers.within import WithinFunctional
-
-_KEPT_BYTES = 2**27
-"""Values for each row are kept up to this size, and beyond it are computed again on each pass."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +57,12 @@ class Workspace:
     def fit_second(
         cls, plan: Plan, samples: Samples, solver: Solver, first: Stage | None, outputs: int = 1
     ) -> "Workspace":
-        kept = None if first is None else _predictions(first, samples)
-        rows = samples.second if kept is None else samples.second.extend(kept)
+        predictions = None if first is None else _predictions(first, samples)
+        rows = samples.second if predictions is None else samples.second.extend(predictions)
         system = solver.prepare(plan.stage2, rows, plan.outcome, plan.spec.seed)
         second = Stage.of(system, _tuned(system, plan, samples, outputs))
         bridge = FittedBridge(plan, solver, first, second, system.saved_design())
-        return cls(bridge, samples, system, kept, outputs)
+        return cls(bridge, samples, system, predictions, outputs)
 
     def retargeted(self, plan: Plan, tune: bool) -> "Workspace":
         """For a plan with another outcome, which may have several outputs. Stage 1 and the features stay."""
@@ -198,7 +196,7 @@ class Workspace:
         def values(block: Tensor) -> Tensor:
             return torch.hstack([bridge(complete(block)) for complete in completions])
 
-        return _kept(Computed(values, len(completions) * bridge.width), self.samples.whole, self.footprint)
+        return kept(Computed(values, len(completions) * bridge.width), self.samples.whole, self.footprint)
 
     def first_weights(self, block: Tensor) -> Tensor:
         """What makes a sum over stage 1's rows stand for one over stage 2's, (b, 1)."""
@@ -230,7 +228,7 @@ def _tuned(system: System, plan: Plan, samples: Samples, columns: int) -> Tuning
     model = plan.spec.model
     if not model.design_effects:
         return system.tune(model.rule, columns)
-    effects = system.design_effects(columns, clumped(samples.whole, plan.layout))
+    effects = system.design_effects(columns, clumps_of(samples.whole, plan.layout))
     # With nearly as many features as people, the residuals hide how far the copies repeat each other.
     least = copies_each(samples.whole, plan.layout)
     return system.tune(model.rule, columns, {term: max(effect, least) for term, effect in effects.items()})
@@ -242,11 +240,4 @@ def _groups(rows: Rows) -> int:
 
 def _predictions(first: Stage, samples: Samples) -> BlockFunction:
     function = first.predictor(fitted_rows=not samples.divided)
-    return function if isinstance(function, Lookup) else _kept(function, samples.whole, function.footprint)
-
-
-def _kept(function: Basis, rows: Rows, footprint: int) -> Basis:
-    """`function` on this process's rows: its values, if they are small enough to keep."""
-    if not 0 < 8 * rows.local_count * function.width <= min(_KEPT_BYTES, rows.machine.budget / 8):
-        return function
-    return Lookup(rows.map(lambda block: block[:, POSITION].clone()), rows.map(function, footprint))
+    return function if isinstance(function, Lookup) else kept(function, samples.whole, function.footprint)

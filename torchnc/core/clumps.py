@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from torchnc.core.columns import POSITION, Layout
+from torchnc.core.columns import CLUSTER, POSITION, Layout, Way
 from torchnc.core.memo import remembered
 from torchnc.core.rows import PILOT_ROWS, Rows
 from torchnc.core.transfers import on_host
@@ -11,9 +11,9 @@ from torchnc.core.transfers import on_host
 _DISTINCT = 0.95
 
 
-def clumped(rows: Rows, layout: Layout) -> bool:
-    """They do in clusters, and where equal rows are copies of one person."""
-    return bool(layout.clusters) or copies_each(rows, layout) > 1
+def clumps_of(rows: Rows, layout: Layout) -> tuple[Way, ...]:
+    """Any clusters or, where equal rows are copies of one person, the rows themselves."""
+    return layout.clumps or ((Way(CLUSTER, rows.count),) if copies_each(rows, layout) > 1 else ())
 
 
 def copies_each(rows: Rows, layout: Layout) -> float:

@@ -95,6 +95,42 @@ class Groups:
 
 
 @dataclass(frozen=True)
+class Way:
+    """One division of the rows into units, within each of which they are summed for a standard error."""
+
+    column: int
+    """It holds each row's unit, from 0."""
+    count: int
+    sign: int = 1
+    """It is −1 for the rows that two other ways have both counted."""
+    clock: int | None = None
+    """For a series, the column of each unit's time. It rises with the code, and units 1 apart are unrelated."""
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """That of rows which do not fall into independent clusters of whole groups."""
+
+    ways: tuple[Way, ...]
+    absorbed: int = 0
+    """What fixed effects add to the degrees of freedom that the terms spend. Those within clusters do not count."""
+    lags: int | None = None
+    """For a series."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """Where a row says when its follow-up began, if some began late."""
+
+    column: int
+    """It holds that time, encoded as the outcome is. A row that was followed from the start has an earlier one."""
+    weight: int
+    """It holds the inverse of the row's chance of lasting until then, which is a factor of its weight."""
+    earliest: float
+    """In the outcome's units."""
+
+
+@dataclass(frozen=True)
 class Rates:
     """How counts and person-time become rows of rates."""
 
@@ -118,7 +154,7 @@ class Layout:
     width: int
     """The number of columns in the matrix, bookkeeping included."""
     clusters: int = 0
-    """The number of clusters; 0 when rows are independent."""
+    """The number of clusters; 0 when rows are independent. Of two ways it is the fewer, and a series has blocks."""
     event: Column | None = None
     """If the outcome is a time: what ended it."""
     person_time: Column | None = None
@@ -127,6 +163,20 @@ class Layout:
     """With `person_time`. A study saved in format 2 has none, and its rate is a ratio of two means."""
     aside: tuple[Column, ...] = ()
     """Negative controls that no model reads, with the flags for their missing values. They only check the analysis."""
+    dependence: Dependence | None = None
+    entry: Entry | None = None
+
+    @property
+    def ways(self) -> tuple[Way, ...]:
+        """Empty when rows are independent."""
+        if self.dependence is not None:
+            return self.dependence.ways
+        return (Way(CLUSTER, self.clusters),) if self.clusters else ()
+
+    @property
+    def clumps(self) -> tuple[Way, ...]:
+        """The same with a series in blocks, for work that needs only a rough variance."""
+        return tuple(way if way.clock is None else Way(CLUSTER, self.clusters) for way in self.ways)
 
     @property
     def columns(self) -> tuple[Column, ...]:

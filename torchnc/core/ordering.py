@@ -53,10 +53,12 @@ def _keys(layout: Layout) -> list[int]:
 
     columns = [*sorted(layout.columns[1:], key=variety), layout.outcome, layout.event, layout.person_time]
     keys = [column.index for column in columns if column is not None]
+    if layout.entry is not None:
+        keys.append(layout.entry.column)
     if layout.groups is not None:
         keys.append(layout.groups.column)
     if layout.clusters:
-        keys.append(CLUSTER)
+        keys += dict.fromkeys([CLUSTER, *(way.column for way in layout.ways)])
     return [*keys, SAMPLE, WEIGHT, *sorted(column.index for column in layout.aside)]
 
 

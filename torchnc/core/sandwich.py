@@ -1,12 +1,12 @@
 """Covariances of sums over rows, when the rows or their clusters are independent."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import CLUSTER, COPIES, WEIGHT
+from torchnc.core.columns import CLUSTER, COPIES, WEIGHT, Way
 from torchnc.core.rows import BlockFunction, Rows
 
 _CLUSTER_ENTRIES = 2**23
@@ -32,10 +32,53 @@ def cluster_sums(
         yield start, rows.total(sums)
 
 
+def related_sums(
+    rows: Rows, values: BlockFunction, way: Way, size: int, width: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Runs of each unit's sums, and of their partners: Σ sumsᵀ partners, made symmetric, is the total's covariance.
+
+    A cluster is its own partner. In a series, a time's partner adds twice the earlier times, under Bartlett's weights.
+    """
+    clock = way.clock
+    if clock is None:
+        yield from (
+            (sums, sums) for _, sums in cluster_sums(rows, values, way.count, size, width, way.column)
+        )
+        return
+
+    def timed(block: Tensor) -> Tensor:
+        return torch.hstack([values(block), torch.ones_like(block[:, :1]), block[:, clock, None]])
+
+    held = rows.machine.tensor([[0.0] * (size + 2)])[:0]
+    for _, run in cluster_sums(rows, timed, way.count, size + 2, width, way.column):
+        run = run[run[:, size] > 0]
+        if not len(run):
+            continue
+        held = torch.cat([held, run])
+        sums = held[:, :size]
+        times = held[:, -1:] / held[:, size, None]
+        times = times - times[0]
+        first = torch.searchsorted(times[:, 0], times[:, 0] - 1, right=True)
+        total, moment = ((before := part.cumsum(0) - part) - before[first] for part in (sums, sums * times))
+        yield run[:, :size], (sums + 2 * (total * (1 - times) + moment))[-len(run) :]
+        held = held[times[:, 0] > times[-1, 0] - 1]
+
+
+def without_negative_variance(covariance: Tensor, ways: Sequence[Way]) -> Tensor:
+    """Two ways' variances less their overlap may be negative. Cameron, Gelbach and Miller (2011) take that as 0."""
+    covariance = (covariance + covariance.T) / 2
+    if len(ways) < 2:
+        return covariance
+    spreads = covariance.diagonal().abs().clamp_min(1e-300).sqrt()
+    values, vectors = torch.linalg.eigh(covariance / spreads / spreads[:, None])
+    vectors = vectors * spreads[:, None]
+    return (vectors * values.clamp_min(0)) @ vectors.T
+
+
 def sandwich_covariance(
-    rows: Rows, influence: BlockFunction, clusters: int, size: int, width: int
+    rows: Rows, influence: BlockFunction, ways: Sequence[Way], size: int, width: int
 ) -> tuple[Tensor, Tensor]:
-    """Σψ and Σψψᵀ over independent units, where `influence` gives ψ, (b, size), for each unit of a row's weight."""
+    """Σψ and its covariance, where `influence` gives ψ, (b, size), for each unit of a row's weight."""
 
     def squares(block: Tensor) -> Tensor:
         values = influence(block)
@@ -43,13 +86,14 @@ def sandwich_covariance(
         each = weighted / block[:, COPIES, None] if rows.weighted else values
         return torch.cat([weighted.sum(0, keepdim=True), weighted.T @ each])
 
-    if clusters:
-        both = rows.machine.tensor(0.0)
-        for _, sums in cluster_sums(rows, influence, clusters, size, width):
-            both = both + torch.cat([sums.sum(0, keepdim=True), sums.T @ sums])
-    else:
+    if not ways:
         both = rows.sum(squares, width)
-    return both[0], both[1:]
+        return both[0], both[1:]
+    both = rows.machine.tensor(0.0)
+    for way in ways:
+        for sums, partners in related_sums(rows, influence, way, size, width):
+            both = both + way.sign * torch.cat([sums.sum(0, keepdim=True), sums.T @ partners])
+    return both[0], without_negative_variance(both[1:], ways)
 
 
 def expected_variances(weights: Tensor, block: Tensor) -> Tensor:
@@ -67,7 +111,12 @@ def effective_clusters(variances: Iterable[Tensor]) -> Tensor:
 
 
 def moment_covariance(
-    rows: Rows, factors: BlockFunction, pairs: Tensor, clusters: int, width: int, most: float = MOST_LEVERAGE
+    rows: Rows,
+    factors: BlockFunction,
+    pairs: Tensor,
+    ways: Sequence[Way],
+    width: int,
+    most: float = MOST_LEVERAGE,
 ) -> tuple[Tensor, float]:
     """The covariance of the sums of products of `factors`, and the fewest effective clusters of any sum.
 
@@ -79,8 +128,10 @@ def moment_covariance(
     def products(values: Tensor) -> Tensor:
         return values.index_select(1, left) * values.index_select(1, right)
 
-    if not clusters:
-        return sandwich_covariance(rows, lambda b: products(factors(b)), 0, len(left), width)[1], float("inf")
+    if not ways:
+        return sandwich_covariance(rows, lambda b: products(factors(b)), (), len(left), width)[1], float(
+            "inf"
+        )
     used = left.unique()
 
     def everything(block: Tensor) -> Tensor:
@@ -94,16 +145,17 @@ def moment_covariance(
     sizes = [len(left), *[len(used)] * 3]
     covariance = totals.new_zeros(len(left), len(left))
 
-    def runs() -> Iterator[Tensor]:
-        for _, sums in cluster_sums(rows, everything, clusters, sum(sizes), width):
+    def runs(way: Way) -> Iterator[Tensor]:
+        for _, sums in cluster_sums(rows, everything, way.count, sum(sizes), width, way.column):
             moments, plain, squares, variances = sums.split(sizes, dim=1)
             # The constant's share counts as far as the regressor is itself constant within the cluster.
             leverages = squares / totals + plain.square() / squares / rows.weight
             moments = moments / (1 - leverages.nan_to_num(0.0).amax(1, keepdim=True).clamp_max(most))
-            covariance.addmm_(moments.T, moments)
+            covariance.addmm_(moments.T, moments, alpha=way.sign)
             yield variances
 
-    return covariance, float(effective_clusters(runs()).min())
+    fewest = min(float(effective_clusters(runs(way)).min()) for way in ways)
+    return without_negative_variance(covariance, ways), fewest
 
 
 def _in_clusters(column: int, start: int, stop: int, block: Tensor) -> Tensor:

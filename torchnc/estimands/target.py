@@ -7,7 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import SAMPLE, SECOND, WEIGHT, Column
+from torchnc.core.columns import SAMPLE, SECOND, WEIGHT, Column, Way
 from torchnc.core.errors import DataError
 from torchnc.core.rows import PILOT_ROWS, BlockFunction, Rows
 from torchnc.core.samples import Samples
@@ -27,7 +27,7 @@ class Target:
     groups: tuple[tuple[float, ...], ...] = ((),)
     """Each group's value of each condition."""
     population: Rows | None = None
-    population_clusters: int = 0
+    population_ways: tuple[Way, ...] = ()
     taken: tuple[tuple[float, float], ...] = ()
     """If there are any, only the rows whose dose lies in one of these closed ranges belong."""
 

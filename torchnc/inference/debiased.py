@@ -93,7 +93,7 @@ def _split(
         trained = Workspace.fit(plan, Samples.of(outside, divided=False), workspace.bridge.solver)
         scores = _scores(trained, estimand)
         inside = plan.observed(kept)
-        return sandwich_covariance(inside, scores, plan.layout.clusters, size + 1, 512)
+        return sandwich_covariance(inside, scores, plan.layout.ways, size + 1, 512)
 
     totals, squares = (torch.stack(parts).sum(0) for parts in zip(*map(held_out, range(folds)), strict=True))
     means = totals[:size] / rows.weight

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from torchnc.bridges.workspace import Workspace
 from torchnc.core.groups import group_means
-from torchnc.core.rows import Rows
+from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.sandwich import (
     cluster_sums,
     effective_clusters,
@@ -20,6 +20,7 @@ from torchnc.core.sandwich import (
 from torchnc.estimands import Estimand
 from torchnc.estimands.target import Target
 from torchnc.inference.bias import squared_bias
+from torchnc.inference.dependent import clustered_covariance
 from torchnc.inference.jackknife import Jackknife
 from torchnc.kernels.basis import Basis
 from torchnc.kernels.single import in_single_precision
@@ -102,7 +103,19 @@ class Influence:
 
     def weights(self, block: Tensor) -> Tensor:
         """a, on a block of `rows`: (b, points)."""
-        return self._weights(self.workspace.own_predicted(block))
+        weights = self._weights(self.workspace.own_predicted(block))
+        return weights if self._group_weights is None else weights - self._group_weights(block)
+
+    @cached_property
+    def _group_weights(self) -> BlockFunction | None:
+        """What a is not weighing, in each group. It cancels from any sum over whole groups."""
+        if self.rows.groups is None or self.workspace.plan.layout.dependence is None:
+            return None
+
+        def surplus(block: Tensor) -> Tensor:
+            return self._weights(self.workspace.own_predicted(block)) - self.effect.point_weights(block)
+
+        return group_means(self.rows, surplus, self.footprint)
 
     def through_bridge(self, block: Tensor) -> Tensor:
         return paired(self.weights(block), self.workspace.bridge_residuals(block))
@@ -123,15 +136,13 @@ class Influence:
         """The sum of the influences, the covariance between samples, and the freedom."""
         plan = self.workspace.plan
         own = self.target.population is None
-        if plan.layout.clusters:
+        if plan.layout.dependence:
+            total, covariance, freedom = self._dependent(own)
+        elif plan.layout.clusters:
             total, covariance, freedom = self._jackknifed(own)
         else:
-            # The part through the average adds up to nothing, so the total is that of the other.
-            influence = (
-                (lambda b: self.through_bridge(b) + self.through_average(b)) if own else self.through_bridge
-            )
             total, covariance = sandwich_covariance(
-                self.rows, influence, plan.layout.clusters, len(self.centre), self.footprint
+                self.rows, partial(self._whole, own), (), len(self.centre), self.footprint
             )
             covariance = covariance * _restored(self.workspace)
             freedom = None
@@ -140,13 +151,33 @@ class Influence:
     def averaging(self) -> Tensor:
         """The covariance that comes from averaging over a sample."""
         own = self.target.population is None
-        clusters = self.workspace.plan.layout.clusters if own else self.target.population_clusters
+        ways = self.workspace.plan.layout.ways if own else self.target.population_ways
         return sandwich_covariance(
-            self.effect.rows, self.through_average, clusters, len(self.centre), self.footprint
+            self.effect.rows, self.through_average, ways, len(self.centre), self.footprint
         )[1]
 
     def squared_bias(self, correction: Tensor) -> Tensor | float:
         return squared_bias(self.workspace, self.effect, self._representer, correction)
+
+    def _whole(self, own: bool, block: Tensor) -> Tensor:
+        """The part through the average adds up to nothing, so the total is that of the other."""
+        return self.through_bridge(block) + self.through_average(block) if own else self.through_bridge(block)
+
+    def _dependent(self, own: bool) -> tuple[Tensor, Tensor, Tensor]:
+        workspace = self.workspace
+        points = len(self.effect.which)
+
+        def parts(block: Tensor) -> Tensor:
+            weights = self.weights(block)
+            contrasts = weights - (self.effect.point_weights(block) if own else 1 / self.rows.weight)
+            return torch.hstack([self._whole(own, block), weights, contrasts])
+
+        spent = sum(workspace.bridge.second.tuning.freedom.values())
+        size = len(self.centre)
+        total, covariance, freedom = clustered_covariance(
+            self.rows, parts, workspace.plan.layout, (size, 2 * points), spent, self.footprint
+        )
+        return total, covariance, _for_each_output(freedom, size)
 
     def _jackknifed(self, own: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The total, the covariance and the freedom, from how far leaving out each cluster moves the estimates."""
@@ -185,5 +216,9 @@ class Influence:
                 covariance.addmm_(moves.T, moves)
                 yield variances
 
-        freedom = effective_clusters(runs()).view(2, points).T
-        return total, covariance, freedom[:, None].expand(-1, size // points, -1).flatten(0, 1)
+        return total, covariance, _for_each_output(effective_clusters(runs()), size)
+
+
+def _for_each_output(freedom: Tensor, size: int) -> Tensor:
+    """From that of each point and then of each one's contrast, to `Estimate.freedom`."""
+    return freedom.view(2, -1).T.repeat_interleave(2 * size // len(freedom), 0)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnc.core.columns import Way
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.sandwich import sandwich_covariance
 from torchnc.core.transfers import on_host
@@ -33,7 +34,9 @@ class Levels:
         return cls(influence, present, *(x.numpy() for x in on_host(influence.centre, covariance, contrasts)))
 
 
-def joint_covariance(fits: Sequence[tuple[Levels, np.ndarray]], rows: Rows, clusters: int) -> np.ndarray:
+def joint_covariance(
+    fits: Sequence[tuple[Levels, np.ndarray]], rows: Rows, ways: Sequence[Way]
+) -> np.ndarray:
     """That of some functions of each fit's levels, given their slopes (levels, functions).
 
     Each keeps its own variance, with any allowance for bias or for few clusters. The correlations are the sandwich's.
@@ -52,7 +55,7 @@ def joint_covariance(fits: Sequence[tuple[Levels, np.ndarray]], rows: Rows, clus
         return torch.hstack(parts)
 
     width = max(len(variances), *(own.influence.footprint for own, _ in fits))
-    sandwich = on_host(sandwich_covariance(rows, influences, clusters, len(variances), width)[1])[0].numpy()
+    sandwich = on_host(sandwich_covariance(rows, influences, ways, len(variances), width)[1])[0].numpy()
     factors = np.sqrt(variances.clip(0) / np.maximum(np.diag(sandwich), 1e-300))
     covariance = sandwich * factors * factors[:, None]
     np.fill_diagonal(covariance, variances.clip(0))

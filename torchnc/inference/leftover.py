@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchnc.bridges.workspace import Workspace
-from torchnc.core.clumps import clumped
+from torchnc.core.clumps import clumps_of
 from torchnc.kernels.basis import Expansion
 from torchnc.search.findings import first_of, of_values
 from torchnc.search.forward import Search
@@ -33,7 +33,7 @@ def leftover(workspace: Workspace, level: float) -> Leftover | None:
         whole.extend(lambda block: workspace.bridge_residuals(block)[:, :1]), plan.spec.seed + 1
     )
     residuals = sample.values[:, -1:]
-    search = of_values(sample, residuals, plan.layout.covariates, clumped(whole, plan.layout))
+    search = of_values(sample, residuals, plan.layout.covariates, clumps_of(whole, plan.layout))
     candidates = (candidate for candidate, _ in search.candidates())
     best = max(candidates, key=lambda candidate: np.float32(candidate.gain), default=None)
     found = None

@@ -15,8 +15,9 @@ from torch import Tensor
 
 from torchnc.bridges.workspace import Workspace
 from torchnc.core.blocks import beside
-from torchnc.core.clumps import clumped
+from torchnc.core.clumps import clumps_of
 from torchnc.core.columns import WEIGHT, Column
+from torchnc.core.groups import demeaned
 from torchnc.core.rows import PILOT_ROWS
 from torchnc.core.sandwich import sandwich_covariance
 from torchnc.core.transfers import on_host
@@ -106,18 +107,22 @@ class Misfit:
         rows = (
             samples.first if plan.spec.model.parametric else samples.first.sampled(PILOT_ROWS, plan.spec.seed)
         )
-        found = Partialled.of(exogenous(plan, machine.device), groups, rows, 0)
+        found = Partialled.of(exogenous(plan, machine.device), groups, rows, ())
+
+        width = max(found.footprint, workspace.footprint)
+        values = (
+            demeaned(samples.whole, found.residuals, width) if plan.layout.dependence else found.residuals
+        )
 
         def products(block: Tensor) -> Tensor:
             residuals = workspace.bridge_residuals(block)
-            return beside(found.residuals(block), residuals) * residuals
+            return beside(values(block), residuals) * residuals
 
-        width = max(found.footprint, workspace.footprint)
-        clusters = plan.layout.clusters
-        if not clusters and plan.spec.model.design_effects and clumped(samples.whole, plan.layout):
-            clusters = samples.whole.count  # Each row is a cluster of its copies.
+        ways = plan.layout.ways
+        if not ways and plan.spec.model.design_effects:
+            ways = clumps_of(samples.whole, plan.layout)
         totals, covariance = on_host(
-            *sandwich_covariance(samples.whole, products, clusters, found.values.width + 1, width)
+            *sandwich_covariance(samples.whole, products, ways, found.values.width + 1, width)
         )
         return cls(
             workspace,

@@ -68,7 +68,7 @@ def robust_set(
     a = Linear.of([start], device)
     y = Linear.of(range(start + 1, start + 2 + lines.width), device)
     groups = {"a": a, "y": y, "z": linear_instruments(plan, device)}
-    found = Partialled.of(exogenous(plan, device), groups, both, plan.layout.clusters)
+    found = Partialled.of(exogenous(plan, device), groups, both, plan.layout.clumps)
     z = found.whitened(found.at("z"))
     noise = found.without(found.at("y"), found.at("z"))
     # An ignored direction's coefficient is the one that leaves the least noise.
@@ -108,7 +108,7 @@ def robust_set(
             both,
             lambda block: torch.hstack([regressors(block), residuals(block)]),
             pairs.T,
-            plan.layout.clusters,
+            plan.layout.clumps,
             max(width, count * kept),
         )
     if not plan.spec.exposures:
@@ -141,7 +141,7 @@ def _directions(workspace: Workspace, wanted: int | None) -> tuple[Tensor, Tenso
     assert strength is not None
     causes = Linear.of(plan.spec.exposures, device), linear_instruments(plan, device)
     groups = {"w": linear_proxies(plan, device), "d": causes[0], "z": causes[1]}
-    found = Partialled.of(linear(plan.layout.covariates, device), groups, rows, plan.layout.clusters)
+    found = Partialled.of(linear(plan.layout.covariates, device), groups, rows, plan.layout.clumps)
     canonical = found.canonical(found.at("d", "z"), found.at("w"), found.at())
     loadings = canonical.loadings[found.places["w"]]
     count = most = loadings.shape[1]

@@ -242,7 +242,7 @@ def _of_covariates(roles: _Roles, dose: Shapes, proxy: Shapes) -> dict[str, tupl
         "three_way": (dose.fading.flattened.times(by_proxy, _SCORE_PRODUCTS, machine),),
         # Where W is on another scale, its offset times the dose changes too.
         "dose_by_patterns": along(dose.line.leading(_FEW_LINES, machine), found.by_dose + found.by_proxy),
-        "proxy_by_patterns": along(Family.joined(slopes, with_dose), found.by_proxy),
+        "proxy_by_patterns": along(slopes, found.by_proxy) + along(with_dose, found.by_proxy),
     }
 
 

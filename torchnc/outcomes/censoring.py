@@ -66,6 +66,10 @@ class Censoring(DataclassModule):
         ratios = self._score(rows).clamp(-FARTHEST_SCORE, FARTHEST_SCORE).exp()
         return (ratios * self.cumulative[places]).clamp_max(np.log(MOST_WEIGHT)).exp()
 
+    def unseen(self, rows: Tensor, times: Tensor) -> Tensor:
+        """Whether each row had under a twentieth of a chance to be followed until each time, (b, times)."""
+        return self.weights(rows, self.cells(times)[None]) > MOST_WEIGHT / 5
+
     def hazard_ratios(self, rows: Tensor) -> Tensor:
         """Of each code, (b, codes)."""
         if self._risks is None:

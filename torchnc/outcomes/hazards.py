@@ -6,41 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnc.core.clumps import clumped
-from torchnc.core.columns import HANDFUL, WEIGHT, Column, Layout
+from torchnc.core.columns import WEIGHT, Layout
 from torchnc.core.rows import PILOT_ROWS, Rows
 from torchnc.core.transfers import on_host
-from torchnc.features.linear import jumps_at_zero, unexposed
-from torchnc.features.selection import best_places
-from torchnc.kernels.basis import Basis, Expansion, Levels, Linear, Ones
+from torchnc.kernels.basis import Basis, Expansion, Ones
 from torchnc.kernels.fused import fused, side_by_side
-from torchnc.kernels.splines import Quantiles
 from torchnc.outcomes.censoring import FARTHEST_SCORE, MOST_WEIGHT, Censoring
 from torchnc.outcomes.cox import Cox, later
-from torchnc.search.findings import first_of, of_values
-from torchnc.search.sample import sample_of
+from torchnc.outcomes.hazard_terms import CURVE, LEVEL, LINE, dose_cuts, hazard_terms, incidence_of, quantiles
+from torchnc.solvers import Term
 
 # Treating a cell's times as tied then changes a risk by about a thousandth of itself. With many strata the cells are
 # fewer, so that all of theirs fit in the second number.
 _CELLS = 1024
 _PLACES = 16_384
 
-
-# A dose with many values is cut into at most this many strata, of at least this many rows.
-_DOSE_STRATA = 6
-_STRATUM_ROWS = 250
-
-
-# A pass costs the square of the features: those of levels, of patterns, and the dose's curves.
-_MOST_FLAGS = 256
-_MOST_PATTERN_FEATURES = 128
-_DOSE_CURVES = 5
-
-# Penalties: a log hazard ratio is about ±1 at most for a standard deviation or a pattern, ±0.5 for one of very many
-# levels, and ±0.2 for a curve.
-_LINE = 1.0
-_LEVEL = 4.0
-_CURVE = 25.0
 
 _WIDEST_SCORE = 1.5
 """The most that the standard deviation of censoring's log hazard ratios may be. Beyond it some kinds of row are
@@ -56,8 +36,8 @@ def fit_censoring(layout: Layout, rows: Rows, has_proxies: bool, seed: int) -> C
     assert layout.event is not None
     machine = rows.machine
     (sample,) = on_host(rows.sample(PILOT_ROWS, seed))
-    cuts = _cuts(layout.treatment, sample)
-    bounds = _quantiles(sample, layout.outcome.index, min(_CELLS, _PLACES // (len(cuts) + 1)))
+    cuts = dose_cuts(layout.treatment, sample)
+    bounds = quantiles(sample, layout.outcome.index, min(_CELLS, _PLACES // (len(cuts) + 1)))
     code = layout.event.censored
     model = Censoring(
         time=layout.outcome.index,
@@ -76,39 +56,21 @@ def fit_censoring(layout: Layout, rows: Rows, has_proxies: bool, seed: int) -> C
     pooled = tally.sum(0, keepdims=True)
     at_risk = (later(pooled.sum(2)) + pooled.sum(2))[0]
     hazards = pooled[0] / np.maximum(at_risk, 1e-300)[:, None]
-    model.incidence = machine.tensor(_incidence(hazards * (np.arange(pooled.shape[2]) != model.censored)))
+    model.incidence = machine.tensor(incidence_of(hazards * (np.arange(pooled.shape[2]) != model.censored)))
     # Those who are censored in the last cell, as at the end of a study, were seen for as long as anyone.
     if code is None or not pooled[0, :-1, code].any():
         return model
     columns = [c for c in layout.columns[1:] if has_proxies or c not in layout.nc_outcome]
-    patterns = _patterns(model, rows, columns, hazards, layout, seed)
-    fitter = _Fitter.of(model, rows, columns, sample, patterns)
+    expected = machine.tensor(hazards.cumsum(0))
+    codes = machine.tensor(np.arange(hazards.shape[1]))
+
+    def residuals(block: Tensor) -> Tensor:
+        return (block[:, model.event, None] == codes).double() - expected[model.cells(block[:, model.time])]
+
+    fitter = _Fitter.of(model, rows, hazard_terms(layout, rows, columns, residuals, seed), sample)
     risks, baseline = fitter.events(pooled)
     model = replace(model, score=fitter.censoring(tally), risks=risks, baseline=baseline)
     return replace(model, cumulative=machine.tensor(_calibrated(model, rows, sample).ravel()))
-
-
-def _quantiles(sample: Tensor, column: int, most: int) -> np.ndarray:
-    """The sample's distinct values, or the greatest in each of `most` equal parts. Ties stay in one part."""
-    own, weights = sample[:, [column, WEIGHT]].numpy().T
-    values, inverse = np.unique(own, return_inverse=True)
-    if len(values) <= most:
-        return values
-    shares = np.bincount(inverse, weights).cumsum() / weights.sum()
-    return values[np.unique(np.searchsorted(shares, np.linspace(0, 1, most + 1)[1:] - 1e-9))]
-
-
-def _cuts(dose: Column, sample: Tensor) -> np.ndarray:
-    """Each level, or each of a few values, is a stratum. So are the unexposed, where they are many."""
-    if dose.categorical:
-        return np.arange(len(dose.levels) - 1) + 0.5
-    if 0 < len(dose.values) <= HANDFUL:
-        values = (np.array(dose.values) - dose.centre) / dose.scale
-        return (values[1:] + values[:-1]) / 2
-    zero = np.array([-dose.centre / dose.scale] if jumps_at_zero(dose) else [])
-    exposed = sample[sample[:, dose.index] > zero.max(initial=-np.inf)]
-    count = int(np.clip(float(exposed[:, WEIGHT].sum()) // _STRATUM_ROWS, 1, _DOSE_STRATA))
-    return np.r_[zero, _quantiles(exposed, dose.index, count)[:-1]]
 
 
 def _places(model: Censoring, block: Tensor) -> Tensor:
@@ -126,28 +88,6 @@ def _tally(model: Censoring, rows: Rows) -> np.ndarray:
     return on_host(rows.sum(sums))[0].numpy().reshape(shape)
 
 
-def _incidence(chances: np.ndarray) -> np.ndarray:
-    """From each code's chance in each cell among those who reach it, to its chance among all."""
-    return np.r_[1, np.cumprod(1 - chances.sum(1))[:-1]][:, None] * chances
-
-
-def _patterns(
-    model: Censoring, rows: Rows, columns: list[Column], hazards: np.ndarray, layout: Layout, seed: int
-) -> list[Basis]:
-    """Those that explain the martingale residuals of censoring and of the events, from one hazard for all rows."""
-    machine = rows.machine
-    expected = machine.tensor(hazards.cumsum(0))
-    codes = machine.tensor(np.arange(hazards.shape[1]))
-
-    def residuals(block: Tensor) -> Tensor:
-        return (block[:, model.event, None] == codes).double() - expected[model.cells(block[:, model.time])]
-
-    sample = sample_of(rows.extend(residuals), seed)
-    values = sample.values[:, -len(codes) :]
-    search = of_values(sample, values, columns, clumped(sample, layout), _MOST_PATTERN_FEATURES).finished()
-    return [pattern.basis(machine.device) for pattern in first_of(list(search.found), machine)]
-
-
 @dataclass(frozen=True, eq=False)
 class _Fitter:
     """The features that both models share."""
@@ -161,24 +101,13 @@ class _Fitter:
     """Of the columns with too many levels for a feature each."""
 
     @classmethod
-    def of(
-        cls, model: Censoring, rows: Rows, columns: list[Column], sample: Tensor, patterns: list[Basis]
-    ) -> "_Fitter":
-        """Lines, the `patterns`, and a few curves in the dose, which comes first."""
-        device = rows.machine.device
-        dose, *others = columns
-        sizes = [len(column.levels) for column in others]
-        narrow = [others[place] for place in best_places(np.negative(sizes), _MOST_FLAGS, sizes)]
-        wide = [column for column in others if column not in narrow]
-        lines: list[Basis] = [Linear.of([dose, *narrow], device), *patterns]
-        if jumps_at_zero(dose):
-            lines.append(unexposed(dose, device))
-        curves: list[Basis] = [] if dose.discrete else _curves(dose, _DOSE_CURVES, sample, rows)
+    def of(cls, model: Censoring, rows: Rows, terms: list[Term], sample: Tensor) -> "_Fitter":
+        parts = {term.name: list(term.parts) for term in terms if isinstance(term.parts, tuple)}
+        lines, curves, levels = (parts.get(name, []) for name in ("lines", "curves", "levels"))
         widths = [sum(basis.width for basis in part) for part in (lines, curves)]
-        (values,) = on_host(side_by_side(lines + curves, device)(rows.machine.tensor(sample)))
+        (values,) = on_host(side_by_side(lines + curves, rows.machine.device)(rows.machine.tensor(sample)))
         squares = np.atleast_2d(np.cov(values.numpy().T, aweights=sample[:, WEIGHT].numpy(), ddof=0))
-        levels: list[Basis] = [Levels(column.index, len(column.levels)) for column in wide]
-        return cls(model, rows, lines + curves, np.repeat([_LINE, _CURVE], widths), squares, levels)
+        return cls(model, rows, lines + curves, np.repeat([LINE, CURVE], widths), squares, levels)
 
     def censoring(self, tally: np.ndarray) -> Expansion:
         """Its log hazard ratio. Each stratum has a baseline of its own, of any shape."""
@@ -203,7 +132,7 @@ class _Fitter:
             parts += [(basis, values.outer(output)) for basis, values in self._parts(cox, own, slopes)]
         total = np.maximum(hazards.sum(1, keepdims=True), 1e-300)
         chances = -np.expm1(-total) * hazards / total
-        return Expansion.of(*parts), self.rows.machine.tensor(_incidence(chances))
+        return Expansion.of(*parts), self.rows.machine.tensor(incidence_of(chances))
 
     def _cox(self, tally: np.ndarray, code: int, lasting: np.ndarray) -> Cox:
         model = self.model
@@ -234,18 +163,8 @@ class _Fitter:
                 return levels.rmatmul(block, block[:, WEIGHT, None] * both)
 
             observed, expected = self.rows.sum(sums, score.footprint).T
-            parts.append((levels, ((observed + _LEVEL) / (expected + _LEVEL)).log()))
+            parts.append((levels, ((observed + LEVEL) / (expected + LEVEL)).log()))
         return parts
-
-
-def _curves(column: Column, count: int, sample: Tensor, rows: Rows) -> list[Basis]:
-    quantiles = Quantiles.of(sample, column.index)
-    if len(quantiles.knots) <= 2:
-        return []
-    scores = quantiles.normal_scores()
-    kernel = np.exp(-0.5 * (scores[:, None] - scores) ** 2)
-    table = quantiles.principal(kernel, count, quantiles.standard(quantiles.knots))
-    return [quantiles.spline(table, rows.machine)] if table.shape[1] else []
 
 
 def _calibrated(model: Censoring, rows: Rows, sample: Tensor) -> np.ndarray:

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 from torchnc.core.columns import Label
 from torchnc.outcomes.censoring import Censoring
+from torchnc.outcomes.entry import Entrants
 
 
 @dataclass(frozen=True, eq=False)
 class Horizon:
     """The risk by each of some times, or the mean time free of events."""
 
-    censoring: Censoring
+    censoring: Censoring | Entrants
     times: tuple[float, ...]
     """In the outcome's units."""
     cause: Label | None = None

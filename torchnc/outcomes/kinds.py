@@ -5,9 +5,9 @@ from torchnc.outcomes.horizon import Horizon
 from torchnc.outcomes.mean import Mean
 from torchnc.outcomes.rate import Rate, RatioOfMeans
 from torchnc.outcomes.risk import Risk
-from torchnc.outcomes.time_to_event import RestrictedMean, RiskByTime
+from torchnc.outcomes.time_to_event import Hazard, RestrictedMean, RiskByTime
 
-OUTCOMES: list[type[Mean]] = [RiskByTime, RestrictedMean, Rate, RatioOfMeans, Risk, Mean]
+OUTCOMES: list[type[Mean]] = [Hazard, RiskByTime, RestrictedMean, Rate, RatioOfMeans, Risk, Mean]
 """The first that applies is the outcome's kind."""
 
 

@@ -95,6 +95,11 @@ class Mean:
         return ""
 
     @property
+    def events(self) -> Part:
+        """What an odds, a rate or a hazard is of."""
+        return Name(self.subject.name)
+
+    @property
     def amount(self) -> Part:
         """What stage 2 is fitted to, for a sentence that gives an amount of it."""
         return Name(self.layout.outcome.name)

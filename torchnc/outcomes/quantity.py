@@ -15,8 +15,11 @@ class Quantity:
     """Whether a level lies between 0 and 1, and is shown as a percentage."""
     needs: str = ""
     """What a supported dose has near it, besides enough rows."""
+    conditional: bool = False
+    """Whether there are no levels, but only ratios given the confounders."""
 
 
 MEAN = Quantity()
 RATE = Quantity(link="log")
 RISK = Quantity("risk of {}", "logit", (), True, " and a few of each outcome")
+CONDITIONAL = Quantity(link="log", needs=" and a few events", conditional=True)

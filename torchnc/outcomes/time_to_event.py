@@ -12,9 +12,10 @@ from torchnc.core.columns import SLACK, Column
 from torchnc.core.machine import Machine
 from torchnc.core.people import People
 from torchnc.core.sentences import Name, Part, say
+from torchnc.core.transfers import on_device
 from torchnc.core.values import is_word
 from torchnc.kernels.basis import Expansion, Ones
-from torchnc.outcomes.censoring import MOST_WEIGHT
+from torchnc.outcomes.entry import Entrants, LateEvents
 from torchnc.outcomes.events import Events
 from torchnc.outcomes.horizon import Horizon, Moment
 from torchnc.outcomes.mean import FEWEST_EVENTS
@@ -25,6 +26,8 @@ _LEAST_FOLLOWED = 0.1
 """A time is supported only if this share of the rows is still followed."""
 _MOST_UNSEEN = 0.1
 """Near the dose, at most this share may have had under a twentieth of a chance to be followed so long."""
+_SOON = 0.02
+"""If someone entered within this share of a time, the risk by then is from zero."""
 
 
 class RiskByTime(Risk):
@@ -69,10 +72,15 @@ class RiskByTime(Risk):
             f"then, such as at_time={self.asked.times[0]:g}, or restricted_mean=, or use survival()."
         )
 
+    def ended(self, block: Tensor) -> Tensor:
+        """Whether each row had an event that counts, at any time: (b, 1)."""
+        codes = on_device(self._codes(self.asked.cause), block.device)
+        return (block[:, self.event.index, None] == codes).any(1, keepdim=True).double()
+
     def tallies(self, block: Tensor) -> Tensor:
         events, _ = self._events
         model = self.asked.censoring
-        unseen = model.weights(block, model.cells(events.times)[None]) > MOST_WEIGHT / 5
+        unseen = model.unseen(block, events.times)
         followed = block[:, model.time, None] >= events.times - SLACK
         lost = ~followed & (block[:, model.event, None] == model.censored)
         return torch.hstack([events.seen(block) > 0, followed, unseen, lost, torch.ones_like(followed)])
@@ -100,12 +108,15 @@ class RiskByTime(Risk):
         return super().columns | {"Event": self.event}
 
     @property
-    def words(self) -> str:
+    def events(self) -> Part:
         cause = self.asked.cause
-        what: Part = Name(self.event.name)
-        if cause is not None:
-            what = str(cause) if is_word(cause) else f"cause {cause}"
-        return say("risk of ", what, f" by time {self._time}")
+        if cause is None:
+            return Name(self.event.name)
+        return str(cause) if is_word(cause) else f"cause {cause}"
+
+    @property
+    def words(self) -> str:
+        return say("risk of ", self.events, f" by time {self._time}{self._condition}")
 
     @property
     def amount(self) -> Part:
@@ -126,6 +137,11 @@ class RiskByTime(Risk):
 
     @property
     def assumptions(self) -> tuple[str, ...]:
+        if self.layout.entry is not None:
+            return (
+                "Given the measured columns, neither entry nor censoring says anything of a person's prospects.",
+                "The proportional hazards model of the events is nearly right.",
+            )
         return (
             "Given the measured columns, those who were censored had the same prospects as those still followed.",
             "The model of censoring or the model of the events is right.",
@@ -138,6 +154,14 @@ class RiskByTime(Risk):
         if event.censored is not None:
             values = say(f" ({event.levels[event.censored]} in ", Name(event.name), ")")
         outcome = say("The outcome was the ", self.words, " (", Name(self.layout.outcome.name), ").")
+        if self.layout.entry is not None:
+            return say(
+                outcome,
+                " Late entry and censoring",
+                values,
+                " were allowed for by a proportional hazards model of the events given the measured columns, corrected "
+                "by each row's own follow-up. Rows were weighted by the inverse chance of lasting until entry.",
+            )
         weighting = (
             " were allowed for by augmented inverse-probability weights, from proportional hazards models of "
             "censoring and of the events given the measured columns."
@@ -183,11 +207,38 @@ class RiskByTime(Risk):
     def _time(self) -> str:
         return f"{self.asked.times[0]:.10g} {self.layout.outcome.unit}".strip()
 
+    @property
+    def _condition(self) -> str:
+        """The rows say nothing of the time before anyone entered."""
+        entry = self.layout.entry
+        if entry is None or entry.earliest <= _SOON * self.asked.times[0]:
+            return ""
+        return f", among those free of events at about {float(f'{entry.earliest:.2g}'):g}"
+
     @cached_property
-    def _events(self) -> tuple[Events, np.ndarray]:
+    def _events(self) -> tuple[Events | LateEvents, np.ndarray]:
         asked = self.asked
         times = [self._encoded(time) for time in asked.times]
-        return Events.of(asked.censoring, times, self._codes(asked.cause), asked.restricted)
+        codes = self._codes(asked.cause)
+        if isinstance(asked.censoring, Entrants):
+            return LateEvents.of(asked.censoring, times, codes, asked.restricted)
+        return Events.of(asked.censoring, times, codes, asked.restricted)
+
+
+class Hazard(RiskByTime):
+    """Every event counts, whenever it came. It has no target, and serves only for ratios."""
+
+    def applies(self) -> bool:
+        return self.horizon is not None and self.horizon.times == (math.inf,)
+
+    def tallies(self, block: Tensor) -> Tensor:
+        return self.ended(block)
+
+    def enough(self, rows: Tensor, near: Tensor, everyone: Tensor) -> Tensor:
+        return near[0] >= FEWEST_EVENTS
+
+    def unknown(self, rows: Tensor, near: Tensor, everyone: Tensor) -> Tensor:
+        return torch.zeros_like(rows, dtype=torch.bool)[None]
 
 
 class RestrictedMean(RiskByTime):
@@ -219,7 +270,7 @@ class RestrictedMean(RiskByTime):
 
     @property
     def words(self) -> str:
-        return f"mean time free of events up to {self._time}"
+        return f"mean time free of events up to {self._time}{self._condition}"
 
     @property
     def interval_scales(self) -> str:

@@ -158,13 +158,17 @@ def _sampling(study: Study, options: Options) -> str:
     samples = study.workspace.samples
     names = options.names
     words = [
-        template.format(_listed([column], names))
-        for template, column in (
-            ("Comparisons were made within groups of {}, by fixed effects.", roles.within),
+        template.format(_listed(columns, names))
+        for template, *columns in (
+            (
+                "Comparisons were made within groups of {}, by fixed effects.",
+                roles.within,
+                roles.second_within,
+            ),
             ("Rows were weighted by the sampling weights in {}.", roles.sampling_weights),
             ("Each row stood for the number of people in {}.", roles.frequency_weights),
         )
-        if column
+        if any(columns)
     ]
     source = "two separate tables" if samples.two_tables else "two random parts of the sample"
     if samples.divided:
@@ -176,7 +180,14 @@ def _intervals(study: Study, options: Options) -> str:
     roles = study.table.roles
     plan = study.workspace.plan
     errors = "sandwich standard errors"
-    if cluster := _listed([roles.cluster or roles.within], options.names):
+    cluster = _listed(roles.clusters, options.names)
+    if roles.time is not None:
+        errors = f"Newey-West standard errors over {_listed([roles.time], options.names)}"
+        errors += f", with a series for each {cluster}" if cluster else ""
+        errors += (
+            ", with 1.3√T lags for T times" if roles.lags is None else f", with {Tally(roles.lags, 'lag')}"
+        )
+    elif cluster:
         errors += f", clustered by {cluster} with a correction for few or large clusters"
     if plan.spec.model.allowance != "none":
         errors += ", widened to allow for the bias of smoothing"

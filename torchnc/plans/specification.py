@@ -53,3 +53,5 @@ class Specification(Regressors):
     seed: int
     horizon: Horizon | None = None
     """If the outcome is a time to an event."""
+    ratios: Literal["", "cohort", "case_control"] = ""
+    """If its curves are ratios given the confounders, how its rows were sampled."""

@@ -8,7 +8,7 @@ import torch
 from scipy.special import chdtrc
 from torch import Tensor
 
-from torchnc.core.columns import COPIES, WEIGHT
+from torchnc.core.columns import COPIES, WEIGHT, Way
 from torchnc.core.groups import demeaned
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.sandwich import cluster_sums, moment_covariance
@@ -72,7 +72,7 @@ class Partialled:
     """
 
     rows: Rows
-    clusters: int
+    ways: Sequence[Way]
     values: Basis
     explained: Basis
     covariance: Tensor
@@ -83,7 +83,7 @@ class Partialled:
 
     @classmethod
     def of(
-        cls, controls: Sequence[Basis], groups: Mapping[str, Basis], rows: Rows, clusters: int
+        cls, controls: Sequence[Basis], groups: Mapping[str, Basis], rows: Rows, ways: Sequence[Way]
     ) -> "Partialled":
         """Regress each group of values on a constant and the `controls`."""
         machine = rows.machine
@@ -100,7 +100,11 @@ class Partialled:
         (covariance,) = on_host(gram[width:, width:] - gram[width:, :width] @ coefficients)
         explained = fused(design.function(machine.tensor(coefficients)), machine.device)
         spare = rows.weight - factor.rank() - (rows.groups.count - 1 if rows.groups else 0)
-        return cls(rows, clusters, values, explained, covariance, places, spare)
+        return cls(rows, ways, values, explained, covariance, places, spare)
+
+    @property
+    def clusters(self) -> int:
+        return self.ways[0].count if self.ways else 0
 
     @property
     def footprint(self) -> int:
@@ -191,7 +195,7 @@ class Partialled:
             self.rows,
             self.combined(both),
             pairs,
-            self.clusters,
+            self.ways,
             self.footprint,
             _MOST_LEVERAGE,
         )

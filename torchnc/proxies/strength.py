@@ -114,7 +114,7 @@ def proxy_strength(regressors: Regressors, rows: Rows, parametric: bool) -> tupl
     grouping = f" or group the levels of {most.name!r}" if most.categorical else ""
     remedy = f"Use fewer columns{grouping}, or raise memory_budget."
     rows.machine.require(5 * width**2, f"A model with {width:,} linear features", remedy)
-    found = Partialled.of(linear(controls, device), groups, rows, layout.clusters)
+    found = Partialled.of(linear(controls, device), groups, rows, layout.clumps)
     at = found.at
     spare = rows.weight - 1 - degrees(controls)
     if parametric and spare <= degrees((*exposures, *z)):

@@ -83,7 +83,15 @@ class Curve(Estimates):
         0.0
         """
         require_choice("scale", scale, SCALES)
-        if self.scale != "level" and not self.scale == scale == "difference":
+        if self.quantity.conditional and scale != "ratio":
+            raise DataError(
+                "These are ratios given the confounders, which have no other scale. Give scale='ratio'."
+            )
+        if (
+            self.scale != "level"
+            and not self.scale == scale == "difference"
+            and not self.quantity.conditional
+        ):
             held = self.scale.replace("_", " ") + (" fraction" if self.scale == "attributable" else "")
             raise DataError(f"This curve holds {held}s already. Call versus on the curve of levels.")
         return replace(self._contrast({"dose": reference}, scale), reference=reference)
@@ -197,7 +205,8 @@ class Curve(Estimates):
         Returns
         -------
         Slope
-            With `estimate`, `std_error`, `lower`, `upper` and `p_value`, for one unit of the dose.
+            With `estimate`, `std_error`, `lower`, `upper` and `p_value`, for one unit of the dose. For a curve from
+            `Study.ratios` they are on the log scale.
 
         Examples
         --------
@@ -210,7 +219,10 @@ class Curve(Estimates):
             raise DataError(
                 "A test of trend needs one curve over a dose that is a number. Take a subgroup's own."
             )
-        return Slope.of(self.versus(self.doses[np.argmax(self.nearby_rows)]))
+        if not self.quantity.conditional:
+            return Slope.of(self.versus(self.doses[np.argmax(self.nearby_rows)]))
+        logs, slopes = self.rule.forward(self.estimate)
+        return Slope.of(replace(self, estimate=logs, covariance=self.covariance * np.outer(slopes, slopes)))
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the curve with its band, the distribution of doses, and the unsupported doses marked.
@@ -340,7 +352,7 @@ class Curve(Estimates):
     def _unclear(self, base: np.ndarray, divisor: tuple[float, float] | None) -> np.ndarray | None:
         """A ratio has finite limits only if the plain interval of its divisor leaves out 0, as Fieller showed."""
         unclear = None if self.unclear is None else self.unclear | self.unclear[base]
-        if divisor is None:
+        if divisor is None or self.quantity.conditional:
             return unclear
         margin = self._multiple(ndtri((1 + self.confidence) / 2)) * self.std_error
         doubtful = (self.estimate - margin <= divisor[0]) | (self.estimate + margin >= divisor[1])

@@ -59,15 +59,16 @@ class Subgroups(Settings):
 
 _FIT = {
     **{key: Any for key in inspect.signature(fit).parameters if key not in _ELSEWHERE},
-    **dict.fromkeys(("outcome", "treatment", "frequency_weights", "sampling_weights", "cluster"), _Name),
-    **dict.fromkeys(("event", "person_time", "within"), _Name),
+    **dict.fromkeys(("outcome", "treatment", "frequency_weights", "sampling_weights"), _Name),
+    **dict.fromkeys(("event", "person_time", "time", "entry"), _Name),
+    **dict.fromkeys(("cluster", "within"), Some[_Name]),
     **dict.fromkeys((*_LISTS, "categorical"), Several[_Name]),
     "censored": Several[Value],
     "lengthscales": Named[Positive],
     "split": Annotated[StrictBool | Share, give("true, false or a share between 0 and 1")],
     "device": Text,
-    **dict.fromkeys(("compile", "centre"), Flag),
-    "seed": Whole,
+    **dict.fromkeys(("compile", "centre", "case_control"), Flag),
+    **dict.fromkeys(("seed", "lags"), Whole),
 }
 _ALTERNATIVE = table(QUESTION | {"without": Some[Text]} | _FIT)
 _TOP = {
@@ -256,7 +257,7 @@ def _alternative(place: int, given: dict[str, Any], main: dict[str, Any]) -> Alt
 def _change(key: str, value: Any) -> str:
     """A keyword's new value, as a reader of the report would say it."""
     name = _ROLES.get(key, key.replace("_", " "))
-    if key in _LISTS or key in ("outcome", "treatment"):
+    if key in _LISTS or key in ("outcome", "treatment", "cluster", "within"):
         return (
             say("with ", joined(map(Name, listed(value))), f" as the {name}") if value else f"with no {name}"
         )

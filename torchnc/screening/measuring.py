@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchnc.bridges.workspace import Workspace
-from torchnc.core.clumps import clumped
+from torchnc.core.clumps import clumps_of
 from torchnc.core.columns import COPIES, WEIGHT, Column
 from torchnc.core.rows import PILOT_ROWS
-from torchnc.core.sandwich import cluster_sums, paired
+from torchnc.core.sandwich import paired, related_sums
 from torchnc.core.transfers import HOST, on_device, on_host
 from torchnc.features.linear import linear
 from torchnc.inference.probes import probes
@@ -43,7 +43,7 @@ def measured(workspace: Workspace, candidates: Sequence[Column]) -> tuple[Moment
     groups |= {"dose": Linear.of([treatment], device), "outcome": plan.outcome}
     controls = (*linear(plan.layout.covariates, device), *_patterns(workspace, Stack(list(groups.values()))))
     groups["bends"] = probes(plan, rows.sample(PILOT_ROWS, plan.spec.seed), rows.machine)["dose"]
-    found = Partialled.of(controls, groups, rows, plan.layout.clusters)
+    found = Partialled.of(controls, groups, rows, plan.layout.clumps)
     names = list(groups)[: len(candidates)]
     scores = [_score(found, name, [other for other in names if other != name]) for name in names]
     dose, others = _dose(found, treatment)
@@ -68,7 +68,7 @@ def _patterns(workspace: Workspace, values: Basis) -> list[Basis]:
         return []
     sample = sample_of(rows.extend(values), plan.spec.seed)
     targets = sample.values[:, -values.width :]
-    search = of_values(sample, targets, plan.layout.covariates, clumped(rows, plan.layout)).finished()
+    search = of_values(sample, targets, plan.layout.covariates, clumps_of(rows, plan.layout)).finished()
     found = first_of(Findings(tuple(search.found)), rows.machine)
     return [pattern.basis(rows.machine.device) for pattern in found.patterns]
 
@@ -115,9 +115,13 @@ def _effects(found: Partialled, noise: Tensor) -> np.ndarray:
         own = values(block)
         return paired(own, own) - centres.flatten()
 
-    if found.clusters:
-        runs = cluster_sums(rows, products, found.clusters, size**2, max(size**2, found.footprint))
-        sums = torch.stack([run.square().sum(0) for _, run in runs]).sum(0).view(size, size)
+    if found.ways:
+        squares = [
+            way.sign * run.square().sum(0)
+            for way in found.ways
+            for run, _ in related_sums(rows, products, way, size**2, max(size**2, found.footprint))
+        ]
+        sums = torch.stack(squares).sum(0).view(size, size)
     else:
         sums = rows.sum(of_rows, found.footprint)
     variances = means.diagonal().clamp_min(_NOTHING_LEFT)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchnc.core.blocks import binned
-from torchnc.core.columns import CLUSTER, COPIES, WEIGHT
+from torchnc.core.columns import COPIES, WEIGHT, Way
 from torchnc.core.transfers import on_host
 from torchnc.search.axes import Axis
 
@@ -39,7 +39,7 @@ class Residuals:
     sample: Tensor
     spare: float
     """The degrees of freedom that are left."""
-    clustered: bool
+    clumps: Sequence[Way]
 
     @cached_property
     def usual(self) -> Tensor:
@@ -73,16 +73,19 @@ class Residuals:
 
     def cell_effects(self, axes: Sequence[Axis], bins: int) -> np.ndarray:
         """`design_effects` for the cells of a table."""
-        return self.design_effects(cells(axes, bins)) if self.clustered else np.ones(len(self.values))
+        return self.design_effects(cells(axes, bins)) if self.clumps else np.ones(len(self.values))
 
     def design_effects(self, codes: Tensor, feature: Tensor | float = 1.0) -> np.ndarray:
         """For each target, how far clusters inflate the variance of `feature`'s sum in each cell."""
-        if not self.clustered:
+        if not self.clumps:
             return np.ones(len(self.values))
         size = int(codes.max()) + 1
-        pairs, inverse = (self.sample[:, CLUSTER].long() * size + codes).unique(return_inverse=True)
         shares = 1 / binned(self.usual[None], codes, size)[0].clamp_min(1e-300)
-        together = binned(self.weighted[1:] * feature, inverse, len(pairs)).square() @ shares[pairs % size]
+        together = self.values.new_zeros(len(self.values))
+        for way in self.clumps:
+            pairs, inverse = (self.sample[:, way.column].long() * size + codes).unique(return_inverse=True)
+            sums = binned(self.weighted[1:] * feature, inverse, len(pairs))
+            together += way.sign * sums.square() @ shares[pairs % size]
         apart = (self.values * feature).square() @ (self.usual * shares[codes])
         return on_host((together / apart).nan_to_num(1.0).clamp_min(1))[0].numpy()
 

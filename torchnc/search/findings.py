@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchnc.core.clumps import clumped
-from torchnc.core.columns import WEIGHT, Column
+from torchnc.core.clumps import clumps_of
+from torchnc.core.columns import WEIGHT, Column, Way
 from torchnc.core.machine import Machine
 from torchnc.core.rows import Rows
 from torchnc.core.transfers import HOST, on_host
@@ -78,7 +78,7 @@ def findings(pilot: Pilot, curves: Sequence[Basis], searched: bool) -> Findings:
         others = linear([c for c in layout.covariates if c not in layout.modifiers], device)
         fixed = (*others, *held, *subgroups)
         axes = axes_of(targets.rows, layout.covariates)
-        main = Search.of(Scope(targets, axes, fixed, clumped(rows, layout), MOST_FEATURES), found.patterns)
+        main = Search.of(Scope(targets, axes, fixed, clumps_of(rows, layout), MOST_FEATURES), found.patterns)
         main = _finished(main) if searched else main
         if bending and outcome is not None:
             found = replace(found, bends=_bends(main, layout.treatment))
@@ -110,13 +110,13 @@ def of_values(
     sample: Rows,
     values: Tensor,
     columns: Sequence[Column],
-    clustered: bool,
+    clumps: Sequence[Way],
     most_features: int = MOST_FEATURES,
 ) -> Search:
     """The start of a search of `columns`, for what explains any `values` of the sample's rows, (rows, k)."""
     targets = Targets.holding(sample, {"values": values})
     fixed = linear(columns, values.device)
-    return Search.of(Scope(targets, axes_of(sample, columns), fixed, clustered, most_features))
+    return Search.of(Scope(targets, axes_of(sample, columns), fixed, clumps, most_features))
 
 
 def _targets(rows: Rows, roles: Roles, outcome: Basis | None, seed: int) -> Targets:
@@ -201,5 +201,5 @@ def _slopes(
         return known
     rows = replace(scope.targets.bare, groups=None)
     targets = Targets.holding(rows, {"products": torch.stack(products, dim=1)})
-    own = Scope(targets, scope.axes, fixed, scope.clustered, _MOST_SLOPE_FEATURES, tuple(main.found))
+    own = Scope(targets, scope.axes, fixed, scope.clumps, _MOST_SLOPE_FEATURES, tuple(main.found))
     return tuple(Search.of(own, known).finished().found)

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from torchnc.core.columns import Way
 from torchnc.core.threads import shared
 from torchnc.core.transfers import on_host
 from torchnc.kernels.basis import Basis
@@ -38,7 +39,7 @@ class Scope:
     axes: Sequence[Axis]
     fixed: Sequence[Basis]
     """Features that the regression holds throughout."""
-    clustered: bool
+    clumps: Sequence[Way]
     most_features: int
     leads: Sequence[Pattern] | None = None
     """In a search for slopes, the patterns of the main search. Their columns are tried, and other pairs are not.
@@ -135,7 +136,7 @@ class Search:
         """Those of `regression`, on the scale of this search's own."""
         targets = self.scope.targets
         values = regression.residuals(self.regression.whitening[:, targets.scored])
-        return Residuals(values, targets.rows.values, regression.spare, self.scope.clustered)
+        return Residuals(values, targets.rows.values, regression.spare, self.scope.clumps)
 
     @property
     def _room(self) -> float:

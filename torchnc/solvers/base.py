@@ -12,6 +12,7 @@ from typing import ClassVar, Literal
 
 from torch import Tensor
 
+from torchnc.core.columns import Way
 from torchnc.core.rows import Rows
 from torchnc.kernels.basis import Basis, Expansion
 from torchnc.kernels.fused import fused
@@ -97,7 +98,7 @@ class System(ABC):
         """
 
     @abstractmethod
-    def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
+    def design_effects(self, columns: int, clumps: Sequence[Way]) -> dict[str, float]:
         """How far clusters, weights and unequal noise inflate the variance of each term's sums."""
 
     @abstractmethod

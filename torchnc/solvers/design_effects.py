@@ -1,11 +1,13 @@
 """How much noisier each term's sums are than independent rows with one variance would make them."""
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import CLUSTER, COPIES, WEIGHT
+from torchnc.core.columns import COPIES, WEIGHT, Way
 from torchnc.core.groups import group_means
 from torchnc.core.rows import Rows
 from torchnc.core.transfers import on_host
@@ -26,7 +28,7 @@ def design_effects(
     coefficients: Tensor,
     rows: Rows,
     targets: Basis,
-    clustered: bool,
+    clumps: Sequence[Way],
     seed: int,
     traces: dict[str, float] | None = None,
 ) -> dict[str, float]:
@@ -38,7 +40,7 @@ def design_effects(
     noisiest rows, so it then takes the largest ratio of any term. Within groups, `traces` gives each term's sum
     of squares there, over the share of the rows' degrees of freedom that the groups leave.
     """
-    count = min(coefficients.shape[1], _TARGETS) if clustered else coefficients.shape[1]
+    count = min(coefficients.shape[1], _TARGETS) if clumps else coefficients.shape[1]
     device = rows.machine.device
     parts = design.parts(coefficients[:, :count])
     whole = [f for f in design.features if f.kernel is not None or indexed(f.basis)]
@@ -67,20 +69,27 @@ def design_effects(
         noise = residuals.square().sum(1)
         sums = values.square() @ torch.stack([weights.square() / block[:, COPIES] * noise, weights], dim=1)
         totals = torch.stack([weights.sum(), weights @ noise])
-        return torch.vstack([sums, totals]), block[:, CLUSTER].long(), values, weights * residuals.T
+        return (
+            torch.vstack([sums, totals]),
+            block[:, [way.column for way in clumps]].long(),
+            values,
+            weights * residuals.T,
+        )
 
     widths = [f.width for f in explicit] + [1] * len(whole)
     sums = slopes.new_zeros(sum(widths) + 1, 2)
-    buckets = slopes.new_zeros(count * clustered, sum(widths), _BUCKETS)
-    for part, codes, values, residuals in (rows if clustered else rows.sampled(_ROWS, seed)).each(
+    buckets = slopes.new_zeros(len(clumps), count, sum(widths), _BUCKETS)
+    for part, codes, values, residuals in (rows if clumps else rows.sampled(_ROWS, seed)).each(
         terms, sum(widths)
     ):
         sums += part
-        for place in range(len(buckets)):
-            buckets[place].index_add_(1, codes % _BUCKETS, values * residuals[place])
+        for way, place in np.ndindex(buckets.shape[:2]):
+            buckets[way, place].index_add_(1, codes[:, way] % _BUCKETS, values * residuals[place])
     sums = rows.total(sums)
-    if clustered:
-        sums[:-1, 0] = rows.total(buckets).square().sum((0, 2))
+    if clumps:
+        sums[:-1, 0] = rows.machine.tensor([way.sign for way in clumps]) @ rows.total(buckets).square().sum(
+            (1, 3)
+        )
     (sums,) = on_host(sums)
     both = sums[:-1]
     (weight, noise) = sums[-1]

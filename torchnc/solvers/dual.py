@@ -6,14 +6,14 @@ of targets t satisfy r = R(t − E r). The exact fit is the regression of t − 
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import POSITION, WEIGHT
+from torchnc.core.columns import POSITION, WEIGHT, Way
 from torchnc.core.machine import Machine
 from torchnc.core.memo import Memo
 from torchnc.kernels.basis import Basis, Expansion, Lookup, Sections
@@ -55,8 +55,8 @@ class DualSystem(System):
     ) -> Tuning:
         return self.primal.tune(rule, columns, effects)
 
-    def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
-        return self.primal.design_effects(columns, clustered)
+    def design_effects(self, columns: int, clumps: Sequence[Way]) -> dict[str, float]:
+        return self.primal.design_effects(columns, clumps)
 
     def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Shrinkage:
         return self.primal.shrinkage(functional, tuning, hidden)

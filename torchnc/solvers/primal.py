@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import COPIES, WEIGHT
+from torchnc.core.columns import COPIES, WEIGHT, Way
 from torchnc.core.rows import Rows
 from torchnc.core.threads import all_threads
 from torchnc.core.transfers import on_device
@@ -150,7 +150,7 @@ class PrimalSystem(System):
         change = extreme.sum(changes, self.design.footprint).to(sums.moments.device)
         return replace(sums, moments=sums.moments + change[:-1], squares=sums.squares + change[-1])
 
-    def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
+    def design_effects(self, columns: int, clumps: Sequence[Way]) -> dict[str, float]:
         """The residuals are those of a rough fit without the kernel, which could memorise a cluster."""
         factor = self.sums.ridge.factor(rough_penalties(self.sums)[self.sums.owner])
         coefficients = self.rows.machine.tensor(factor.solve(self.sums.moments[:, :columns]))
@@ -158,9 +158,7 @@ class PrimalSystem(System):
         if self.rows.groups:
             inflated = self.sums.traces * self.sums.weight / max(self.sums.weight - self.sums.absorbed, 1)
             traces = dict(zip((term.name for term in self.sums.terms), inflated.tolist(), strict=True))
-        return design_effects(
-            self.design, coefficients, self.rows, self.targets, clustered, self.seed, traces
-        )
+        return design_effects(self.design, coefficients, self.rows, self.targets, clumps, self.seed, traces)
 
     def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Shrinkage:
         """The bias is −rᵀ(P + H)β with r = (S + P)⁻¹ L(F). The rows take β's precision from P to S + P."""

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import COPIES, POSITION, WEIGHT
+from torchnc.core.columns import COPIES, POSITION, WEIGHT, Way
 from torchnc.core.errors import ConvergenceError
 from torchnc.core.progress import progress
 from torchnc.core.rows import Rows
@@ -111,8 +111,8 @@ class StratifiedSystem(System):
         share = sum(map(len, chosen)) / len(values)
         return replace(tuning, freedom={name: value / share for name, value in tuning.freedom.items()})
 
-    def design_effects(self, columns: int, clustered: bool) -> dict[str, float]:
-        return self.general().design_effects(columns, clustered)
+    def design_effects(self, columns: int, clumps: Sequence[Way]) -> dict[str, float]:
+        return self.general().design_effects(columns, clumps)
 
     def shrinkage(self, functional: Functional, tuning: Tuning, hidden: Mapping[str, Tensor]) -> Shrinkage:
         return self.general().shrinkage(functional, tuning, hidden)

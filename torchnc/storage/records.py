@@ -16,7 +16,7 @@ from torchnc.core import columns, sentences
 from torchnc.core.errors import DataError
 from torchnc.features import found, role_kernels
 from torchnc.kernels import basis, fourier, kernel, local, splines
-from torchnc.outcomes import censoring, events, horizon
+from torchnc.outcomes import censoring, entry, events, horizon
 from torchnc.plans import plan, specification
 from torchnc.proxies import partialling, strength
 from torchnc.screening import verdicts
@@ -76,8 +76,13 @@ KINDS: dict[str, Any] = {
     "found": found.Found,
     "function.events": events.Events,
     "censoring": censoring.Censoring,
+    "entry": columns.Entry,
+    "entrants": entry.Entrants,
+    "function.late_events": entry.LateEvents,
     "horizon": horizon.Horizon,
     "groups": columns.Groups,
+    "dependence": columns.Dependence,
+    "way": columns.Way,
     "rates": columns.Rates,
     "screening": verdicts.Verdicts,
     "candidate": verdicts.CandidateVerdict,

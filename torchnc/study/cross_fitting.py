@@ -26,6 +26,10 @@ def require_folds(workspace: Workspace, folds: int) -> None:
             "debiased scores each row by a fit to other rows, which a fit within groups does not allow. Use "
             "dose_response."
         )
+    if layout.dependence is not None:
+        raise DataError(
+            "debiased needs independent folds, which two-way clusters and series lack. Use dose_response."
+        )
     require_one_outcome(workspace, "debiased")
     if not 0 < len(treatment.levels or treatment.values) <= MAX_DEBIASED_LEVELS:
         raise DataError(

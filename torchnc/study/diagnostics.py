@@ -11,6 +11,7 @@ from torchnc.bridges.workspace import Workspace
 from torchnc.inference.misfit import Misfit
 from torchnc.proxies.partialling import Direction
 from torchnc.proxies.strength import STRONG_F
+from torchnc.ratios.misfit import ratio_misfit
 from torchnc.results.curve import Curve
 from torchnc.study.findings import (
     Finding,
@@ -115,10 +116,12 @@ def diagnose(workspace: Workspace, choice: Choice, curve: Curve, adjusted: np.nd
 
 def checks(workspace: Workspace, diagnostics: Diagnostics, equal_variances: bool) -> pd.DataFrame:
     """The table of `Study.check`."""
-    misfit = Misfit.of(workspace, equal_variances)
+    ratios = workspace.plan.spec.ratios
+    misfit = None if ratios else Misfit.of(workspace, equal_variances)
     proxies = workspace.plan.strength
-    tests = [("misfit", misfit.overall, misfit_finding(workspace, equal_variances))]
-    if misfit.overidentification.freedom:
+    overall = ratio_misfit(workspace) if misfit is None else misfit.overall
+    tests = [("misfit", overall, misfit_finding(workspace, equal_variances))]
+    if misfit and misfit.overidentification.freedom:
         spare = overidentification_finding(workspace, equal_variances)
         tests.append(("overidentification", misfit.overidentification, spare))
     rows: list[tuple[Any, ...]] = [
@@ -137,7 +140,7 @@ def checks(workspace: Workspace, diagnostics: Diagnostics, equal_variances: bool
         rows.append(
             ("confounding", figures["f_statistic"], figures["p_value"], finding.sentence, np.nan, False)
         )
-    if misfit.leftover is not None:
+    if misfit and misfit.leftover is not None:
         finding = leftover_finding(misfit)
         rows.append(("pattern", np.nan, misfit.leftover.p_value, finding.sentence, np.nan, finding.warning))
     return pd.DataFrame(

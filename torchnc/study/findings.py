@@ -16,6 +16,8 @@ from torchnc.inference.jackknife import cluster_sizes
 from torchnc.inference.misfit import SIGNIFICANT, ChiSquare, Misfit
 from torchnc.plans.plan import Plan
 from torchnc.proxies.strength import STRONG_F
+from torchnc.ratios.misfit import ratio_misfit
+from torchnc.ratios.stages import Stages
 from torchnc.results.curve import Curve
 
 _FEWEST_CLUSTERS = 4
@@ -38,7 +40,8 @@ class Finding:
 def cautions(workspace: Workspace) -> dict[str, type[Warning]]:
     """The findings that are warnings, with their kinds. Every curve of the study repeats them."""
     strength = [proxy_finding(workspace.plan)] if workspace.plan.strength else []
-    misfit = [misfit_finding(workspace)] if Misfit.of(workspace).matters else []
+    matters = workspace.plan.spec.ratios or Misfit.of(workspace).matters
+    misfit = [misfit_finding(workspace)] if matters else []
     kinds = {
         WeakProxyWarning: strength,
         MisfitWarning: misfit,
@@ -64,6 +67,8 @@ def proxy_finding(plan: Plan) -> Finding:
         "The usual intervals may be too narrow, so report the set that allows for this",
         Detail(", from robust_contrast"),
     )
+    if plan.spec.ratios:
+        unreliable = say("The intervals may be too narrow, so treat the ratios with caution")
     if not proxies.strong:
         remedy = "stronger instruments" if instrumental else "negative controls closer to the confounder"
         return Finding(
@@ -129,8 +134,10 @@ def proxy_finding(plan: Plan) -> Finding:
 
 
 def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Finding:
-    misfit = Misfit.of(workspace, equal_variances)
     plan = workspace.plan
+    if plan.spec.ratios:
+        return _ratio_misfit_finding(workspace)
+    misfit = Misfit.of(workspace, equal_variances)
     spare = misfit.overidentification.p_value < misfit.overall.p_value
     test = misfit.overidentification if spare and misfit.significant else misfit.overall
     if misfit.leftover is not None and not misfit.rejected:
@@ -166,6 +173,26 @@ def misfit_finding(workspace: Workspace, equal_variances: bool = False) -> Findi
             f"{misfit.reach:,.1f} standard errors. The model may be too stiff{doubt}.",
             *((" The residuals also hold ", misfit.leftover.words, ".") if misfit.leftover else ()),
         ),
+        warning=True,
+    )
+
+
+def _ratio_misfit_finding(workspace: Workspace) -> Finding:
+    test = ratio_misfit(workspace)
+    spec = workspace.plan.spec
+    if not test.freedom:
+        return Finding("Misfit", "These columns allow no test of the model's fit.")
+    if test.p_value >= SIGNIFICANT:
+        return Finding(
+            "Misfit", f"The residuals show no clear misfit ({_figures(test)}). {_power(workspace, test)}"
+        )
+    doubt = ", or a negative-control treatment may affect the outcome" if spec.two_stages else ""
+    stiff = (
+        "The model may be too stiff" if spec.model.parametric else "The ratio may vary with the confounders"
+    )
+    return Finding(
+        "Misfit",
+        f"The data reject the {spec.model.name} model of the ratios ({_figures(test)}). {stiff}{doubt}.",
         warning=True,
     )
 
@@ -229,6 +256,13 @@ def centring_findings(workspace: Workspace) -> list[Finding]:
 def cluster_findings(workspace: Workspace) -> list[Finding]:
     if not (count := workspace.plan.layout.clusters):
         return []
+    dependence = workspace.plan.layout.dependence
+    if dependence and dependence.lags is not None:
+        sentence = (
+            f"Intervals allow for correlation over {dependence.lags:,} steps in time. An earlier outcome or a later "
+            "exposure is not a valid negative control if the exposure is autocorrelated."
+        )
+        return [Finding("Series", sentence)]
     sizes = cluster_sizes(workspace)
     sentence = (
         f"The {count:,} clusters carry the information of about {sizes.effective:,.1f} effective clusters."
@@ -293,6 +327,8 @@ def support_finding(curve: Curve) -> Finding:
 
 def freedom_finding(workspace: Workspace) -> Finding:
     total = sum(workspace.bridge.second.tuning.freedom.values())
+    if workspace.plan.spec.ratios:
+        total = Stages.of(workspace).spent
     return Finding(
         "Flexibility",
         f"The outcome's stage spends {total:,.1f} degrees of freedom.",

@@ -25,7 +25,7 @@ from torchnc.solvers.registry import solver_of
 from torchnc.study import settings
 from torchnc.study.bridge import Bridge
 from torchnc.study.findings import cautions
-from torchnc.study.follow_up import first_horizon
+from torchnc.study.follow_up import as_all_who_began, first_horizon
 from torchnc.study.imputed import ImputedStudy, require_copies
 from torchnc.study.study import Study
 from torchnc.tables import Recipe, Roles, Source, load_table
@@ -54,7 +54,7 @@ def fit(
     penalties: Mapping[str, Any] | None = None,
     frequency_weights: str | None = None,
     sampling_weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Names = None,
     split: float | bool | None = None,
     outcome_data: Source | None = None,
     device: str | torch.device = "auto",
@@ -66,7 +66,11 @@ def fit(
     event: str | None = None,
     censored: Any = None,
     person_time: str | None = None,
-    within: str | None = None,
+    within: Names = None,
+    time: str | None = None,
+    lags: int | None = None,
+    entry: str | None = None,
+    case_control: bool = False,
     imputed: bool | str = False,
     centre: bool | None = None,
     screening: Verdicts | None = None,
@@ -115,8 +119,8 @@ def fit(
         A column that says how many identical rows each row stands for.
     sampling_weights : str
         A column of survey weights.
-    cluster : str
-        A column that groups rows which are not independent, such as one person's visits.
+    cluster : str or list of str
+        A column that groups rows which are not independent, such as one person's visits. Two are crossed.
     split : float or bool
         Give stage 1 this share of the rows (True is half), and stage 2 the rest. By default both use all.
     outcome_data : DataFrame, path, or list of paths
@@ -140,8 +144,19 @@ def fit(
         It is needed unless the column is plainly 0/1.
     person_time : str
         The column of time at risk behind the outcome's count. Curves are then rates.
-    within : str
-        A column of groups, such as mothers or hospitals. Rows are compared only within them, as by fixed effects.
+    within : str or list of str
+        One or two columns of groups, such as mothers or hospitals. Rows are compared only within them, as by fixed
+        effects. The first is the default `cluster`.
+    time : str
+        The column of dates or times in a series, or in one series for each cluster. Intervals then allow for serial
+        correlation.
+    lags : int
+        How many steps of `time` that may last. By default, 1.3 times the root of the number of times.
+    entry : str
+        With `event`, the time at which each row came under observation. Risks are still from time zero.
+    case_control : bool
+        Whether rows were sampled by their 0/1 outcome, as in a case-control or test-negative study. Then `within`
+        names any matched sets. Use `Study.ratios`.
     imputed : bool or str
         For imputations that are stacked in one table, the column that numbers them. True finds mice's and Stata's
         own, or takes `data` as a list of imputed tables. Each is fitted, and curves are pooled.
@@ -204,10 +219,13 @@ def fit(
         )
         custom = settings.kernels_of(kernels, layout, family, machine.device)
         horizon, notes = first_horizon(layout.as_stored(), samples, seed)
+        table, samples = as_all_who_began(table, samples, horizon)
         table = replace(table, notes=(*table.notes, *notes))
         spec = Specification(
             method, layout.as_stored(), family.record(), fixed, scales, custom, seed, horizon
         )
+        if roles.case_control and roles.sampling_weights is None:
+            spec = replace(spec, ratios="case_control")
         workspace, choice = solve(plan_of(family, spec, samples), samples, chosen)
         study = Study(table, workspace, choice, chosen, family, screening)
         for sentence, kind in cautions(study.workspace).items():

@@ -27,6 +27,7 @@ from torchnc.solvers import Solver
 from torchnc.study import follow_up
 from torchnc.study.findings import cautions
 from torchnc.study.query import curve_of, encode_query, set_doses
+from torchnc.study.ratios import ratio_curve
 from torchnc.study.variants import Variant, Variants, comparators
 from torchnc.tables import Table
 
@@ -51,8 +52,11 @@ class Fitted:
         """The device, the precision, the memory budget and the processes."""
         return self.workspace.samples.whole.machine
 
-    def _curve(self, estimand: Estimand, intervals: bool = True, **who: Any) -> Curve:
+    def _curve(self, estimand: Estimand, intervals: bool = True, reference: int = 0, **who: Any) -> Curve:
+        """If it is of ratios given the confounders, they are against the dose at the place `reference`."""
         query = encode_query(self.workspace, self.table, estimand, **who)
+        if self.workspace.plan.spec.ratios:
+            return ratio_curve(self.workspace, query, reference, intervals)
         method = estimate if self.workspace.plan.kind.divisor is None else ratio_of_means
         return curve_of(self.workspace, query, method(self.workspace, query.estimand, intervals))
 
@@ -69,8 +73,10 @@ class Fitted:
         return replace(curve, notes=(*curve.notes, *found))
 
     def _at(self, horizon: Horizon) -> Self:
-        """The same study at another horizon, with any new kind of warning given."""
-        workspace = follow_up.at_horizon(self.workspace, horizon)
+        return self._warned(follow_up.at_horizon(self.workspace, horizon))
+
+    def _warned(self, workspace: Workspace) -> Self:
+        """The same study for another question, with any new kind of warning given."""
         known = cautions(self.workspace).values()
         for sentence, kind in cautions(workspace).items():
             if kind not in known:
@@ -148,6 +154,6 @@ class Fitted:
             curve = automatic._overlay(changed, "method", None, {"intervals": False}).get("adjusted")
             return None if curve is None else curve.estimate
 
-        if not self.workspace.plan.spec.two_stages:
+        if not self.workspace.plan.spec.two_stages or self.workspace.plan.spec.ratios:
             return None
         return self.workspace.memo.once(ADJUSTED, refit)

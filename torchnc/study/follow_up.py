@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchnc.bridges.sampling import fitted_rows
 from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import SLACK, WEIGHT, Label, Layout
 from torchnc.core.errors import DataError, suggestion
@@ -13,11 +14,13 @@ from torchnc.core.rows import PILOT_ROWS
 from torchnc.core.samples import Samples
 from torchnc.core.transfers import on_host
 from torchnc.core.values import is_list, listed
+from torchnc.outcomes.entry import Entrants
+from torchnc.outcomes.entry_fitting import fit_entrants
 from torchnc.outcomes.hazards import fit_censoring
 from torchnc.outcomes.horizon import Horizon
 from torchnc.results.curve import Curve
 from torchnc.results.estimates import TIME, monotone
-from torchnc.tables import encode_value, raw_value
+from torchnc.tables import Table, encode_value, raw_value
 from torchnc.tables.labels import Places, plain
 
 KEYS = ("at_time", "restricted_mean", "cause")
@@ -39,7 +42,11 @@ def first_horizon(layout: Layout, samples: Samples, seed: int) -> tuple[Horizon 
     if layout.event is None:
         return None, ()
     rows = replace(samples.second if samples.two_tables else samples.whole, groups=None)
-    censoring = fit_censoring(layout, rows, not samples.two_tables, seed)
+    censoring = (
+        fit_entrants(layout, rows, seed)
+        if layout.entry
+        else fit_censoring(layout, rows, not samples.two_tables, seed)
+    )
     bounds, incidence = (part.numpy() for part in on_host(censoring.bounds, censoring.incidence))
     # Half of the events must have come by then, however early the other rows end.
     events = incidence.sum(1).cumsum()
@@ -51,6 +58,19 @@ def first_horizon(layout: Layout, samples: Samples, seed: int) -> tuple[Horizon 
         ("The model of censoring leaves out W, which the outcome's rows lack.",) if samples.two_tables else ()
     )
     return Horizon(censoring, (time,), chosen=False), notes
+
+
+def as_all_who_began(table: Table, samples: Samples, horizon: Horizon | None) -> tuple[Table, Samples]:
+    """With each late entrant weighted for those like it who did not last until then."""
+    entry = table.layout.entry
+    if entry is None or horizon is None or not isinstance(model := horizon.censoring, Entrants):
+        return table, samples
+    rows = samples.whole
+    mean = rows.sum(lambda block: block[:, WEIGHT] @ model.weights(block)) / rows.weight
+    (table.values[:, entry.weight],) = on_host(
+        rows.map(lambda block: model.weights(block)[:, None])[:, 0] / mean
+    )
+    return table, Samples.of(fitted_rows(table.values, table.layout, rows.machine), divided=False)
 
 
 def horizon_of(workspace: Workspace, at_time: Any, restricted_mean: Any, cause: Any) -> Horizon:
@@ -142,6 +162,8 @@ def _times(layout: Layout, given: list[Any], name: str) -> tuple[float, ...]:
         raise DataError(
             f"{name} is {min(times, default='empty')}. Give a time of at least 0, as {column.name!r} is."
         )
+    if layout.entry is not None and 0 < max(times) <= layout.entry.earliest:
+        raise DataError(f"{name} is {max(times):g}, and nobody had entered by then. Give a later time.")
     # Once everyone has had an event, later risks are known.
     beyond = encode_value(column, max(times)) > (column.high - column.centre) / column.scale + SLACK
     if beyond and layout.event is not None and layout.event.censored is not None:

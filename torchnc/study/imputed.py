@@ -81,6 +81,12 @@ class ImputedStudy(Study):
     def estimate(self, estimand: Estimand, *, intervals: bool = True, **who: Any) -> Curve:
         return self._pooled(lambda study: study.estimate(estimand, intervals=intervals, **who))
 
+    def ratios(self, doses: Any = None, reference: Any = None, **options: Any) -> Curve:
+        return self._pooled(lambda study: study.ratios(self._doses(doses), reference, **options))
+
+    def _for_ratios(self, cause: Any) -> Study:
+        return self.of([study._for_ratios(cause) for study in self.studies])
+
     def survival(self, doses: Any = None, times: Any = None, **options: Any) -> Curve:
         if times is None:
             times = self.studies[0].survival(self.doses[:1], intervals=False).points["time"].tolist()

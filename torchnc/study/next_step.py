@@ -12,11 +12,16 @@ from torchnc.results.captions import Digits, capital, value_name
 from torchnc.results.curve import Curve
 from torchnc.study import variants
 from torchnc.study.contrast import typical_contrast
-from torchnc.study.findings import Finding, cautions
+from torchnc.study.findings import Finding, cautions, misfit_finding
 from torchnc.study.fitted import Fitted
 from torchnc.study.variants import Variant, Variants
 
 ADJUSTING = "adjusting for every column"
+_FOR_RATIOS = {
+    True: "Fit the default model, which lets the relations bend.",
+    False: "Name as a modifier any covariate that may change the ratio, and leave out any control that is in doubt.",
+}
+"""By whether the model is the linear one."""
 _MOST_SUSPECTS = 3
 """Each takes a refit."""
 
@@ -33,10 +38,12 @@ class NextStep:
     @classmethod
     def of(cls, workspace: Workspace) -> Self | None:
         """None unless the misfit is a warning."""
+        spec = workspace.plan.spec
+        if spec.ratios:
+            return cls(_FOR_RATIOS[spec.model.parametric]) if misfit_finding(workspace).warning else None
         misfit = Misfit.of(workspace)
         if not misfit.matters:
             return None
-        spec = workspace.plan.spec
         stiff = spec.model.parametric or spec.model.published
         if not misfit.rejected:
             if spec.model.settings.get("search"):

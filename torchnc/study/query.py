@@ -55,6 +55,19 @@ def set_doses(workspace: Workspace, doses: Any) -> SetDoses:
     )
 
 
+def with_reference(workspace: Workspace, doses: Any, reference: Any) -> tuple[SetDoses, int]:
+    """The doses with the reference among them, and its place. By default it is the first."""
+    grid = set_doses(workspace, doses)
+    if reference is None:
+        return grid, 0
+    treatment = workspace.plan.layout.treatment
+    (code,) = (own := set_doses(workspace, [reference])).codes(treatment)
+    if code not in grid.codes(treatment):
+        both = [*own.doses, *grid.doses]
+        grid = SetDoses(sorted(both) if all(isinstance(dose, int | float) for dose in both) else both)
+    return grid, grid.codes(treatment).index(code)
+
+
 def encode_query(
     workspace: Workspace,
     table: Table,
@@ -230,7 +243,7 @@ def _in_population(
             say(note, " The curve extrapolates there; restrict the population to the sample's range."),
             AccuracyWarning,
         )
-    target = replace(target, population=people, population_clusters=loaded.layout.clusters)
+    target = replace(target, population=people, population_ways=loaded.layout.ways)
     return target, (note, *loaded.notes), outside <= MOST_OUTSIDE
 
 

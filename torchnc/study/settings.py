@@ -1,7 +1,7 @@
 """Checking `fit`'s settings. What needs no table is checked first, and for a config too."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import fields
+from dataclasses import asdict, fields
 from typing import Annotated, Any
 
 import torch
@@ -22,6 +22,25 @@ Imputed = Annotated[
     StrictBool | Annotated[StrictStr, Field(min_length=1)], give("true, false or a column's name in quotes")
 ]
 _Penalty = Annotated[StagePenalties, by_shape(Mapping, Named[NonNegative], NonNegative)]
+_DIVIDED = ("split", "outcome_data")
+_UNSUPPORTED = {
+    "within": ("each group's mean is taken out of both stages, so they need the same rows", _DIVIDED),
+    "a second cluster": (
+        "the rows have no independent parts, and each cluster is not one series",
+        (*_DIVIDED, "time"),
+    ),
+    "time": ("a series has no independent parts", _DIVIDED),
+    "entry": ("both stages need each row's weight for having entered", _DIVIDED),
+    "case_control": (
+        "it compares one table's cases with its controls, by their odds",
+        (*_DIVIDED, "event", "person_time", "instruments"),
+    ),
+    "matched sets": (
+        "each set is one comparison",
+        ("a second within", "sampling_weights", "frequency_weights"),
+    ),
+}
+"""Each design, with why it cannot take some other keywords."""
 
 
 def by_name(setting: str, given: object, kind: Any = Any) -> dict[str, Any]:
@@ -55,15 +74,17 @@ def design_of(keywords: Mapping[str, Any], two_tables: bool = False) -> tuple[Ro
         )
     if method == "instrumental" and not roles.nc_treatment:
         raise DataError("An instrumental fit needs instruments. Name them with instruments.")
-    if roles.within is not None and (split or two_tables):
-        raise DataError(
-            f"within takes each group's mean out of both stages, so they need the same rows. Leave out "
-            f"{'split' if split else 'outcome_data'}."
-        )
     model = model_of(keywords.get("model", "flexible"))
     if roles.within is not None and model.rule == "leave_one_out":
         raise DataError(
             "Leaving out one row has no meaning within groups, and that model is tuned so. Use the default."
+        )
+    _require_supported(
+        roles, {"split": split, "outcome_data": two_tables, "instruments": method == "instrumental"}
+    )
+    if roles.case_control and model.published and not roles.sampling_weights:
+        raise DataError(
+            "The paper's model has no log odds, which a case-control study needs. Use the default."
         )
     if split and two_tables:
         raise DataError("outcome_data gives each stage its own rows already. Leave out split.")
@@ -72,6 +93,15 @@ def design_of(keywords: Mapping[str, Any], two_tables: bool = False) -> tuple[Ro
             f"The {method} method cannot use {'split' if split else 'outcome_data'}. Give one whole table."
         )
     return roles, method
+
+
+def _require_supported(roles: Roles, others: dict[str, Any]) -> None:
+    used = others | asdict(roles)
+    used |= {"a second cluster": roles.second_cluster, "a second within": roles.second_within}
+    used["matched sets"] = roles.case_control and roles.within
+    for design, (why, unsupported) in _UNSUPPORTED.items():
+        for other in (other for other in unsupported if used[design] and used[other]):
+            raise DataError(f"{other} cannot be used with {design}: {why}. Leave out one of them.")
 
 
 def penalties_of(given: object, model: Model) -> dict[str, StagePenalties]:

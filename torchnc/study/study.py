@@ -32,7 +32,8 @@ from torchnc.study.diagnostics import Diagnostics, checks, diagnose
 from torchnc.study.findings import Finding, cautions
 from torchnc.study.fitted import ADJUSTED, Fitted
 from torchnc.study.next_step import NextStep, next_step_findings
-from torchnc.study.query import distribution, heading, modifier, set_doses
+from torchnc.study.query import distribution, heading, modifier, set_doses, with_reference
+from torchnc.study.ratios import for_ratios, require_levels
 from torchnc.study.settings import by_name
 from torchnc.study.summary import Summary, summarise
 from torchnc.study.tipping import tipping_points
@@ -129,6 +130,49 @@ class Study(Fitted):
         with self.machine.running():
             return study._noted(study._curve(estimand, intervals, **who))
 
+    def ratios(
+        self,
+        doses: Any = None,
+        reference: Any = None,
+        *,
+        given: Mapping[str, Any] | None = None,
+        by: str | Sequence[str] | None = None,
+        cause: Any = None,
+        intervals: bool = True,
+    ) -> Curve:
+        """Odds, rate or hazard ratios between people who are alike in the confounders. Its notes say what it assumes.
+
+        With negative controls, an odds ratio in a cohort and a hazard ratio need a rare event. `Curve.versus` gives
+        the population's ratio, which does not.
+
+        Parameters
+        ----------
+        doses, given, by, intervals
+            As in `dose_response`.
+        reference : optional
+            The dose that the others are set against. By default, the first.
+        cause : optional
+            For a time to an event, the one cause whose hazard is meant.
+
+        Returns
+        -------
+        Curve
+
+        Examples
+        --------
+        >>> sample = torchnc.simulate.case_control(2000)
+        >>> study = torchnc.fit(sample.data, **sample.roles, model="linear")
+        >>> print(study.ratios([0, 1], reference=0).measure)
+        odds of y
+        """
+        with self.machine.running():
+            study = self._for_ratios(cause)
+            grid, place = with_reference(self.workspace, doses, reference)
+            return study._noted(study._curve(grid, intervals, place, given=given, by=by))
+
+    def _for_ratios(self, cause: Any) -> "Study":
+        return self._warned(for_ratios(self.workspace, cause))
+
     def policies(self, rules: Mapping[str, Any], **who: Any) -> Curve:
         """The mean outcome if each person's dose were changed by a rule, beside that under the doses observed.
 
@@ -217,6 +261,11 @@ class Study(Fitted):
             return self._at(follow_up.horizon_of(self.workspace, at_time, restricted_mean, cause))
 
     def _asked(self, who: dict[str, Any]) -> "Study":
+        """`_timed`, for a question that needs the outcome's level."""
+        require_levels(self.workspace)
+        return self._timed(who)
+
+    def _timed(self, who: dict[str, Any]) -> "Study":
         """The study for any time and cause in `who`, which lose their place there."""
         asked = {key: value for key in follow_up.KEYS if (value := who.pop(key, None)) is not None}
         study = self.at(**asked) if asked else self
@@ -332,7 +381,7 @@ class Study(Fitted):
         plug_in = checked(Flag, plug_in, "plug_in")
         confidence = checked(Share, confidence, "confidence")
         require_unused_controls(self.workspace)
-        estimates = self._asked(when)._controls(dose, reference, scale, when)
+        estimates = self._timed(when)._controls(dose, reference, scale, when)
         return calibrated(estimates, controls, plug_in, confidence)
 
     def _controls(self, dose: Any, reference: Any, scale: str, when: dict[str, Any]) -> ControlEstimates:
@@ -406,6 +455,8 @@ class Study(Fitted):
         >>> torchnc.fit(sample.data, **sample.roles, model="linear").robust_obstacle()
         ''
         """
+        if self.workspace.plan.spec.ratios:
+            return "it is for a difference, which a case-control study cannot give. Use stronger proxies"
         if self.workspace.plan.kind.divisor:
             return "it was saved with a rate that is a ratio of two means. Fit it again from the data"
         if self.table.layout.groups is not None:
@@ -535,10 +586,9 @@ class Study(Fitted):
         ['crude', 'adjusted', 'linear', 'negative_control']
         """
         if reference is not None:
-            doses = self.doses if doses is None else listed(doses)
-            doses = doses if reference in doses else _inserted(reference, doses)
+            doses = with_reference(self.workspace, doses, reference)[0].doses
         named = [*by_name("given", who.get("given")), *map(str, listed(who.get("by")))]
-        study = self._asked(who)
+        study = self._timed(who)
         methods = variants.comparators(study.workspace, named, checked(Flag, conventional, "conventional"))
         curves = study._overlay(methods, "method", doses, who)
         return curves if reference is None else curves.versus(reference, scale)
@@ -784,6 +834,7 @@ class Study(Fitted):
     def bridge(self) -> Bridge:
         """The fitted h(d, x, w), as a module of its own. With the default model and solver it holds no row."""
         follow_up.require_time(self.workspace)
+        require_levels(self.workspace)
         went_on = self.choice.ranks and self.solver.name != "nystrom"
         if went_on and not self.workspace.plan.spec.model.published:
             raise DataError(
@@ -844,8 +895,3 @@ class Study(Fitted):
             adjusted=None if adjusted is None else tuple(adjusted.tolist()),
             screening=self.screening,
         )
-
-
-def _inserted(reference: Any, doses: list[Any]) -> list[Any]:
-    numeric = all(isinstance(dose, int | float) for dose in (reference, *doses))
-    return sorted([reference, *doses]) if numeric else [reference, *doses]

@@ -83,8 +83,12 @@ def summarise(
         lines.append(("Frequency weights", f"{roles.frequency_weights}, {samples.whole.weight:,.0f} in all"))
     lines.append(("Follow-up", plan.kind.follow_up))
     lines.append(("Sampling weights", roles.sampling_weights or ""))
-    if layout.clusters:
-        lines.append(("Clusters", f"{layout.clusters:,}, by {roles.cluster or roles.within}"))
+    if layout.dependence and layout.dependence.lags is not None:
+        each = f", one for each {roles.clusters[0]}" if roles.clusters else ""
+        lines.append(("Series", f"by {roles.time}{each}; {layout.dependence.lags:,} lags"))
+    elif layout.clusters:
+        counts = " and ".join(f"{way.count:,}" for way in layout.ways[:2])
+        lines.append(("Clusters", f"{counts}, by {' and '.join(roles.clusters)}"))
     device = str(machine.device)
     if machine.processes.size > 1:
         device += f", {machine.processes.size} processes"

@@ -1,19 +1,27 @@
 """Which of the user's columns plays which part."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import Any
 
 from torchnc.core.columns import Label
 from torchnc.core.errors import DataError, require_choice
-from torchnc.core.validation import Several, Value, checked
+from torchnc.core.validation import Flag, Several, Value, Whole, checked
 from torchnc.core.values import listed
 from torchnc.tables.labels import plain
 from torchnc.tables.limits import MAX_COLUMNS
 
 _LISTS = ("nc_treatment", "nc_outcome", "covariates", "modifiers", "categorical")
-_DESIGN = ("frequency_weights", "sampling_weights", "event", "person_time", "within", "cluster")
+_DESIGN = ("frequency_weights", "sampling_weights", "event", "person_time", "entry")
+_SHARED = {
+    "within": (),
+    "second_within": ("covariates",),
+    "cluster": ("covariates", "treatment", "within"),
+    "second_cluster": ("covariates", "treatment", "within"),
+    "time": ("covariates",),
+}
+"""The other roles that each one's column may have. It is ordinary to cluster on a covariate, such as county."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,13 @@ class Roles:
     within: str | None = None
     censored: tuple[Label, ...] | None = None
     """The values of `event` that mean censored. None leaves that to a plain 0/1 column."""
+    second_cluster: str | None = None
+    second_within: str | None = None
+    """It is also among the covariates, as levels."""
+    time: str | None = None
+    lags: int | None = None
+    entry: str | None = None
+    case_control: bool = False
 
     @classmethod
     def of(cls, **keywords: Any) -> "Roles":
@@ -43,10 +58,19 @@ class Roles:
         for key in keywords:
             require_choice("role", key, [item.name for item in fields(cls)])
         given: dict[str, Any] = {role: names_of(role, keywords.get(role)) for role in _LISTS}
-        given["covariates"] = tuple(dict.fromkeys(given["covariates"] + given["modifiers"]))
+        for role in ("cluster", "within"):
+            names = names_of(role, keywords.get(role))
+            if len(names) > 2:
+                raise DataError(f"{role} names {len(names)} columns. Give one, or two.")
+            given |= zip((role, f"second_{role}"), names, strict=False)
+        levels = (given["second_within"],) if "second_within" in given else ()
+        given["covariates"] = tuple(dict.fromkeys(given["covariates"] + given["modifiers"] + levels))
+        given["categorical"] = tuple(dict.fromkeys(given["categorical"] + levels))
+        given["lags"] = checked(Whole | None, keywords.get("lags"), "lags")
+        given["case_control"] = bool(checked(Flag | None, keywords.get("case_control"), "case_control"))
         for role in ("outcome", "treatment"):
             given[role] = name_of(role, keywords.get(role))
-        for role in _DESIGN:
+        for role in (*_DESIGN, "time"):
             given[role] = None if keywords.get(role) is None else name_of(role, keywords[role])
         if keywords.get("censored") is not None:
             values = checked(Several[Value], listed(keywords["censored"]), "censored")
@@ -73,9 +97,37 @@ class Roles:
         return tuple(name for name in (self.frequency_weights, self.sampling_weights) if name is not None)
 
     @property
+    def clusters(self) -> tuple[str, ...]:
+        """By default, the first of `within`. With `time`, each cluster is a series."""
+        return tuple(name for name in (self.cluster or self.within, self.second_cluster) if name is not None)
+
+    @property
+    def clustering(self) -> tuple[str | None, ...]:
+        """The columns that say which rows go together. No row may lack them, even if they are covariates."""
+        return (*self.clusters, self.second_within, self.time)
+
+    def absorbing_second(self) -> "Roles":
+        """With the two columns of `within` in each other's places."""
+        first = self.within
+        second = self.second_within
+        assert first is not None
+
+        def swapped(names: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(first if name == second else name for name in names)
+
+        return replace(
+            self,
+            within=second,
+            second_within=first,
+            cluster=self.cluster or first,
+            covariates=swapped(self.covariates),
+            categorical=swapped(self.categorical),
+        )
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """Every column that a fit reads."""
-        others = (self.cluster, self.event, self.person_time, self.within)
+        others = (*self.clusters, self.event, self.person_time, self.within, self.time, self.entry)
         return tuple(dict.fromkeys((*self.variables, *self.weights, *(x for x in others if x is not None))))
 
     @property
@@ -91,7 +143,7 @@ class Roles:
     @property
     def compared(self) -> tuple[str, ...]:
         """The columns whose values a question may name."""
-        time = () if self.event is None else (self.outcome,)
+        time = () if self.event is None else (self.outcome, *filter(None, [self.entry]))
         return (*time, self.treatment, *self.modifiers)
 
     def _check(self) -> None:
@@ -101,16 +153,19 @@ class Roles:
                 "Leave out some covariates."
             )
         seen: dict[str, str] = {}
-        for role in ("outcome", "treatment", "nc_treatment", "nc_outcome", "covariates", *_DESIGN):
+        for role in ("outcome", "treatment", "nc_treatment", "nc_outcome", "covariates", *_DESIGN, *_SHARED):
             for name in names_of(role, getattr(self, role)):
-                # Clustering on a covariate, such as county, or on the level that was treated, is ordinary.
-                if name in seen and not (
-                    role == "cluster" and seen[name] in ("covariates", "treatment", "within")
-                ):
+                if seen.setdefault(name, role) not in (role, *_SHARED.get(role, ())):
                     raise DataError(
-                        f"Column {name!r} is in two roles, {seen[name]} and {role}. Keep it in one of them."
+                        f"Column {name!r} is in two roles, {seen[name]} and {role.removeprefix('second_')}. "
+                        "Keep it in one of them."
                     )
-                seen[name] = role
+        if self.lags is not None and self.time is None:
+            raise DataError("lags is for a series. Name its column of times with time.")
+        if self.entry is not None and self.event is None:
+            raise DataError(
+                "entry is when follow-up for an event began. Give the time as outcome, and name event."
+            )
         if self.event is not None and self.person_time is not None:
             raise DataError(
                 "With event the outcome is a time, and with person_time it is a count. Give one of the two."
@@ -119,7 +174,7 @@ class Roles:
             raise DataError(
                 "censored lists values of the event column, and there is none. Name it with event."
             )
-        for name in (self.outcome, *self.weights, *filter(None, [self.person_time])):
+        for name in (self.outcome, *self.weights, *filter(None, [self.person_time, self.entry])):
             if name in self.categorical:
                 raise DataError(
                     f"Column {name!r} is the {seen[name]} column, which must hold numbers. "

@@ -35,9 +35,7 @@ def control_estimates(study: Fitted, question: Question) -> ControlEstimates:
     fitted = np.array([part.fit is not None for part in parts for _ in part.controls])
     covariance = np.zeros((len(controls), len(controls)))
     if fits := [part.fit for part in parts if part.fit]:
-        covariance[np.ix_(fitted, fitted)] = joint_covariance(
-            fits, workspace.samples.whole, spec.layout.clusters
-        )
+        covariance[np.ix_(fitted, fitted)] = joint_covariance(fits, workspace.samples.whole, spec.layout.ways)
     roles = study.table.roles
     listed = [roles.outcome, *roles.nc_outcome, *roles.nc_treatment]
     order = np.argsort([listed.index(control.column) for control in controls], kind="stable")

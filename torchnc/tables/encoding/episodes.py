@@ -13,7 +13,7 @@ _UNLIKELY = 15.0
 """Minus the logarithm of the chance that separate people would show the pattern."""
 _EXCEPTIONS = 0.02
 """The share by which a real table may depart from it, through slips."""
-_REMEDY = "Give one row for each person, with the whole time from 0 and how it ended, or fit rates with person_time."
+_REMEDY = "Give each row's start as entry, and its stop as the outcome, or fit rates with person_time."
 
 
 def refuse_late_starts(selection: Selection) -> None:

@@ -1,8 +1,8 @@
-"""The groups of a fit with fixed effects: how many differ in the treatment, and whether clusters hold them whole."""
+"""The groups of a fit with fixed effects: how many differ in the treatment, and whether they are matched sets."""
 
 import numpy as np
 
-from torchnc.core.columns import CLUSTER, COPIES, Layout
+from torchnc.core.columns import COPIES, Layout
 from torchnc.core.errors import DataError, TooFewRowsError
 from torchnc.core.processes import Processes
 from torchnc.core.sentences import Tally, rows, say
@@ -11,6 +11,8 @@ from torchnc.tables.roles import Roles
 
 _FEW_DIFFER = 10
 """Each is one independent comparison, and fewer cannot show its noise."""
+_MATCHED = 0.75
+"""If no group has two cases, this share with one is beyond a cohort's chance. Missing values may remove some cases."""
 
 
 def greatest(numbers: np.ndarray, codes: np.ndarray, count: int, processes: Processes) -> np.ndarray:
@@ -30,12 +32,6 @@ def checked_groups(values: np.ndarray, layout: Layout, roles: Roles, processes: 
     groups = layout.groups
     assert groups is not None
     codes = values[:, groups.column].astype(int)
-
-    if varies(values[:, CLUSTER], codes, groups.count, processes).any():
-        raise DataError(
-            f"Some groups of {roles.within!r} span several clusters of {roles.cluster!r}, and a group's rows are not "
-            "independent once its mean is taken out. Leave out cluster, or give one that holds whole groups."
-        )
     differ = varies(values[:, layout.treatment.index], codes, groups.count, processes)
     if not differ.any():
         raise DataError(
@@ -63,3 +59,38 @@ def checked_groups(values: np.ndarray, layout: Layout, roles: Roles, processes: 
         " groups that differ in the treatment, which hold ", rows(inside), ". There are ", Tally(groups.count),
         " groups in all.",
     )  # fmt: skip
+
+
+def check_sampling(values: np.ndarray, layout: Layout, roles: Roles, processes: Processes) -> list[str]:
+    """Refuse a case-control study that cannot be one, and a matched study that was not declared. It gives notes."""
+    flag = layout.outcome.values == (0.0, 1.0) and layout.event is None and layout.person_time is None
+    if roles.case_control and not flag:
+        raise DataError(
+            f"A case-control study needs an outcome of 1 for a case and 0 for a control, and {roles.outcome!r} has "
+            "other values. Recode it."
+        )
+    if layout.groups is None or not flag:
+        return []
+    codes = values[:, layout.groups.column].astype(int)
+    cases, sizes = (
+        np.sum(processes.gather(np.bincount(codes, values[:, COPIES] * own, layout.groups.count)), axis=0)
+        for own in (values[:, layout.outcome.index] > 0, 1)
+    )
+    if not roles.case_control:
+        if cases.max() == 1 and np.mean(cases[sizes > 1]) >= _MATCHED:
+            raise DataError(
+                f"The groups of {roles.within!r} have one case of {roles.outcome!r} each, so they are matched sets, "
+                "and their risks were fixed by the design. Add case_control=True, and use ratios()."
+            )
+        return []
+    if (cases[cases < sizes] > 1).any():
+        raise DataError(
+            f"Some sets of {roles.within!r} have several cases. Give each case a set of its own or, if the sets are "
+            "large strata, make the column a categorical covariate in place of within."
+        )
+    idle = int(np.count_nonzero((cases == 0) | (cases == sizes)))
+    return (
+        [say("The ratios do not use ", Tally(idle, "set"), " without both a case and a control.")]
+        if idle
+        else []
+    )

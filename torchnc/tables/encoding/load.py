@@ -19,14 +19,17 @@ from torchnc.tables.cleaning.recipe import NO_RECIPE, Recipe
 from torchnc.tables.encoding.blanks import refuse_telling_blanks
 from torchnc.tables.encoding.comparison import compare
 from torchnc.tables.encoding.copies import refuse_copies
+from torchnc.tables.encoding.dependence import Units
+from torchnc.tables.encoding.entry import entry_times, with_entry, write_entries
 from torchnc.tables.encoding.episodes import refuse_late_starts, refuse_split_people
-from torchnc.tables.encoding.grouping import checked_groups
+from torchnc.tables.encoding.grouping import check_sampling, checked_groups
 from torchnc.tables.encoding.outliers import outlying_weight
 from torchnc.tables.encoding.selection import Selection, SourceRows
 from torchnc.tables.encoding.stacking import refuse_copied_files
 from torchnc.tables.encoding.table import Comparison, Table
 from torchnc.tables.encoding.variables import Variables
-from torchnc.tables.limits import MIN_CLUSTERS, MIN_ROWS
+from torchnc.tables.levels import cluster_codes
+from torchnc.tables.limits import MIN_ROWS
 from torchnc.tables.names import STACK_COLUMN, TELLTALES, unknown_column
 from torchnc.tables.roles import Roles
 
@@ -50,6 +53,7 @@ def load_table(
     if outcome_data is None:
         telltales = (STACK_COLUMN,) if roles.event is None else TELLTALES
         source = open_source(data, roles.columns, (), recipe, processes, telltales=telltales)
+        roles = _most_groups_first(roles, source, processes)
         parts = [SourceRows(source, roles.columns)]
     else:
         parts = _two_samples(data, outcome_data, roles, recipe, processes)
@@ -61,24 +65,25 @@ def load_table(
         missed += [*source.warnings, *findings(source.matches, source.recipe, whole=True)]
     optional = roles.covariates if recipe.missing_covariates == "keep" else ()
     levels = [*roles.categorical, *filter(None, [roles.event])]
-    numbers = [name for name in roles.outcomes if name != roles.event]
+    numbers = [name for name in (*roles.outcomes, roles.entry) if name and name != roles.event]
     selection = Selection(
         parts, roles, processes, levels=levels, numbers=numbers, optional=[*optional, *aside]
     )
     refuse_telling_blanks(selection, aside)
     _require_rows(selection, missed)
-    groups, n_groups = selection.clusters(roles.within)
-    clusters, n_clusters = (groups, n_groups) if roles.cluster is None else selection.clusters(roles.cluster)
-    _require_clusters(roles, n_clusters)
+    entries = entry_times(selection)
+    units = Units.of(selection)
     warnings = list(dict.fromkeys(missed)) + _missing_warnings(selection)
     variables = Variables(selection, aside)
-    layout = variables.layout(n_clusters, n_groups)
+    layout = units.placed(with_entry(variables.layout(), entries, processes))
     comparison = _comparison(selection, layout)
-    values = selection.matrix(layout.width, clusters)
+    values = selection.matrix(layout.width, units.clusters[0] if units.clusters else None)
+    units.write(values)
     variables.write(layout, values)
-    notes = selection.notes + variables.notes
+    write_entries(values, layout, entries)
+    notes = list(dict.fromkeys(selection.notes)) + variables.notes
+    notes += check_sampling(values, layout, roles, processes)
     if layout.groups is not None:
-        values[:, layout.groups.column] = groups
         notes.append(checked_groups(values, layout, roles, processes))
     _require_one_row_each(selection, values, layout)
     refuse_copies(values, layout, variables.fills, processes)
@@ -159,17 +164,16 @@ def _require_rows(selection: Selection, missed: list[str]) -> None:
             )
 
 
-def _require_clusters(roles: Roles, count: int) -> None:
-    if roles.within is not None and roles.cluster is None and count < MIN_CLUSTERS:
-        raise DataError(
-            f"Column {roles.within!r} has only {count} groups, and within needs {MIN_CLUSTERS}. With so few, give it "
-            "as a categorical covariate."
-        )
-    if roles.cluster is not None and count < MIN_CLUSTERS:
-        raise DataError(
-            f"Column {roles.cluster!r} has only {count} cluster{'s' if count > 1 else ''}, and intervals need at "
-            f"least {MIN_CLUSTERS}. Cluster on a finer unit."
-        )
+def _most_groups_first(roles: Roles, source: Prepared, processes: Processes) -> Roles:
+    """Of two kinds of group, one has its means taken out, and the other a coefficient for each level."""
+    if roles.within is None or roles.second_within is None or roles.second_within in roles.modifiers:
+        return roles
+    first, second = (
+        cluster_codes(name, cells.take(~cells.missing()), processes)[1]
+        for name in (roles.within, roles.second_within)
+        for cells in [source.cells(name, True)]
+    )
+    return roles.absorbing_second() if second > first else roles
 
 
 def _require_one_row_each(selection: Selection, values: np.ndarray, layout: Layout) -> None:
@@ -177,9 +181,9 @@ def _require_one_row_each(selection: Selection, values: np.ndarray, layout: Layo
     roles = selection.roles
     processes = selection.processes
     unit = roles.cluster or roles.within
-    if roles.event is not None:
+    if roles.event is not None and roles.entry is None:
         refuse_late_starts(selection)
-        if unit is not None:
+        if unit is not None and roles.time is None:
             refuse_split_people(values, layout, unit, processes)
     # Tables of counts, and the waves of a panel, repeat their rows by design.
     if unit is None and roles.frequency_weights is None and roles.person_time is None:

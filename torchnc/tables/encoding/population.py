@@ -39,7 +39,8 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
     columns = [column for column in table.layout.columns if origins.get(column.name, column.name) in wanted]
     needed = list(dict.fromkeys(origins.get(column.name, column.name) for column in columns))
     times = [roles.person_time] if table.layout.rates and roles.person_time else []
-    design = [name for name in (*roles.weights, roles.cluster, *times) if name and name not in needed]
+    cluster = roles.cluster if roles.time is None else None
+    design = [name for name in (*roles.weights, cluster, *times) if name and name not in needed]
     read = recipe.sources(needed + design)
     allowed = {name: rule for name, rule in recipe.allowed.items() if name in read}
     source = open_source(
@@ -59,7 +60,7 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
     )
     if not selection.n_rows:
         raise DataError(f"The population has no row that can be used. {selection.losses()}Give at least one.")
-    clusters, n_clusters = selection.clusters(roles.cluster)
+    clusters, n_clusters = selection.clusters(cluster)
     values = selection.matrix(table.layout.width, clusters)
     for name in filter(source.sheet.has, times):
         require_amounts(selection, name, "person-time")
@@ -91,7 +92,7 @@ def load_population(data: Source, table: Table, names: Sequence[str], processes:
     return replace(
         table,
         values=torch.from_numpy(values),
-        layout=replace(table.layout, clusters=n_clusters),
+        layout=replace(table.layout, clusters=n_clusters, dependence=None),
         recipe=recipe,
         n_rows=selection.n_rows,
         flow=selection.flow,

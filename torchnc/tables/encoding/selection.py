@@ -88,6 +88,21 @@ class Selection:
                 part.timeless = self.offered(part, roles.person_time).data == 0
                 if roles.outcome in part.names:
                     part.timeless &= self.offered(part, roles.outcome).data == 0
+        self._later: dict[str, np.ndarray] = {}
+        self._settle()
+
+    def drop(self, label: str, unwanted: np.ndarray) -> None:
+        """Of one source's kept rows, as a further step of the flow."""
+        if any(self.processes.gather(bool(unwanted.any()))):
+            (part,) = self.parts
+            self._later[label] = np.zeros_like(part.incomplete)
+            self._later[label][slice(None) if part.kept is None else part.kept] = unwanted
+            self._settle()
+
+    def _settle(self) -> None:
+        roles = self.roles
+        parts = self.parts
+        processes = self.processes
         self.flow = self._drop()
         self.n_rows = self.flow[-1].left
         self.size = parts[-1].span.stop
@@ -207,7 +222,7 @@ class Selection:
                     self._check_weights(name, cells.data, part)
                 absent = cells.missing()
                 missing += int(np.count_nonzero(absent))
-                if name not in self._optional or name == self.roles.cluster:
+                if name not in self._optional or name in self.roles.clustering:
                     part.incomplete |= absent
         if name in self.roles.compared and name not in self.levels:
             self._as_decimals(name)
@@ -271,7 +286,7 @@ class Selection:
             steps = [(step.label, step.removed) for step in part.source.flow[1:]]
             kept = np.ones(len(part.incomplete), bool)
             part.n_rows = part.source.n_rows
-            for label, unusable in reasons.items():
+            for label, unusable in (reasons | self._later).items():
                 removed = sum(self.processes.gather(int(np.count_nonzero(kept & unusable))))
                 steps.append((label, removed))
                 part.n_rows -= removed

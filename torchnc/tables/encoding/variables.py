@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchnc.core.columns import RESERVED, Column, Groups, Layout
+from torchnc.core.columns import RESERVED, Column, Layout
 from torchnc.core.errors import DataError
 from torchnc.core.sentences import Detail, rows, say
 from torchnc.tables.cells import Cells
@@ -39,7 +39,7 @@ class Variables:
         self._width = RESERVED
         self._levels = 0
 
-    def layout(self, clusters: int, groups: int) -> Layout:
+    def layout(self) -> Layout:
         roles = self.selection.roles
         event = None if roles.event is None else self._event(roles.event)
         person_time = None if roles.person_time is None else self._person_time(roles.person_time)
@@ -62,7 +62,6 @@ class Variables:
             event = replace(event, index=self._next())
         if person_time is not None:
             person_time = replace(person_time, index=self._next())
-        others = event, person_time, Groups(self._next(), groups) if groups else None
         return Layout(
             outcome,
             treatment,
@@ -71,8 +70,8 @@ class Variables:
             covariates,
             modifiers,
             self._width,
-            clusters,
-            *others,
+            event=event,
+            person_time=person_time,
             aside=tuple(column for column in nc_treatment + nc_outcome if column.name in self._aside),
         )
 

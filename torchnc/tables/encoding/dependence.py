@@ -1,0 +1,164 @@
+"""Which rows are not independent: those of a cluster in one way or two, or those that are near in time."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from torchnc.core.columns import CLUSTER, Dependence, Groups, Layout, Way
+from torchnc.core.errors import DataError
+from torchnc.core.processes import Processes
+from torchnc.tables.cells import Cells
+from torchnc.tables.encoding.content import check_numbers
+from torchnc.tables.encoding.grouping import varies
+from torchnc.tables.encoding.selection import Selection
+from torchnc.tables.levels import cluster_codes
+from torchnc.tables.limits import MIN_CLUSTERS
+
+_LAGS_A_ROOT = 1.3
+"""Lazarus, Lewis, Stock and Watson's (2018) rule, for tests that keep their level."""
+_BLOCKS_A_BANDWIDTH = 4
+"""A season would pass for the noise of longer blocks, and the search would leave it as confounding."""
+_FEWEST_BANDWIDTHS = 5
+Coded = tuple[np.ndarray, int]
+"""Each row's code, from 0, and how many codes there are."""
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The codes that a table's matrix needs, beyond the user's columns."""
+
+    clusters: Coded | None = None
+    groups: Coded | None = None
+    second: Coded | None = None
+    """The second way of clustering."""
+    cells: Coded | None = None
+    """The rows that share both clusters, or a series and a time."""
+    clock: np.ndarray | None = None
+    lags: int | None = None
+    nested: bool = True
+    """Whether any clusters are of one kind, and hold each group whole."""
+    absorbed: int = 0
+
+    @classmethod
+    def of(cls, selection: Selection) -> Self:
+        roles = selection.roles
+        processes = selection.processes
+        groups = _coded(selection, roles.within)
+        ways = {name: _coded(selection, name) for name in roles.clusters}
+        if roles.entry is not None:  # A person's rows have been joined, so their cluster may be one row.
+            ways = {name: way for name, way in ways.items() if way and way[1] < selection.n_rows}
+        if roles.time is not None:
+            return cls._of_series(selection, next(iter(ways.values()), None), groups)
+        coded = sorted(filter(None, ways.values()), key=lambda way: way[1])
+        for name, way in ways.items():
+            _require_clusters(name, way, name == roles.within and roles.cluster is None)
+
+        def held(inner: Coded) -> bool:
+            return any(not varies(codes, *inner, processes).any() for codes, _ in coded)
+
+        absorbed = 0 if groups is None or held(groups) else groups[1] - 1
+        nested = len(coded) < 2 and not absorbed
+        if not nested and (others := _coded(selection, roles.second_within)) and held(others):
+            absorbed -= others[1] - 1
+        if len(coded) < 2:
+            return cls(next(iter(coded), None), groups, nested=nested, absorbed=absorbed)
+        first, second = coded
+        cells = _numbered(first[0] * second[1] + second[0], processes)
+        return cls(first, groups, second, cells, nested=False, absorbed=absorbed)
+
+    @classmethod
+    def _of_series(cls, selection: Selection, series: Coded | None, groups: Coded | None) -> Self:
+        """The clusters are then short blocks of time, which serve the search, tuning and the checks."""
+        roles = selection.roles
+        processes = selection.processes
+        assert roles.time is not None
+        (part,) = selection.parts
+        with processes.together():
+            times = check_numbers(roles.time, part.source.cells(roles.time, False), part.source, False)
+        own = times.take(part.kept).data.astype(float)
+        owners = np.zeros(len(own), int) if series is None else series[0]
+        moments, count = _numbered(own, processes)
+        keys = owners * count + moments
+        every = _distinct(keys, processes)
+        moment = _distinct(own, processes)[every % count]
+        same = np.diff(every // count) == 0
+        if not same.any():
+            where = f" within any value of {roles.clusters[0]!r}" if series else ""
+            raise DataError(
+                f"Column {roles.time!r} does not change{where}, so there is no series. Leave out time."
+            )
+        lags = math.ceil(_LAGS_A_ROOT * len(every) ** 0.5) if roles.lags is None else roles.lags
+        gaps = np.diff(moment)
+        # Times that lie a whole bandwidth apart are unrelated, as are different series.
+        steps = np.where(same, gaps / np.quantile(gaps[same], 0.5, method="lower") / (lags + 1), 1).clip(
+            max=1
+        )
+        clock = np.r_[0, steps.cumsum()]
+        fresh = np.r_[True, steps == 1]
+        since = clock - np.maximum.accumulate(clock * fresh)
+        blocks = (fresh | (np.diff(np.floor(_BLOCKS_A_BANDWIDTH * since + 1e-9), prepend=0) > 0)).cumsum() - 1
+        if clock[-1] + 1 < _FEWEST_BANDWIDTHS:
+            raise DataError(
+                f"Column {roles.time!r} has too few times for {lags:,} lags: intervals need a series "
+                f"{_FEWEST_BANDWIDTHS} times as long. Give a longer series, or fewer lags."
+            )
+        cells = np.searchsorted(every, keys)
+        return cls(
+            (blocks[cells], int(blocks[-1]) + 1), groups, None, (cells, len(every)), clock[cells], lags, False
+        )
+
+    def placed(self, layout: Layout) -> Layout:
+        """`layout` with these units, whose columns come last."""
+        places = dict(zip(self._columns, range(layout.width, layout.width + 4), strict=False))
+        clusters = self.clusters[1] if self.clusters else 0
+        ways = [Way(CLUSTER, clusters)]
+        if self.second and self.cells:
+            ways += [Way(places["second"], self.second[1]), Way(places["cells"], self.cells[1], -1)]
+        elif self.cells:
+            ways = [Way(places["cells"], self.cells[1], clock=places["clock"])]
+        return replace(
+            layout,
+            width=layout.width + len(places),
+            clusters=clusters,
+            groups=Groups(places["groups"], self.groups[1]) if self.groups else None,
+            dependence=None if self.nested else Dependence(tuple(ways), self.absorbed, self.lags),
+        )
+
+    def write(self, values: np.ndarray) -> None:
+        for place, column in enumerate(self._columns.values(), -len(self._columns)):
+            values[:, place] = column
+
+    @property
+    def _columns(self) -> dict[str, np.ndarray]:
+        coded = {"groups": self.groups, "second": self.second, "cells": self.cells}
+        columns = {name: own[0] for name, own in coded.items() if own}
+        return columns if self.clock is None else columns | {"clock": self.clock}
+
+
+def _coded(selection: Selection, name: str | None) -> Coded | None:
+    codes, count = selection.clusters(name)
+    return None if codes is None else (codes, count)
+
+
+def _numbered(values: np.ndarray, processes: Processes) -> Coded:
+    return cluster_codes("", Cells(values), processes)
+
+
+def _distinct(values: np.ndarray, processes: Processes) -> np.ndarray:
+    return np.unique(np.concatenate(processes.gather(np.unique(values))))
+
+
+def _require_clusters(name: str, way: Coded | None, implied: bool) -> None:
+    if way is None or (count := way[1]) >= MIN_CLUSTERS:
+        return
+    if implied:
+        raise DataError(
+            f"Column {name!r} has only {count} groups, and within needs {MIN_CLUSTERS}. With so few, give it "
+            "as a categorical covariate."
+        )
+    raise DataError(
+        f"Column {name!r} has only {count} cluster{'s' if count > 1 else ''}, and intervals need at "
+        f"least {MIN_CLUSTERS}. Cluster on a finer unit."
+    )
