@@ -40,6 +40,7 @@ CELLS = [
         (name, *cell)
         for name in RATIOS | CURVES
         for cell in (("linear", "linear"), ("linear", "flexible"), ("register", "flexible"))
+        if "entry" not in name or "flexible" in cell  # A risk is not a straight line.
     ),
 ]
 

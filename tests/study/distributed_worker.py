@@ -51,6 +51,16 @@ def answers(data, **options):
     )
     curves["survival"] = paired.survival(DOSES, [4, 5])
     curves["policies"] = paired.policies({"halve": {"multiply": 0.5}}, at_time=5, cause=2)
+    late = timed.assign(joined=timed.y * (data.index % 4) / 5)
+    linear = {"model": "linear", "device": "cpu", **options}
+    entered = torchnc.fit(late, **ROLES, event="ended", censored=0, entry="joined", **linear)
+    curves["entry"] = entered.dose_response(DOSES, at_time=5)
+    usual = torchnc.fit(late, **ROLES, method="adjusted", event="ended", censored=0, entry="joined", **linear)
+    curves["hazards"] = usual.ratios(DOSES, cause=1)
+    dated = data.assign(day=data.index % 400, case=1 * (data.y > 7))
+    curves["series"] = torchnc.fit(dated, **ROLES, time="day", **linear).dose_response(DOSES)
+    sampled = ROLES | {"outcome": "case", "case_control": True, "cluster": ["c", "day"]}
+    curves["odds"] = torchnc.fit(dated, **sampled, **linear).ratios(DOSES)
     columns = ["estimate", "std_error", "band_upper", "supported"]
     found = {name: curve.to_frame()[columns].to_numpy(float).tolist() for name, curve in curves.items()}
     checks = [*few.check().statistic.dropna(), *few.check().p_value[-1:], *flagged.check().statistic]

@@ -19,7 +19,9 @@ from torchnc.inference.influence import Influence
 class Levels:
     """One fit's estimates on their encoded scale. The reference dose comes first, and the outputs vary fastest."""
 
-    influence: Influence
+    influences: BlockFunction
+    """Of stored rows that were fitted."""
+    footprint: int
     present: BlockFunction
     """Marks the rows that were fitted."""
     values: np.ndarray
@@ -31,7 +33,17 @@ class Levels:
     def of(cls, influence: Influence, present: BlockFunction) -> Self:
         covariance, freedom = influence.covariance()
         contrasts = torch.full_like(influence.centre, np.inf) if freedom is None else freedom[:, 1]
-        return cls(influence, present, *(x.numpy() for x in on_host(influence.centre, covariance, contrasts)))
+
+        def influences(block: Tensor) -> Tensor:
+            fitted = influence.rows.complete(block)
+            return influence.through_bridge(fitted) + influence.through_average(fitted)
+
+        return cls(
+            influences,
+            influence.footprint,
+            present,
+            *(x.numpy() for x in on_host(influence.centre, covariance, contrasts)),
+        )
 
 
 def joint_covariance(
@@ -47,14 +59,12 @@ def joint_covariance(
     def influences(block: Tensor) -> Tensor:
         parts = []
         for (own, _), slopes in zip(fits, matrices, strict=True):
-            influence = own.influence
             places = own.present(block).nonzero()[:, 0]
-            fitted = influence.rows.complete(block.index_select(0, places))
-            values = (influence.through_bridge(fitted) + influence.through_average(fitted)) @ slopes
+            values = own.influences(block.index_select(0, places)) @ slopes
             parts.append(block.new_zeros(len(block), slopes.shape[1]).index_copy_(0, places, values))
         return torch.hstack(parts)
 
-    width = max(len(variances), *(own.influence.footprint for own, _ in fits))
+    width = max(len(variances), *(own.footprint for own, _ in fits))
     sandwich = on_host(sandwich_covariance(rows, influences, ways, len(variances), width)[1])[0].numpy()
     factors = np.sqrt(variances.clip(0) / np.maximum(np.diag(sandwich), 1e-300))
     covariance = sandwich * factors * factors[:, None]

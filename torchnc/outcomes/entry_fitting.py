@@ -18,7 +18,8 @@ from torchnc.outcomes.hazard_terms import dose_cuts, hazard_terms, incidence_of,
 
 _QUANTILES = 512
 """Of the entries, and of the exits."""
-_STRETCHES = 24
+_STRETCHES = 16
+"""With as many cells in each, and then with as many events."""
 _FIRST_EDGES = (1, 2, 4, 8, 16)
 """Few rows have entered at first, and their number grows fast."""
 
@@ -40,7 +41,8 @@ def fit_entrants(layout: Layout, rows: Rows, seed: int) -> Entrants:
         coefficients = on_device(fit.coefficients, codes.device).outer((codes == code).double())
         parts += fit.design.function(coefficients).pairs
     model = _with_baseline(replace(model, risks=Expansion.of(*parts)), rows)
-    return replace(model, incidence=pooled.incidence, scales=_scales(model, rows))
+    model = replace(model, incidence=pooled.incidence, edges=_edges(pooled))
+    return replace(model, scales=_scales(model, rows))
 
 
 def _without_hazards(layout: Layout, rows: Rows, seed: int) -> Entrants:
@@ -52,7 +54,6 @@ def _without_hazards(layout: Layout, rows: Rows, seed: int) -> Entrants:
     between = [quantiles(sample, column, _QUANTILES) for column in (layout.entry.column, time.index)]
     bounds = np.unique(np.r_[earliest, *between, latest].clip(earliest))
     cuts = dose_cuts(layout.treatment, sample)
-    edges = np.union1d(np.linspace(0, len(bounds), _STRETCHES, endpoint=False).astype(int), _FIRST_EDGES)
     codes = len(layout.event.levels)
     return Entrants(
         time=time.index,
@@ -65,7 +66,7 @@ def _without_hazards(layout: Layout, rows: Rows, seed: int) -> Entrants:
         risks=Expansion.of((Ones(), tensor(np.zeros((1, codes))))),
         incidence=tensor(np.zeros((len(bounds), codes))),
         cuts=tensor(cuts),
-        edges=tensor(edges[edges < len(bounds)], torch.long),
+        edges=tensor([0], torch.long),
         scales=tensor([[1.0]]),
     )
 
@@ -117,6 +118,17 @@ def _with_baseline(model: Entrants, rows: Rows) -> Entrants:
     return replace(
         model, cumulative=rows.machine.tensor(cumulative), incidence=rows.machine.tensor(incidence)
     )
+
+
+def _edges(model: Entrants) -> Tensor:
+    events = on_host(model.incidence)[0].numpy().sum(1).cumsum()
+    shares = np.arange(_STRETCHES) / _STRETCHES
+    busy = np.searchsorted(events, shares * events[-1])
+    # A cell that holds many events, as a whole year may, is a stretch of its own.
+    edges = np.unique(
+        np.r_[_FIRST_EDGES, (shares * len(events)).astype(int), busy, busy[1:][np.diff(busy) < 3] + 1]
+    )
+    return on_device(edges[edges < len(events)], model.bounds.device, torch.long)
 
 
 def _scales(model: Entrants, rows: Rows) -> Tensor:

@@ -240,6 +240,10 @@ class Hazard(RiskByTime):
     def unknown(self, rows: Tensor, near: Tensor, everyone: Tensor) -> Tensor:
         return torch.zeros_like(rows, dtype=torch.bool)[None]
 
+    @property
+    def words(self) -> str:
+        return say("risk of ", self.events)
+
 
 class RestrictedMean(RiskByTime):
     """The mean time free of any event, up to the horizon."""

@@ -32,10 +32,12 @@ from torchnc.output.methods import checks_in_words, paragraph
 from torchnc.output.options import Effect
 from torchnc.output.screened import screening_section
 from torchnc.output.sections import Section
+from torchnc.results.captions import capital
 from torchnc.results.profiles import Profile
 from torchnc.results.robust import RobustContrast
 from torchnc.study.diagnostics import Diagnostics
 from torchnc.study.findings import Finding, cautions
+from torchnc.study.ratios import assumptions
 from torchnc.study.study import Study
 from torchnc.tables import Roles, Step
 
@@ -100,7 +102,9 @@ class Analysis:
         analysis = cls(
             table.roles,
             {heading: column.name for heading, column in kind.columns.items()},
-            kind.assumptions,
+            tuple(f"{capital(x)}." for x in assumptions(study.workspace))
+            if answers.ratios
+            else kind.assumptions,
             study.workspace.plan.spec.method,
             table.flow,
             shown_missing(table, options.cells),
@@ -167,7 +171,8 @@ class Analysis:
 
         def main() -> None:
             self.headline = answers.headline()
-            self.exhibits["curve"] = answers.curve()
+            if not answers.ratios:
+                self.exhibits["curve"] = answers.curve()
             if len(answers.whole) > 1:
                 self.exhibits["contrasts"] = answers.contrasts()
 
@@ -209,7 +214,10 @@ class Analysis:
             self.exhibits[stem] = make()
 
         several = ["contrasts"] if len({*answers.doses, options.reference} - {None}) > 1 else []
-        steps: list[_Step] = [("The main result", ["curve", *several], main), ("Diagnostics", [], diagnose)]
+        steps: list[_Step] = [
+            ("The main result", several if answers.ratios else ["curve", *several], main),
+            ("Diagnostics", [], diagnose),
+        ]
         if options.falsifies(self.roles, self.method):
             steps.append(("Falsification", [], partial(section, "falsification", Bias.falsification)))
         if options.calibration is not False:

@@ -48,6 +48,7 @@ _KINDS = {
     ),
     "over": ("", ""),
     "policies": ("Policies", "Each rule changes the dose that each person took."),
+    "ratios": ("Ratios given the confounders", ""),
     "survival": ("Over time", "One band holds for all of the doses and times."),
 }
 
@@ -61,6 +62,8 @@ class Answers:
     @classmethod
     def of(cls, study: Study, options: Options) -> "Answers":
         """For a time to an event, the report is about the study at the time that its options name."""
+        if options.ratios or study.workspace.plan.spec.ratios:
+            return cls(study._for_ratios(options.cause), replace(options, scale="ratio"))
         return cls(study.at(**when(options)) if when(options) else study, options)
 
     @cached_property
@@ -74,7 +77,19 @@ class Answers:
     @cached_property
     def whole(self) -> Curve:
         """The main curve, at the report's doses and its reference."""
-        return self.study.dose_response(self._grid(Effect()))
+        return self.at(self._grid(Effect()), self.options.reference)
+
+    @property
+    def ratios(self) -> bool:
+        """Whether its curves are of ratios given the confounders, and have no levels."""
+        return bool(self.study.workspace.plan.spec.ratios)
+
+    def at(self, doses: list[Any], reference: Any, **who: Any) -> Curve:
+        return (
+            self.study.ratios(doses, reference, **who)
+            if self.ratios
+            else self.study.dose_response(doses, **who)
+        )
 
     @cached_property
     def levels(self) -> Curve:
@@ -114,7 +129,10 @@ class Answers:
 
     def comparison(self) -> Exhibit:
         spec = self.study.workspace.plan.spec
-        curves = dict(self.study.compare(doses=list(self.levels.doses), conventional=True))
+        doses = list(self.levels.doses)
+        curves = dict(
+            self.study.compare(self.levels.reference, doses, scale=self.options.scale, conventional=True)
+        )
         if is_linear(spec) and spec.two_stages:
             curves.pop("linear", None)
         shown = _each(
@@ -126,7 +144,7 @@ class Answers:
     def next_steps(self) -> Exhibit | None:
         """None if there is nothing to try, or nothing but what the comparison shows."""
         step = self._step
-        if step is None or (step.adjusting and self.options.compare):
+        if step is None or self.ratios or (step.adjusting and self.options.compare):
             return None
         curves = self.study.next_steps(list(self.levels.doses))
         if len(curves) < 2:
@@ -187,6 +205,11 @@ class Answers:
         settings = effect.settings
         doses = self._grid(effect)
         curves: Curve | Curves
+        if effect.kind == "ratios" and not self.ratios:
+            other = replace(self, study=study._for_ratios(effect.cause))
+            return other.effect(replace(effect, scale="ratio", cause=None))
+        if self.ratios and effect.cause is not None:
+            return replace(self, study=study._for_ratios(effect.cause)).effect(replace(effect, cause=None))
         if (asked := when(effect)) and effect.kind != "survival":
             other = replace(self, study=study.at(**asked))
             return other.effect(replace(effect, at_time=None, restricted_mean=None, cause=None))
@@ -209,7 +232,9 @@ class Answers:
             elif effect.kind == "direct_effect":
                 curves = study.direct_effect(**settings, doses=doses, **who)
             else:
-                curves = study.dose_response(doses, **who)
+                curves = self.at(
+                    doses, self.options.reference if effect.reference is None else effect.reference, **who
+                )
             curves = _each(
                 curves, lambda _, x: self._scaled(self.gate.curve(x, who, cause=effect.cause), effect)
             )
@@ -226,7 +251,11 @@ class Answers:
             exhibit = replace(exhibit, caption=f"{captions.capital(whom)}. {caption}")
         else:
             exhibit = replace(exhibit, title=f"Effect {whom}", caption=caption)
-        if effect.kind != "curve" or not isinstance(curves, Curve) or len(curves.subgroups) < 2:
+        if (
+            effect.kind not in ("curve", "ratios")
+            or not isinstance(curves, Curve)
+            or len(curves.subgroups) < 2
+        ):
             return {"": exhibit}
         doses = curves.points["dose"]
         shared = doses.map(doses.value_counts()) == len(curves.subgroups)
@@ -311,7 +340,7 @@ class Answers:
 
     def _scaled(self, curve: Curve, effect: Effect) -> Curve:
         scale = effect.scale or (self.options.scale if len(self._grid(effect)) > 1 else "level")
-        if scale == "level":
+        if scale == "level" and not self.ratios:
             return curve
         reference = self._reference(effect, curve)
         paired = _paired(curve, reference, min(2, len(self._grid(effect))))
@@ -330,6 +359,8 @@ class Answers:
         if how:
             article = "an" if how.startswith("odds") else "a"
             how = f", as {article} {how}"
+        if curve.quantity.conditional:
+            how += ", given the confounders"
         measure = captions.measure(curve, self.options.names)
         if not curve.trend:
             measure = f"the {measure}"

@@ -83,7 +83,7 @@ class Bias:
         except DataError as error:
             warn(f"This is left out. {error}", DataWarning)
             return None
-        digits = Digits.of(self.headline.curves.get(found.scale) or self.headline.curves["difference"])
+        digits = Digits.of(self.headline.curves.get(found.scale) or self.headline.contrast)
         percent = digits.percent and found.scale == "difference"
         digits = replace(digits, percent=percent)
         size = f"{digits(found.estimate)} percentage points" if percent else digits(found.estimate)
@@ -120,9 +120,9 @@ class Bias:
     def _doses(self) -> tuple[Any, Any]:
         """The reference and the dose, which must both be among those that the report may show."""
         answers = self.answers
-        reference = self.headline.curves["difference"].reference
+        reference = self.headline.contrast.reference
         dose = self._settings(answers.options.falsification).get("dose", self.headline.dose)
-        if len(answers.gate.curve(answers.study.dose_response([reference, dose], intervals=False), {})) < 2:
+        if len(answers.gate.curve(answers.at([reference, dose], reference, intervals=False), {})) < 2:
             raise Withheld("The estimate at one of its doses may not be shown.")
         return reference, dose
 
@@ -130,12 +130,16 @@ class Bias:
     def _estimates(self) -> ControlEstimates:
         reference, dose = self._doses
         scale = self.answers.options.scale.replace("attributable", "ratio")
+        layout = self.answers.study.table.layout
+        signed = any(column.low < 0 for column in (*layout.nc_outcome, *layout.aside))
+        if self.answers.ratios and signed and self.answers.options.calibration is False:
+            scale = "difference"
         table = self.answers.study.falsification(dose, reference, scale=scale)
         return shown_controls(self.answers.gate, table._estimates, self._doses)
 
     @property
     def _compared(self) -> str:
-        curve = self.headline.curves["level"]
+        curve = self.headline.first
         names = self.answers.options.names
         return " against ".join(captions.value_name(curve, "dose", dose, names) for dose in self._doses[::-1])
 

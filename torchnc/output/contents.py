@@ -143,7 +143,7 @@ class Contents:
             "baseline": {subgroup: baseline_grid(x.baseline, names) for subgroup, x in analyses},
             "flow": {subgroup: flow_grid(steps) for subgroup, steps in self.flows.items()},
             "robust": {
-                subgroup: robust_grid(x.robust, x.headline.curves["difference"], names)
+                subgroup: robust_grid(x.robust, x.headline.contrast, names)
                 for subgroup, x in analyses
                 if x.robust and x.headline
             },

@@ -27,7 +27,7 @@ _HEADINGS["attributable"] = "fraction prevented"
 @dataclass(frozen=True, eq=False)
 class Headline:
     curves: dict[str, Curve]
-    """By scale, the levels first."""
+    """By scale, with any levels first."""
     counts: dict[str, list[Count]]
     """The rows and any events, at each dose."""
     exact: bool
@@ -45,6 +45,8 @@ class Headline:
         own = np.flatnonzero([dose == reference for dose in levels.doses])
         slope = levels.slope() if not gate.treatment.discrete and _has_trend(levels) else None
         levels = levels.take(np.union1d(thinned(levels, _MOST_DOSES), own))
+        if levels.quantity.conditional:
+            return cls({"ratio": levels}, gate.counts(levels), gate.treatment.discrete, names, scale, slope)
         curves = {"level": levels}
         positive = gate.study.table.layout.outcome.low >= 0
         scales = ["difference", "ratio", scale] if positive else ["difference", scale]
@@ -55,17 +57,26 @@ class Headline:
         return cls(curves, gate.counts(levels), gate.treatment.discrete, names, scale, slope)
 
     @property
+    def first(self) -> Curve:
+        """The levels, or the ratios given the confounders."""
+        return next(iter(self.curves.values()))
+
+    @property
+    def contrast(self) -> Curve:
+        return self.curves.get("difference") or self.first
+
+    @property
     def dose(self) -> Any:
         """The supported one that most rows took, which does not depend on the size of any effect."""
-        return self.curves["level"].doses.tolist()[self._place]
+        return self.first.doses.tolist()[self._place]
 
     @property
     def _references(self) -> np.ndarray:
-        return captions.references(self.curves.get("difference") or self.curves["level"])
+        return captions.references(self.contrast)
 
     @property
     def _place(self) -> int:
-        levels = self.curves["level"]
+        levels = self.first
         return int(np.lexsort((-levels.nearby_rows, ~levels.supported, self._references))[0])
 
     @property
@@ -78,9 +89,17 @@ class Headline:
     def trend(self) -> str:
         if self.slope is None:
             return ""
-        levels = self.curves["level"]
+        levels = self.first
         found = self.slope
         dose = captions.column_name(levels, "dose", self.names)
+        if levels.quantity.conditional:
+            estimate, lower, upper = np.exp([found.estimate, found.lower, found.upper])
+            digits = Digits.between(lower, upper)
+            return (
+                f"Test of trend: {p_words(found.p_value)}. Each unit of {dose} multiplies the "
+                f"{captions.measure(levels, self.names)} on average by {digits(estimate)} (95% CI "
+                f"{digits.span(lower, upper)})."
+            )
         percent = captions.is_percent(levels)
         digits = Digits.between(found.lower, found.upper, percent)
         return (
@@ -107,6 +126,15 @@ class Headline:
 
         start = f"The estimated {captions.measure(levels, self.names)} is {level(place)}"
         caveat = " The data give this little support, so it may be an extrapolation."
+        if levels.quantity.conditional:
+            dose, reference = (
+                captions.value_name(levels, "dose", x, self.names) for x in (self.dose, levels.reference)
+            )
+            start = (
+                f"Given the confounders, the estimated {_ratio_name(levels, self.names)} is "
+                f"{digits(levels.estimate[place])} {interval(levels)} for {dose} against {reference}"
+            )
+            return f"{start}." if levels.supported[place] else f"{start}.{caveat}"
         if not contrasts:
             sentence = f"{start} {interval(levels)}."
             return sentence if levels.supported[place] else sentence + caveat
@@ -133,13 +161,16 @@ class Headline:
     @property
     def beside_sentence(self) -> Grid:
         """The table without what it would only repeat, which is the contrast if there is just one."""
-        if len(self.curves["level"]) > 2:
+        if len(self.first) > 2:
             return self.grid
+        if self.first.quantity.conditional:
+            grid = self.grid
+            return replace(grid, head=grid.head[:-1], rows=[row[:-1] for row in grid.rows], note="")
         return replace(self, curves={k: x for k, x in self.curves.items() if k not in self._spoken}).grid
 
     @property
     def grid(self) -> Grid:
-        levels = self.curves["level"]
+        levels = self.first
         near = "" if self.exact else " near the dose"
         head = [
             captions.column_name(levels, "dose", self.names),
@@ -151,6 +182,8 @@ class Headline:
         ]
         for scale, curve in self.curves.items():
             name = _HEADINGS.get(scale) or captions.measure(curve, self.names)
+            if curve.quantity.conditional:
+                name = _ratio_name(curve, self.names)
             head.append(captions.capital(", ".join(filter(None, [name, captions.unit(curve)]))))
             digits = Digits.of(curve)
             columns.append(
@@ -160,15 +193,18 @@ class Headline:
                 ]
             )
         rows = [list(row) for row in zip(*columns, strict=True)]
+        whom = f"the whole sample if everyone had that {'treatment' if self.exact else 'dose'}"
+        if levels.quantity.conditional:
+            whom = "people who are alike in the confounders"
         note = (
-            f"Each estimate is for the whole sample if everyone had that {'treatment' if self.exact else 'dose'}, "
+            f"Each estimate is for {whom}, "
             f"with its {100 * levels.confidence:g}% confidence interval. {' and '.join(self.counts).capitalize()} are "
             f"as observed{'' if self.exact else ', and a row may be near several doses'}."
         )
         return Grid("Main result", head, rows, 1, " ".join([note, *footnotes(rows)]))
 
     def to_frame(self) -> pd.DataFrame:
-        frame = self.curves["level"].points.copy()
+        frame = self.first.points.copy()
         for name, counts in self.counts.items():
             frame = frame.join(pd.DataFrame([count.fields(name) for count in counts], dtype=object))
         for scale, curve in self.curves.items():
@@ -178,7 +214,12 @@ class Headline:
                 else [scale, f"{scale}_lower", f"{scale}_upper"]
             )
             frame[names] = curve.to_frame()[["estimate", "lower", "upper"]].to_numpy()
-        return frame.assign(supported=self.curves["level"].supported)
+        return frame.assign(supported=self.first.supported)
+
+
+def _ratio_name(curve: Curve, names: Names) -> str:
+    """As in "hazard ratio of death"."""
+    return captions.measure(curve, names).replace(" of ", " ratio of ", 1)
 
 
 def _has_trend(levels: Curve) -> bool:

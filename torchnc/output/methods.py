@@ -8,11 +8,15 @@ from torchnc.core.sentences import Tally, renamed
 from torchnc.core.values import p_words
 from torchnc.core.version import __version__
 from torchnc.output.options import Options
+from torchnc.ratios.outcomes import noun_of
 from torchnc.results.captions import Names
 from torchnc.study.imputed import ImputedStudy
 from torchnc.study.study import Study
 
 _PAPER = "R. Singh, Kernel Methods for Unobserved Confounding: Negative Controls, Proxies, and Instruments"
+_RATIO_TERMS = (
+    "The outcome's regression left out the kernel, and the treatment's products with all but any modifiers."
+)
 
 
 def glossary(study: Study, methods: Sequence[str]) -> dict[str, str]:
@@ -22,6 +26,7 @@ def glossary(study: Study, methods: Sequence[str]) -> dict[str, str]:
     instrumental = spec.method == "instrumental"
     tools = "the instruments" if instrumental else "the negative controls"
     usual = "A regression adjusted for the covariates only. It assumes that nothing unmeasured confounds."
+    linear = "A regression in two stages" if spec.ratios else "Two-stage least squares"
     words = {
         "crude": "Compares people by the treatment that they had, and adjusts for nothing.",
         "conventional": usual,
@@ -29,7 +34,7 @@ def glossary(study: Study, methods: Sequence[str]) -> dict[str, str]:
         if instrumental or not (roles.nc_treatment or roles.nc_outcome)
         else "The same kind of regression, with the negative controls as further covariates. That removes only as much "
         "of the unmeasured confounding as they capture without error.",
-        "linear": f"Two-stage least squares. It uses {tools} to correct for the unmeasured confounder, and assumes "
+        "linear": f"{linear}. It uses {tools} to correct for the unmeasured confounder, and assumes "
         "that every relation is a straight line.",
         "instrumental" if instrumental else "negative_control": f"Uses {tools} to correct for the unmeasured "
         f"confounder, and {'assumes straight lines' if spec.model.parametric else 'lets the relations bend'}.",
@@ -119,12 +124,28 @@ def _design(study: Study, options: Options) -> str:
 
 
 def _outcome(study: Study, options: Options) -> str:
-    return renamed(study.workspace.plan.kind.method, options.names)
+    plan = study.workspace.plan
+    if not plan.spec.ratios:
+        return renamed(plan.kind.method, options.names)
+    noun = noun_of(plan)
+    regression = {"hazard": "Cox", "odds": "logistic"}.get(noun, "Poisson")
+    if plan.layout.groups:
+        regression = f"{'stratified' if noun == 'hazard' else 'conditional'} {regression}"
+    words = f"The outcome's regression was a {regression} one"
+    if plan.layout.entry:
+        words += f", with late entry ({_listed([study.table.roles.entry], options.names)})"
+    if plan.spec.two_stages:
+        words += ", on the predicted negative-control outcomes (Liu and others, 2024)"
+    if plan.spec.two_stages and plan.spec.ratios == "case_control":
+        words += ". Those were predicted as among the controls"
+    return f"{words}."
 
 
 def _model(study: Study, _: Options) -> str:
     spec = study.workspace.plan.spec
     solver = study.solver
+    if spec.ratios and spec.model.parametric:
+        return "Every column entered as a straight line, or as its levels."
     stages = "The model had two stages, each fitted as" if spec.two_stages else "The outcome model was"
     relation = "as in" if spec.model.published else "extending"
     source = "" if spec.model.parametric else f" ({relation} {_PAPER})"
@@ -150,6 +171,8 @@ def _model(study: Study, _: Options) -> str:
             "random_features": f"by {rank:,} random Fourier features",
         }
         words += [f"The kernel was approximated {how[solver.name]}."] if solver.name in how else []
+    if spec.ratios:
+        return " ".join([*words, _RATIO_TERMS])
     return " ".join([*words, "Estimates are the model's predictions at each dose, averaged over the sample."])
 
 
@@ -157,14 +180,13 @@ def _sampling(study: Study, options: Options) -> str:
     roles = study.table.roles
     samples = study.workspace.samples
     names = options.names
+    within = "Comparisons were made within groups of {}, by fixed effects."
+    if roles.case_control:
+        within = "Cases were compared with the controls in their matched sets ({})."
     words = [
         template.format(_listed(columns, names))
         for template, *columns in (
-            (
-                "Comparisons were made within groups of {}, by fixed effects.",
-                roles.within,
-                roles.second_within,
-            ),
+            (within, roles.within, roles.second_within),
             ("Rows were weighted by the sampling weights in {}.", roles.sampling_weights),
             ("Each row stood for the number of people in {}.", roles.frequency_weights),
         )
@@ -191,7 +213,8 @@ def _intervals(study: Study, options: Options) -> str:
         errors += f", clustered by {cluster} with a correction for few or large clusters"
     if plan.spec.model.allowance != "none":
         errors += ", widened to allow for the bias of smoothing"
-    return f"95% confidence intervals use {errors}. They are taken on {plan.kind.interval_scales}."
+    scales = "the log scale" if plan.spec.ratios else plan.kind.interval_scales
+    return f"95% confidence intervals use {errors}. They are taken on {scales}."
 
 
 def _missing(study: Study, _: Options) -> str:

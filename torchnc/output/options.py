@@ -70,6 +70,7 @@ _KINDS = {
     "over": table({"modifier": Text, "values": _Grid, "dose": Value}, "modifier", "dose"),
     "policies": Named[PlainRule],
     "survival": _switch(times=_Grid),
+    "ratios": Flag,
 }
 
 
@@ -84,7 +85,7 @@ class Effect:
     who: dict[str, Any] = field(default_factory=dict)
     """Keywords of `Study.dose_response`."""
     kind: str = "curve"
-    """curve, debiased, sensitivity, direct_effect, over, policies or survival."""
+    """curve, debiased, sensitivity, direct_effect, over, policies, survival or ratios."""
     settings: dict[str, Any] = field(default_factory=dict)
     """The kind's own options."""
     at_time: Any = None
@@ -111,8 +112,14 @@ class Effect:
             **question, who=who, kind=kind, settings={} if found.get(kind, True) is True else found[kind]
         )
 
-    def check(self, setting: str, roles: Roles) -> None:
-        """Refuse a column that cannot serve this question."""
+    def check(self, setting: str, roles: Roles, ratios: bool) -> None:
+        """Refuse a column that cannot serve this question. The report may be one of `ratios` alone."""
+        if ratios or self.kind == "ratios":
+            asked = {self.kind, self.scale, *self.who, *when(self)}
+            for key in sorted(map(str, asked - {"curve", "ratios", "ratio", None, "by", "given", "cause"})):
+                raise DataError(
+                    f"{setting} has {key}, which ratios given the confounders cannot take. Leave it out."
+                )
         if roles.event is None and (when(self) or self.kind == "survival"):
             raise DataError(
                 f"{setting} asks about a time to an event. Add event, which names the event's column."
@@ -156,6 +163,8 @@ class Options(Settings):
     """Columns' names in words."""
     confounder: Text = ""
     """What the unmeasured confounder is thought to be."""
+    ratios: Flag = False
+    """Whether it is about ratios given the confounders. A case-control study's always is."""
     compare: Flag = True
     effects: Several[_Effect] = field(default_factory=list)
     small_cells: Whole = 10
@@ -199,12 +208,20 @@ class Options(Settings):
             raise DataError(
                 f"{next(iter(when(self)))} is for a time to an event. Add event, or leave it out."
             )
-        if roles.event is not None and not timed and (self.at_time is None) == (self.restricted_mean is None):
+        ratios = self.ratios or roles.sampled_on_outcome
+        for key in ("robust", "tipping_points", "at_time", "restricted_mean") if ratios else ():
+            if getattr(self, key) not in (None, False):
+                raise DataError(f"{key} does not suit ratios given the confounders. Leave it out.")
+        if (
+            roles.event is not None
+            and not (timed or ratios)
+            and (self.at_time is None) == (self.restricted_mean is None)
+        ):
             raise DataError(
-                "A report on a time to an event needs at_time or restricted_mean. Give one of them."
+                "A report on a time to an event needs at_time or restricted_mean. Give one of them, or ratios = true."
             )
         for place, effect in enumerate(self.effects, 1):
-            effect.check(f"effects[{place}]", roles)
+            effect.check(f"effects[{place}]", roles, ratios)
         known = [*roles.columns, *other_columns]
         for name in self.names:
             if name not in known:

@@ -109,7 +109,8 @@ def measure(curve: Estimates, names: Names) -> str:
     own = renamed(curve.measure, names)
     if not own:
         return curve.quantity.phrase.format(outcome)
-    return own if curve.trend or Name(curve.outcome) in parts_of(curve.measure) else f"{own} ({outcome})"
+    whole = curve.trend or curve.quantity.conditional or Name(curve.outcome) in parts_of(curve.measure)
+    return own if whole else f"{own} ({outcome})"
 
 
 def unit(curve: Estimates) -> str:

@@ -224,7 +224,7 @@ def fit(
         spec = Specification(
             method, layout.as_stored(), family.record(), fixed, scales, custom, seed, horizon
         )
-        if roles.case_control and roles.sampling_weights is None:
+        if roles.sampled_on_outcome:
             spec = replace(spec, ratios="case_control")
         workspace, choice = solve(plan_of(family, spec, samples), samples, chosen)
         study = Study(table, workspace, choice, chosen, family, screening)

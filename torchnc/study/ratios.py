@@ -8,7 +8,7 @@ import numpy as np
 
 from torchnc.bridges.workspace import Workspace
 from torchnc.core.errors import DataError
-from torchnc.core.sentences import Detail, say
+from torchnc.core.sentences import Detail, Part, say
 from torchnc.inference.influence import Estimate
 from torchnc.inference.intervals import LogRule
 from torchnc.outcomes.entry import without_entry_weights
@@ -24,11 +24,11 @@ COMMON = 0.15
 ordinary strength is known only through its proxies."""
 _SAMPLED = (
     "The rows were sampled by their outcome, so they cannot give a risk or a difference, nor what rests on one. Use "
-    "ratios(), or give each row's inverse chance of being sampled as sampling_weights."
+    "ratios() or scale='ratio', or give each row's inverse chance of being sampled as sampling_weights."
 )
 _POPULATION = (
-    "That differs from the population's ratio, which compares everyone at one dose with everyone at another, if the "
-    "event is common or the effect varies."
+    "The population's ratio compares everyone at one dose with everyone at another, and differs if the event is "
+    "common or the effect varies."
 )
 
 
@@ -43,7 +43,7 @@ def for_ratios(workspace: Workspace, cause: Any) -> Workspace:
     spec = plan.spec
     if spec.horizon is None and cause is not None:
         raise DataError("cause needs a time to an event. Fit with event=, or leave it out.")
-    if spec.ratios:
+    if spec.ratios and cause is None:
         return workspace
     horizon = spec.horizon and replace(
         spec.horizon, times=(math.inf,), cause=cause_of(workspace, cause), restricted=False, chosen=True
@@ -106,29 +106,38 @@ def ratio_curve(workspace: Workspace, query: EncodedQuery, reference: int, inter
         quantity=CONDITIONAL,
         rule=LogRule(),
         measure=say(f"{noun} of ", workspace.plan.kind.events),
-        notes=(*curve.notes, _assumptions(workspace, noun)),
+        notes=(
+            *curve.notes,
+            meaning(workspace),
+            say("They assume that ", "; and that ".join(assumptions(workspace)), "."),
+        ),
     )
 
 
-def _assumptions(workspace: Workspace, noun: str) -> str:
+def meaning(workspace: Workspace) -> str:
     spec = workspace.plan.spec
-    given = (
-        "the same covariates and unmeasured confounder" if spec.two_stages else "the same measured columns"
-    )
+    noun = noun_of(workspace.plan)
     ratios = "ratios of means" if noun == "mean" else f"{noun} ratios"
+    alike = "the covariates and the unmeasured confounder" if spec.two_stages else "whatever was adjusted for"
+    source: Part = " A case-control study cannot give that."
+    if spec.ratios != "case_control":
+        source = Detail(" dose_response(...).versus(...) gives that.")
+    return say(f"These are {ratios} between people who are alike in {alike}. {_POPULATION}", source)
+
+
+def assumptions(workspace: Workspace) -> list[str]:
+    """Beyond those of the method."""
+    spec = workspace.plan.spec
+    noun = noun_of(workspace.plan)
     assumed = [
-        "the ratio is the same for all of them" + (", but for the modifiers" * bool(spec.layout.modifiers))
+        "the ratio is the same for everyone" + " with the same modifiers" * bool(spec.layout.modifiers)
     ]
     if noun == "hazard":
-        assumed.append("it is the same at all times")
+        assumed.append("hazards are proportional, and censoring depends only on the measured columns")
+    if spec.ratios == "case_control":
+        assumed.append("the controls represent those from whom the cases came")
     if spec.two_stages:
         assumed.append("the measured columns shift the confounder without changing its spread")
     if spec.two_stages and noun in ("odds", "hazard"):
         assumed.append("the event is rare in the population")
-    return say(
-        f"These are {ratios} between people with {given}. {_POPULATION}",
-        Detail(
-            "" if spec.ratios == "case_control" else " dose_response(...).versus(...) gives the population's."
-        ),
-        f" They assume that {'; that '.join(assumed)}.",
-    )
+    return assumed

@@ -82,7 +82,7 @@ def design_of(keywords: Mapping[str, Any], two_tables: bool = False) -> tuple[Ro
     _require_supported(
         roles, {"split": split, "outcome_data": two_tables, "instruments": method == "instrumental"}
     )
-    if roles.case_control and model.published and not roles.sampling_weights:
+    if roles.sampled_on_outcome and model.published:
         raise DataError(
             "The paper's model has no log odds, which a case-control study needs. Use the default."
         )

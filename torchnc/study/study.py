@@ -381,6 +381,8 @@ class Study(Fitted):
         plug_in = checked(Flag, plug_in, "plug_in")
         confidence = checked(Share, confidence, "confidence")
         require_unused_controls(self.workspace)
+        if scale == "difference":
+            require_levels(self.workspace)
         estimates = self._timed(when)._controls(dose, reference, scale, when)
         return calibrated(estimates, controls, plug_in, confidence)
 

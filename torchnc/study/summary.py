@@ -81,6 +81,10 @@ def summarise(
         )
     if roles.frequency_weights:
         lines.append(("Frequency weights", f"{roles.frequency_weights}, {samples.whole.weight:,.0f} in all"))
+    if roles.case_control:
+        sets = f", in sets matched by {roles.within}" if roles.within else ""
+        lines.append(("Design", f"case-control{sets}"))
+    lines.append(("Late entry", roles.entry or ""))
     lines.append(("Follow-up", plan.kind.follow_up))
     lines.append(("Sampling weights", roles.sampling_weights or ""))
     if layout.dependence and layout.dependence.lags is not None:
@@ -95,7 +99,7 @@ def summarise(
     lines.append(("Device", device))
     lines += [("Found", capital(sentence(plan, found))) for found in plan.found]
     lines += [(finding.topic, finding.sentence) for finding in findings if not finding.warning]
-    for name, stage in workspace.bridge.stages.items():
+    for name, stage in () if plan.spec.ratios else workspace.bridge.stages.items():
         spent = ", ".join(f"{term} {value:,.1f}" for term, value in stage.tuning.freedom.items())
         lines.append((f"Freedom, {name}", spent))
     lines += [("Note", note) for note in (*table.notes, *plan.notes)]

@@ -106,6 +106,11 @@ class Roles:
         """The columns that say which rows go together. No row may lack them, even if they are covariates."""
         return (*self.clusters, self.second_within, self.time)
 
+    @property
+    def sampled_on_outcome(self) -> bool:
+        """Sampling weights undo a case-control design."""
+        return self.case_control and self.sampling_weights is None
+
     def absorbing_second(self) -> "Roles":
         """With the two columns of `within` in each other's places."""
         first = self.within

@@ -65,6 +65,9 @@ class _Target:
 def control_outcomes(study: Fitted, question: Question) -> Iterator[Part]:
     samples = study.workspace.samples
     spec = without_controls(study)
+    if spec.ratios == "case_control":  # Otherwise the share of cases at each dose would pass for an effect.
+        covariates = (*spec.layout.covariates, spec.layout.outcome)
+        spec = replace(spec, layout=replace(spec.layout, covariates=covariates).as_stored(), kernels={})
     contrast = against(spec.layout.treatment, *question.doses[::-1])
     found = {
         name: Observed.of(study.table, name, samples.two_tables) for name in study.table.roles.nc_outcome

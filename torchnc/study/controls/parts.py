@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from torch import Tensor
 
 from torchnc.bridges.workspace import Workspace
 from torchnc.core.columns import Column, Label
@@ -16,6 +17,8 @@ from torchnc.estimands import SetDoses
 from torchnc.inference.influence import Influence
 from torchnc.inference.joint import Levels
 from torchnc.plans.specification import Specification
+from torchnc.ratios.contrasts import LogRatios
+from torchnc.ratios.outcomes import noun_of
 from torchnc.results.controls import Control
 from torchnc.results.scales import SCALES
 from torchnc.study import follow_up
@@ -137,3 +140,26 @@ def contrasts(
         for control, value in zip(controls, values, strict=True)
     ]
     return Part(controls, values, np.minimum(levels.freedom[later], levels.freedom[first]), (levels, slopes))
+
+
+def log_ratios(
+    workspace: Workspace, doses: Sequence[Label], scale: str, controls: list[Control], present: BlockFunction
+) -> Part:
+    """As `contrasts`, for a study of ratios given the confounders. Its differences are those of logs."""
+    found = LogRatios.of(workspace, SetDoses(doses), 0)
+    stages = found.stages
+    covariance, freedom = found.covariance()
+    own = np.full(len(doses), np.inf) if freedom is None else freedom.numpy()
+    entry = workspace.plan.layout.entry
+
+    def influences(block: Tensor) -> Tensor:
+        values = found.influences(stages.rows.complete(block))[:, : len(doses)]
+        return values if entry is None else values / block[:, entry.weight, None]
+
+    levels = Levels(influences, stages.footprint, present, found.values.numpy(), covariance.numpy(), own)
+    if scale == "difference":
+        logged = f", as a log {noun_of(workspace.plan)} ratio"
+        controls = [
+            replace(control, contrast=say(control.contrast, logged), spread=np.nan) for control in controls
+        ]
+    return Part(controls, levels.values[1:], own[1:], (levels, np.eye(len(doses))[:, 1:]))

@@ -24,6 +24,7 @@ from torchnc.study.controls.parts import (
     contrasts,
     counts_events,
     enough_events,
+    log_ratios,
     spread,
     without_controls,
 )
@@ -83,6 +84,8 @@ def _of_outcome(
         control if enough[0] and own else replace(control, obstacle="Too few rows or events are compared.")
         for control, own in zip(controls, enough[1:], strict=True)
     ]
+    if plan.spec.ratios:
+        return log_ratios(workspace, doses, scale, controls, present)
     return contrasts(workspace, doses, scale, controls, present, np.array([[plan.origin, plan.scale]]))
 
 
