@@ -50,13 +50,15 @@ def episodes(data, cuts=(1, 2.5, 4)):
 
 
 @pytest.mark.parametrize("whole_years", [False, True])
-def test_without_covariates_it_is_aalen_and_johansens_estimate(whole_years):
+def test_without_covariates_it_is_near_aalen_and_johansens_estimate(whole_years):
+    """They differ by chance, since late entrants have more weight in each risk set here."""
     data = SAMPLE.data.assign(ended=SAMPLE.data.ended * (1 + SAMPLE.data.index % 2))
     data = data.assign(y=np.ceil(data.y), joined=np.floor(data.joined)) if whole_years else data
     study = fitted(data, **CRUDE, censored=0)
     risk, free = np.array([aalen_johansen(arm, 4, 2) for _, arm in data.groupby("d")]).T
-    assert study.dose_response(at_time=4, cause=2).estimate == pytest.approx(risk, abs=0.004)
-    assert study.dose_response(restricted_mean=4).estimate == pytest.approx(free, abs=0.015)
+    for asked, expected in (({"at_time": 4, "cause": 2}, risk), ({"restricted_mean": 4}, free)):
+        curve = study.dose_response(**asked)
+        assert (np.abs(curve.estimate - expected) < 0.4 * curve.std_error).all()
 
 
 def test_the_risk_is_that_of_all_who_began():

@@ -185,4 +185,16 @@ def _apart_from_the_dose(plan: Plan) -> list[Term]:
         for term in plan.stage2
         if not isinstance(term.parts, Kernel)
     ]
-    return [term for term in terms if term.parts]
+    return [_unshrunk(term, plan) if term.name == "proxy" else term for term in terms if term.parts]
+
+
+def _unshrunk(lines: Term, plan: Plan) -> Term:
+    """Few events say little of W's slope, and whatever is shrunk from it stays as confounding.
+
+    It keeps its penalty if W has directions that Z does not predict, since those could stand in for the dose.
+    """
+    strength = plan.strength
+    assert isinstance(lines.parts, tuple)
+    if strength is None or strength.weak or strength.strong < sum(basis.width for basis in lines.parts):
+        return lines
+    return replace(lines, limits=(0.0, 0.0))
