@@ -18,18 +18,16 @@ import torchnc
 from torchnc import simulate
 
 RATIOS = {
-    "odds ratio": simulate.rare_cases,
+    "odds ratio": partial(simulate.rare_cases, 10_000),
     "rate ratio": simulate.event_counts,
-    "hazard ratio": simulate.hazards,
+    "hazard ratio": partial(simulate.hazards, 10_000),
     "case-control": simulate.case_control,
-    "matched 1:1": partial(simulate.case_control, matched=1),
-    "matched 1:4": partial(simulate.case_control, matched=4),
+    "matched 1:2": partial(simulate.case_control, matched=2),
 }
 PUBLISHED = {"Test-negative": simulate.test_negative, "Rate ratio": simulate.rate_ratio}
 CURVES = {
-    "late entry, risk": simulate.late_entry,
-    "late entry, difference": simulate.late_entry,
-    "informative entry, difference": partial(simulate.late_entry, informative=True),
+    "late entry": simulate.late_entry,
+    "informative entry": partial(simulate.late_entry, informative=True),
     "one series": simulate.series,
     "ten series": partial(simulate.series, 5000, count=10),
     "two-way": simulate.panel,
@@ -55,8 +53,14 @@ def measure(job: tuple[tuple[str, str, str], int]) -> dict[str, float]:
         study = torchnc.fit(sample.data, **sample.roles, model=model)
         if name in CURVES:
             curve = study.dose_response([0, 1], **({"at_time": 5} if "entry" in name else {}))
-            curve, truth = (curve, truth) if "risk" in name else (curve.versus(0), truth - truth[0])
+            _, row = curve
+            levels = {
+                "a risk's coverage": float(row.lower < truth[1] < row.upper) if curve.is_risk else np.nan
+            }
+            curve = curve.versus(0)
+            truth = truth - truth[0]
         else:
+            levels = {"a risk's coverage": np.nan}
             curve = study.ratios([0, 1], reference=0)
     _, row = curve
     scale = np.log if curve.scale == "ratio" else float
@@ -66,6 +70,7 @@ def measure(job: tuple[tuple[str, str, str], int]) -> dict[str, float]:
         "coverage": float(row.lower < truth[1] < row.upper),
         "width": scale(row.upper) - scale(row.lower),
         "rejected": float(any(x.category is torchnc.MisfitWarning for x in caught)),
+        **levels,
     }
 
 

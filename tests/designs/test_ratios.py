@@ -1,5 +1,7 @@
 """Ratios given the confounders, against plain regressions on stage 1's prediction."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,6 +102,27 @@ def test_matched_sets():
     )
     small_sample = (899 / 897 * 300 / 299) ** 0.5
     assert logs(fitted(MATCHED).ratios()) == pytest.approx((estimate, error * small_sample), rel=1e-6)
+
+
+def test_matched_sets_with_several_cases():
+    data = MATCHED.data[:360].assign(set=np.arange(360) // 12 * 2 + (np.arange(360) % 12 > 2))
+    choices = [
+        (rows.index, np.array(list(combinations(range(len(rows)), int(rows.y.sum())))))
+        for _, rows in data.groupby("set")
+    ]
+
+    def scores(x, eta):
+        chances = np.zeros(len(x))
+        for rows, chosen in choices:
+            odds = np.exp(eta[rows][chosen].sum(1))
+            chances[rows] = np.bincount(chosen.ravel(), odds.repeat(chosen.shape[1])) / odds.sum()
+        return x * (data.y.to_numpy() - chances)[:, None]
+
+    within = data - data.groupby("set").transform("mean")
+    first = columns(within, "d", "z", "age", "y"), within.w.to_numpy()
+    estimate, error = stacked(data, scores, 1.0, first, (), data.set.to_numpy())
+    small_sample = (359 / 357 * 60 / 59) ** 0.5
+    assert logs(fitted(MATCHED, data).ratios()) == pytest.approx((estimate, error * small_sample), rel=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
@@ -205,6 +228,7 @@ def test_sampling_weights_give_risks_back():
         (MATCHED.data, {"case_control": False}, "matched sets.*case_control=True"),
         (MATCHED.data[7:], {"case_control": False}, "matched sets.*case_control=True"),
         (MATCHED.data.assign(y=MATCHED.data.y + 1), {}, "1 for a case"),
+        (MATCHED.data.assign(set=MATCHED.data.set // 6), {}, "more than 5 cases"),
         (None, {"split": True}, "split cannot be used"),
         (None, {"within": None, "event": "ended"}, "event cannot be used"),
         (None, {"within": ["set", "age"]}, "second within"),
@@ -231,7 +255,7 @@ def test_imputed_tables_are_pooled_on_the_log_scale():
 
 @pytest.mark.parametrize("solver", ["cholesky", "cg"])
 def test_the_exact_solvers_agree_with_the_default(solver):
-    sample = simulate.case_control(450, matched=2)
+    sample = simulate.event_counts(500)
     low_rank, exact = (fitted(sample, model="flexible", solver=x).ratios() for x in ("auto", solver))
     assert logs(exact) == pytest.approx(logs(low_rank), rel=0.02)
 

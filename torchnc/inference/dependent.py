@@ -6,6 +6,8 @@ from torch import Tensor
 from torchnc.core.columns import Layout
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.sandwich import expected_variances, related_sums, without_negative_variance
+from torchnc.kernels.basis import Computed
+from torchnc.kernels.keeping import kept
 
 
 def clustered_covariance(
@@ -22,13 +24,14 @@ def clustered_covariance(
         influences, weights = parts(block).split(list(sizes), dim=1)
         return torch.hstack([influences, expected_variances(weights, block)])
 
+    reused = kept(Computed(values, size + count), rows, width) if len(layout.ways) > 1 else values
     total = rows.machine.tensor([0.0] * size)
     covariance = total.outer(total)
     freedoms = []
     for way in layout.ways:
         variance = total.new_zeros(count)
         squares = total.new_zeros(count)
-        for sums, partners in related_sums(rows, values, way, size + count, max(width, size + count)):
+        for sums, partners in related_sums(rows, reused, way, size + count, max(width, size + count)):
             total += way.sign * sums[:, :size].sum(0)
             covariance.addmm_(sums[:, :size].T, partners[:, :size], alpha=way.sign)
             variance += sums[:, size:].sum(0)

@@ -13,7 +13,7 @@ from torchnc.core.columns import WEIGHT
 from torchnc.core.rows import BlockFunction, Rows
 
 Pair = Callable[[Tensor], tuple[Tensor, Tensor]]
-_FARTHEST = 25.0
+FARTHEST = 25.0
 """Beyond this, a ratio's exponential would swamp the sums that it is in."""
 
 
@@ -69,7 +69,7 @@ class Poisson(Likelihood):
         return self.total(lambda block: self.outcome(block) * self.eta(block) - self.means(block))
 
     def means(self, block: Tensor) -> Tensor:
-        return self.eta(block).clamp_max(_FARTHEST).exp()
+        return self.eta(block).clamp_max(FARTHEST).exp()
 
 
 class Logistic(Likelihood):
@@ -96,6 +96,8 @@ class RiskSets(Likelihood):
     spans: Pair
     """The first set that a row is in, and the one after its last. Any event of its own is in its last."""
     count: int
+    apart: bool = False
+    """Whether each row is in just one, which saves work."""
 
     @cached_property
     def value(self) -> float:
@@ -127,7 +129,7 @@ class RiskSets(Likelihood):
         return parts
 
     def _clamped(self, block: Tensor) -> Tensor:
-        return self.eta(block).clamp(-_FARTHEST, _FARTHEST)
+        return self.eta(block).clamp(-FARTHEST, FARTHEST)
 
     @cached_property
     def _events(self) -> Tensor:
@@ -159,12 +161,13 @@ class RiskSets(Likelihood):
         changes = None
         for first, stop, values in self.rows.each(terms, width):
             changes = values.new_zeros(self.count + 1, values.shape[1]) if changes is None else changes
-            changes.index_add_(0, self.count - stop, values).index_add_(
-                0, self.count - first, values, alpha=-1
-            )
+            changes.index_add_(0, self.count - stop, values)
+            if not self.apart:
+                changes.index_add_(0, self.count - first, values, alpha=-1)
         assert changes is not None
+        changes = self.rows.total(changes)[:-1]
         # The last sets are the smallest, so the sums run backwards.
-        return self.rows.total(changes)[:-1].cumsum_(0).flip(0)
+        return (changes if self.apart else changes.cumsum_(0)).flip(0)
 
 
 def _from_zero(steps: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchnc.core.samples import Samples
 from torchnc.features.pilot import Pilot, Proxy
 from torchnc.features.role_kernels import RoleKernels
 from torchnc.kernels.basis import Expansion, Stack
+from torchnc.kernels.kernel import Kernel
 from torchnc.kernels.lengthscales import median_distances
 from torchnc.models.base import Model, ProxyFeatures
 from torchnc.outcomes.kinds import outcome_kind
@@ -35,12 +36,18 @@ def plan_of(model: Model, spec: Specification, samples: Samples, targets: Expans
     features = model.proxy_features(pilot) if spec.projected else ProxyFeatures()
     stack = Stack([*features.smooth, *features.numbers])
     smooth = sum(basis.width for basis in features.smooth)
-    terms = model.terms(pilot, Proxy(spec.instruments))
+
+    def terms_with(proxy: Proxy) -> list[Term]:
+        """A regression with a log link has no kernel, and a case-control study has no other."""
+        terms = model.terms(pilot, proxy)
+        return [term for term in terms if spec.ratios != "case_control" or not isinstance(term.parts, Kernel)]
+
+    terms = terms_with(Proxy(spec.instruments))
     stage1: tuple[Term, ...] = ()
     if spec.projected:
         stage1 = with_penalties(terms, spec.penalties.get("stage1"), "stage1")
         derived = range(spec.layout.width, spec.layout.width + stack.width)
-        terms = model.terms(pilot, Proxy((), derived[:smooth], derived[smooth:]))
+        terms = terms_with(Proxy((), derived[:smooth], derived[smooth:]))
     return Plan(
         spec=spec,
         kernels=kernels,

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from torchnc.core.columns import WEIGHT
 from torchnc.core.rows import BlockFunction, Rows
+from torchnc.core.sandwich import cluster_sums
 from torchnc.core.transfers import on_device, on_host
 from torchnc.likelihoods.kinds import Likelihood, Logistic, Poisson, Response, RiskSets
+from torchnc.likelihoods.matched import MatchedSets
 from torchnc.outcomes.risk import Risk
 from torchnc.outcomes.time_to_event import RiskByTime
 from torchnc.plans.plan import Plan
@@ -38,13 +40,17 @@ def response_of(plan: Plan, rows: Rows) -> Response:
     dispersed = noun in ("rate", "mean")
     if noun == "hazard":
         return Response(_risk_sets(plan, rows, outcome))
+    if groups is not None and noun == "odds":
+        runs = cluster_sums(rows, outcome, groups.count, 1, 0, groups.column)
+        if (most := round(max(float(cases.max()) for _, cases in runs))) > 1:
+            return Response(partial(MatchedSets, rows, outcome, sets=groups, most=most))
     if groups is not None:
 
         def spans(block: Tensor) -> tuple[Tensor, Tensor]:
             return groups.codes(block), groups.codes(block) + 1
 
         return Response(
-            partial(RiskSets, rows, outcome, spans=spans, count=groups.count), dispersed=dispersed
+            partial(RiskSets, rows, outcome, spans=spans, count=groups.count, apart=True), dispersed=dispersed
         )
     if noun == "odds":
         return Response(partial(Logistic, rows, outcome), math.log(mean / (1 - mean)))

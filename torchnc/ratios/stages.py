@@ -21,7 +21,7 @@ from torchnc.core.samples import Samples
 from torchnc.core.sandwich import sandwich_covariance
 from torchnc.core.transfers import on_host
 from torchnc.inference.dependent import clustered_covariance
-from torchnc.kernels.basis import Basis, Composed, Linear
+from torchnc.kernels.basis import Basis, Composed, Computed, Linear
 from torchnc.kernels.keeping import kept
 from torchnc.kernels.kernel import Kernel
 from torchnc.likelihoods.regression import Information, Regression
@@ -84,7 +84,7 @@ class FirstStage:
             gaps = eta(observed.complete(stored)) - eta(block)
             return gaps * _is_control(layout, block)[:, None] if self._sampled and not rows.groups else gaps
 
-        return demeaned(rows, values, eta.footprint)
+        return demeaned(rows, kept(Computed(values, 1), rows, eta.footprint))
 
     def smoothed(self, pulls: BlockFunction, count: int, rows: Rows) -> BlockFunction:
         """The weight of each row's own W in the sum of `pulls` times stage 1's predictions, over stage 2's `rows`."""
@@ -94,7 +94,7 @@ class FirstStage:
         effect = Functional(rows, pulls, which, frozenset([layout.outcome.index]), grid)
         fit = self.system.representer(effect, self.stage.tuning.penalties, anywhere=self._sampled)
         function = fit.predictor(fitted_rows=not self._sampled)
-        return demeaned(rows, function, function.footprint)
+        return demeaned(rows, kept(function, rows, function.footprint))
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,11 +137,11 @@ class Stages:
         """Stage 2's degrees of freedom."""
         return float((self.inverse * self.information.matrix).sum())
 
-    def influences(self, function: BlockFunction, count: int) -> BlockFunction:
+    def influences(self, function: Basis, count: int) -> BlockFunction:
         """On a block of `rows`: the scores for `count` changes in η, less stage 1's part; and then their sizes."""
         likelihood = self.second.likelihood
         width = self.footprint + count
-        both = likelihood.applied(function, width)
+        both = likelihood.applied(kept(function, self.rows, width), count)
         first = self.first
         smoothed = None if first is None else first.smoothed(lambda block: both(block)[1], count, self.rows)
 

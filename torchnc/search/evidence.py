@@ -81,12 +81,12 @@ class Residuals:
             return np.ones(len(self.values))
         size = int(codes.max()) + 1
         shares = 1 / binned(self.usual[None], codes, size)[0].clamp_min(1e-300)
-        together = self.values.new_zeros(len(self.values))
-        for way in self.clumps:
+        apart = (self.values * feature).square() @ (self.usual * shares[codes])
+        together = apart
+        for way in (way for way in self.clumps if way.sign > 0):
             pairs, inverse = (self.sample[:, way.column].long() * size + codes).unique(return_inverse=True)
             sums = binned(self.weighted[1:] * feature, inverse, len(pairs))
-            together += way.sign * sums.square() @ shares[pairs % size]
-        apart = (self.values * feature).square() @ (self.usual * shares[codes])
+            together = together - apart + sums.square() @ shares[pairs % size]
         return on_host((together / apart).nan_to_num(1.0).clamp_min(1))[0].numpy()
 
 

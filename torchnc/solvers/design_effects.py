@@ -40,6 +40,8 @@ def design_effects(
     noisiest rows, so it then takes the largest ratio of any term. Within groups, `traces` gives each term's sum
     of squares there, over the share of the rows' degrees of freedom that the groups leave.
     """
+    # Where two ways overlap, the rows' own variance stands for what both have counted.
+    clumps = [way for way in clumps if way.sign > 0]
     count = min(coefficients.shape[1], _TARGETS) if clumps else coefficients.shape[1]
     device = rows.machine.device
     parts = design.parts(coefficients[:, :count])
@@ -87,9 +89,7 @@ def design_effects(
             buckets[way, place].index_add_(1, codes[:, way] % _BUCKETS, values * residuals[place])
     sums = rows.total(sums)
     if clumps:
-        sums[:-1, 0] = rows.machine.tensor([way.sign for way in clumps]) @ rows.total(buckets).square().sum(
-            (1, 3)
-        )
+        sums[:-1, 0] = rows.total(buckets).square().sum((0, 1, 3)) - (len(clumps) - 1) * sums[:-1, 0]
     (sums,) = on_host(sums)
     both = sums[:-1]
     (weight, noise) = sums[-1]

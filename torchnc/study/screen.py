@@ -178,6 +178,10 @@ def _verdicts(study: Study, names: list[str], named_z: Sequence[str], named_w: S
     notes = found.notes
     if dropped := sum(step.removed for step in study.table.flow if step.label.startswith(INCOMPLETE)):
         notes += (say("It left out ", rows(dropped), " with a missing value."),)
+    if study.table.roles.sampled_on_outcome:
+        notes += (
+            "The rows were sampled by their outcome, so the linear estimates serve only to compare pairs.",
+        )
     if isinstance(study, ImputedStudy):
         notes += ("It used the first imputed table.",)
     return replace(

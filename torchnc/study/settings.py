@@ -86,6 +86,8 @@ def design_of(keywords: Mapping[str, Any], two_tables: bool = False) -> tuple[Ro
         raise DataError(
             "The paper's model has no log odds, which a case-control study needs. Use the default."
         )
+    if roles.sampled_on_outcome and keywords.get("kernels"):
+        raise DataError("The model of a case-control study has no kernel. Leave out kernels.")
     if split and two_tables:
         raise DataError("outcome_data gives each stage its own rows already. Leave out split.")
     if (split and method in ("adjusted", "conventional")) or (two_tables and method != "negative_control"):

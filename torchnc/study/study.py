@@ -554,14 +554,15 @@ class Study(Fitted):
         reference: Any = None,
         doses: Any = None,
         *,
-        scale: str = "difference",
+        scale: str | None = None,
         conventional: bool = False,
         **who: Any,
     ) -> Curves:
         """The crude, adjusted, linear and negative-control curves on the same rows.
 
         The crude curve adjusts for nothing. The adjusted one is a regression on the covariates and the negative
-        controls, and the linear one is proximal two-stage least squares.
+        controls, and the linear one is proximal two-stage least squares. A case-control study's are
+        odds ratios.
 
         Parameters
         ----------
@@ -593,6 +594,8 @@ class Study(Fitted):
         study = self._timed(who)
         methods = variants.comparators(study.workspace, named, checked(Flag, conventional, "conventional"))
         curves = study._overlay(methods, "method", doses, who)
+        if scale is None:
+            scale = "ratio" if self.workspace.plan.spec.ratios else "difference"
         return curves if reference is None else curves.versus(reference, scale)
 
     def sensitivity(

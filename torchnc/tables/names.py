@@ -11,7 +11,7 @@ BLANK = "(blank)"
 """The level of an event's empty cells, where they mean censored."""
 
 START_COLUMN = re.compile(
-    r"_?((t|time|age|day|fu)[\W_]?)?(start|begin|entry|enter|from)([\W_]?(t|time|age|day))?|_?t(ime)?_?[01]",
+    r"_?((t|time|age|day|fu)[\W_]?)?(start|begin|entry|enter(ed)?|joined|from)([\W_]?(t|time|age|day))?|_?t(ime)?_?[01]",
     re.IGNORECASE,
 )
 """What programs and people call the time at which a row's follow-up begins."""

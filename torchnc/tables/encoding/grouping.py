@@ -11,6 +11,8 @@ from torchnc.tables.roles import Roles
 
 _FEW_DIFFER = 10
 """Each is one independent comparison, and fewer cannot show its noise."""
+_MOST_CASES = 5
+"""In a matched set. With more, its exact likelihood would lose too many digits."""
 _MATCHED = 0.75
 """If no group has two cases, this share with one is beyond a cohort's chance. Missing values may remove some cases."""
 
@@ -48,7 +50,7 @@ def checked_groups(values: np.ndarray, layout: Layout, roles: Roles, processes: 
                 f"No group that differs in the treatment has {modifier.name} = {shown(level)}, so the effect there "
                 f"cannot be estimated. Merge that level, or give {modifier.name!r} as a plain covariate."
             )
-    if differ.sum() < _FEW_DIFFER:
+    if differ.sum() < _FEW_DIFFER and roles.time is None:
         raise TooFewRowsError(
             f"Too few rows: fewer than {_FEW_DIFFER} groups of {roles.within!r} differ in the treatment, and "
             "intervals need that many. Add groups, or leave out within."
@@ -83,10 +85,10 @@ def check_sampling(values: np.ndarray, layout: Layout, roles: Roles, processes: 
                 "and their risks were fixed by the design. Add case_control=True, and use ratios()."
             )
         return []
-    if (cases[cases < sizes] > 1).any():
+    if cases.max() > _MOST_CASES:
         raise DataError(
-            f"Some sets of {roles.within!r} have several cases. Give each case a set of its own or, if the sets are "
-            "large strata, make the column a categorical covariate in place of within."
+            f"Some sets of {roles.within!r} have more than {_MOST_CASES} cases, which is the limit. For such large "
+            "strata, make the column a categorical covariate in place of within."
         )
     idle = int(np.count_nonzero((cases == 0) | (cases == sizes)))
     return (
