@@ -30,7 +30,7 @@ plugins:
 nav:
   - index.md
   - Start: [tutorial.md, negative-controls.md, glossary.md]
-  - Analyse: [effects.md, outcomes.md, checks.md, bias.md, screening.md, results.md]
+  - Analyse: [effects.md, outcomes.md, designs.md, checks.md, bias.md, screening.md, results.md]
   - Run a study: [data.md, config.md, report.md, r.md]
   - Program: [interface.md, api.md, saved-format.md, CHANGELOG.md, contributing.md]
   - Scale: [performance.md, solvers.md, servers.md]

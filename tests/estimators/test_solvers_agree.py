@@ -175,7 +175,7 @@ def test_float32_blocks_stay_within_a_tenth_of_a_standard_error(design, solver, 
         np.abs(single.dose_response(sample.doses, intervals=False).estimate - curve.estimate)
         < 0.1 * curve.std_error
     ).all()
-    assert design is simulate.demand or "float32 in stage1 and stage2" in " ".join(single.summary().split())
+    assert design is simulate.demand or "float32 in stage 1 and stage 2" in " ".join(single.summary().split())
 
 
 @pytest.mark.parametrize(

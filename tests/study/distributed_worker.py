@@ -53,9 +53,8 @@ def answers(data, **options):
     curves["policies"] = paired.policies({"halve": {"multiply": 0.5}}, at_time=5, cause=2)
     late = timed.assign(joined=timed.y * (data.index % 4) / 5)
     linear = {"model": "linear", "device": "cpu", **options}
-    entered = torchnc.fit(late, **ROLES, event="ended", censored=0, entry="joined", **linear)
-    curves["entry"] = entered.dose_response(DOSES, at_time=5)
     usual = torchnc.fit(late, **ROLES, method="adjusted", event="ended", censored=0, entry="joined", **linear)
+    curves["entry"] = usual.dose_response(DOSES, at_time=5)
     curves["hazards"] = usual.ratios(DOSES, cause=1)
     dated = data.assign(day=data.index % 400, case=1 * (data.y > 7))
     curves["series"] = torchnc.fit(dated, **ROLES, time="day", **linear).dose_response(DOSES)

@@ -71,22 +71,18 @@ def design_effects(
         noise = residuals.square().sum(1)
         sums = values.square() @ torch.stack([weights.square() / block[:, COPIES] * noise, weights], dim=1)
         totals = torch.stack([weights.sum(), weights @ noise])
-        return (
-            torch.vstack([sums, totals]),
-            block[:, [way.column for way in clumps]].long(),
-            values,
-            weights * residuals.T,
-        )
+        return torch.vstack([sums, totals]), block, values, weights * residuals.T
 
     widths = [f.width for f in explicit] + [1] * len(whole)
     sums = slopes.new_zeros(sum(widths) + 1, 2)
     buckets = slopes.new_zeros(len(clumps), count, sum(widths), _BUCKETS)
-    for part, codes, values, residuals in (rows if clumps else rows.sampled(_ROWS, seed)).each(
+    for part, block, values, residuals in (rows if clumps else rows.sampled(_ROWS, seed)).each(
         terms, sum(widths)
     ):
         sums += part
         for way, place in np.ndindex(buckets.shape[:2]):
-            buckets[way, place].index_add_(1, codes[:, way] % _BUCKETS, values * residuals[place])
+            codes = block[:, clumps[way].column].long()
+            buckets[way, place].index_add_(1, codes % _BUCKETS, values * residuals[place])
     sums = rows.total(sums)
     if clumps:
         sums[:-1, 0] = rows.total(buckets).square().sum((0, 1, 3)) - (len(clumps) - 1) * sums[:-1, 0]
