@@ -89,6 +89,8 @@ def test_age_as_the_time_scale_says_where_it_starts():
     study = fitted(SAMPLE.data.assign(y=SAMPLE.data.y + 40, joined=SAMPLE.data.joined + 40))
     curve = study.dose_response([0, 1], at_time=44)
     assert "free of events at about 40" in curve.measure
+    survival = study.survival([0])
+    assert survival.points.time.min() > 40 and "about 40" in survival.measure
     assert curve.estimate == pytest.approx(risks().estimate, abs=1e-4)
     with pytest.raises(torchnc.DataError, match="nobody had entered"):
         study.at(30)

@@ -95,6 +95,11 @@ class Mean:
         return ""
 
     @property
+    def condition(self) -> str:
+        """The end of a phrase, if an estimate is only for some of those who began."""
+        return ""
+
+    @property
     def events(self) -> Part:
         """What an odds, a rate or a hazard is of."""
         return Name(self.subject.name)

@@ -116,7 +116,7 @@ class RiskByTime(Risk):
 
     @property
     def words(self) -> str:
-        return say("risk of ", self.events, f" by time {self._time}{self._condition}")
+        return say("risk of ", self.events, f" by time {self._time}{self.condition}")
 
     @property
     def amount(self) -> Part:
@@ -208,10 +208,10 @@ class RiskByTime(Risk):
         return f"{self.asked.times[0]:.10g} {self.layout.outcome.unit}".strip()
 
     @property
-    def _condition(self) -> str:
+    def condition(self) -> str:
         """The rows say nothing of the time before anyone entered."""
         entry = self.layout.entry
-        if entry is None or entry.earliest <= _SOON * self.asked.times[0]:
+        if entry is None or entry.earliest <= _SOON * self.asked.times[-1]:
             return ""
         return f", among those free of events at about {float(f'{entry.earliest:.2g}'):g}"
 
@@ -274,7 +274,7 @@ class RestrictedMean(RiskByTime):
 
     @property
     def words(self) -> str:
-        return f"mean time free of events up to {self._time}{self._condition}"
+        return f"mean time free of events up to {self._time}{self.condition}"
 
     @property
     def interval_scales(self) -> str:

@@ -359,8 +359,6 @@ class Answers:
         if how:
             article = "an" if how.startswith("odds") else "a"
             how = f", as {article} {how}"
-        if curve.quantity.conditional:
-            how += ", given the confounders"
         measure = captions.measure(curve, self.options.names)
         if not curve.trend:
             measure = f"the {measure}"

@@ -181,7 +181,10 @@ class Contents:
                 x for stem in stems if stem in analysis.exhibits for x in analysis.exhibits[stem].members
             ]
             said = analysis.diagnostics.warnings
-            found = (note for curve in curves for note in curve.notes)
+            found = [note for curve in curves for note in curve.notes]
+            main = analysis.exhibits.get("contrasts")
+            if main and main.first.quantity.conditional and "contrasts" not in stems:
+                found = [note for note in found if note not in main.first.notes]
             return [x for x in found if not any(text.endswith(x) or x.endswith(text) for text in said)]
 
         return self._sentences(notes)

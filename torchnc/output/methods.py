@@ -15,7 +15,9 @@ from torchnc.study.study import Study
 
 _PAPER = "R. Singh, Kernel Methods for Unobserved Confounding: Negative Controls, Proxies, and Instruments"
 _RATIO_TERMS = (
-    "The outcome's regression left out the kernel, and the treatment's products with all but any modifiers."
+    "It had smooth terms in the treatment and in any negative controls that the method uses, and the patterns that a "
+    "search found in the covariates. The treatment's effect could vary only with any modifiers. Penalties were chosen "
+    "by marginal likelihood."
 )
 
 
@@ -131,21 +133,25 @@ def _outcome(study: Study, options: Options) -> str:
     regression = {"hazard": "Cox", "odds": "logistic"}.get(noun, "Poisson")
     if plan.layout.groups:
         regression = f"{'stratified' if noun == 'hazard' else 'conditional'} {regression}"
-    words = f"The outcome's regression was a {regression} one"
+    words = f"We fitted a {regression} regression"
     if plan.layout.entry:
         words += f", with late entry ({_listed([study.table.roles.entry], options.names)})"
     if plan.spec.two_stages:
-        words += ", on the predicted negative-control outcomes (Liu and others, 2024)"
+        words += ", on the predicted negative-control outcomes"
     if plan.spec.two_stages and plan.spec.ratios == "case_control":
-        words += ". Those were predicted as among the controls"
-    return f"{words}."
+        words += " as they would be among the controls"
+    return f"{words} (Liu and others, 2024)." if plan.spec.two_stages else f"{words}."
 
 
 def _model(study: Study, _: Options) -> str:
     spec = study.workspace.plan.spec
     solver = study.solver
-    if spec.ratios and spec.model.parametric:
-        return "Every column entered as a straight line, or as its levels."
+    if spec.ratios:
+        return (
+            "Every column entered as a straight line, or as its levels."
+            if spec.model.parametric
+            else _RATIO_TERMS
+        )
     stages = "The model had two stages, each fitted as" if spec.two_stages else "The outcome model was"
     relation = "as in" if spec.model.published else "extending"
     source = "" if spec.model.parametric else f" ({relation} {_PAPER})"
@@ -171,8 +177,6 @@ def _model(study: Study, _: Options) -> str:
             "random_features": f"by {rank:,} random Fourier features",
         }
         words += [f"The kernel was approximated {how[solver.name]}."] if solver.name in how else []
-    if spec.ratios:
-        return " ".join([*words, _RATIO_TERMS])
     return " ".join([*words, "Estimates are the model's predictions at each dose, averaged over the sample."])
 
 

@@ -101,6 +101,8 @@ def survival_horizon(workspace: Workspace, times: Any, cause: Any) -> Horizon:
     layout = workspace.plan.layout
     if times is None:
         times = _round_times(_quantile(layout, workspace.samples, _LAST_TIME) or layout.outcome.high)
+        if layout.entry is not None:
+            times = [time for time in times if time > layout.entry.earliest] or [layout.outcome.high]
     return Horizon(
         known.censoring,
         tuple(sorted(set(_times(layout, listed(times), "times")))),
@@ -126,7 +128,7 @@ def at_horizon(workspace: Workspace, horizon: Horizon) -> Workspace:
     return kept[key]
 
 
-def over_time(curve: Curve, horizon: Horizon) -> Curve:
+def over_time(curve: Curve, horizon: Horizon, condition: str) -> Curve:
     """From risks, whose times vary fastest, to curves of survival or of a cause's cumulative incidence."""
     count = len(horizon.times)
     points = curve.points
@@ -139,6 +141,7 @@ def over_time(curve: Curve, horizon: Horizon) -> Curve:
     )
     trend, risks = (-1, 1 - curve.estimate) if horizon.cause is None else (1, curve.estimate)
     measure = "survival" if horizon.cause is None else f"cumulative incidence of cause {horizon.cause}"
+    measure += condition
     estimate = monotone(risks, points, trend).clip(0, 1)
     return replace(
         curve, points=points, estimate=estimate, axis=TIME, distribution=None, measure=measure, trend=trend

@@ -106,15 +106,15 @@ def ratio_curve(workspace: Workspace, query: EncodedQuery, reference: int, inter
         quantity=CONDITIONAL,
         rule=LogRule(),
         measure=say(f"{noun} of ", workspace.plan.kind.events),
-        notes=(
-            *curve.notes,
-            meaning(workspace),
-            say("They assume that ", "; and that ".join(assumptions(workspace)), "."),
-        ),
     )
 
 
-def meaning(workspace: Workspace) -> str:
+def explained(curve: Curve, workspace: Workspace) -> Curve:
+    assumed = f"They assume that {'; that '.join(assumptions(workspace))}."
+    return replace(curve, notes=(*curve.notes, _meaning(workspace), assumed))
+
+
+def _meaning(workspace: Workspace) -> str:
     spec = workspace.plan.spec
     noun = noun_of(workspace.plan)
     ratios = "ratios of means" if noun == "mean" else f"{noun} ratios"

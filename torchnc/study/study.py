@@ -33,7 +33,7 @@ from torchnc.study.findings import Finding, cautions
 from torchnc.study.fitted import ADJUSTED, Fitted
 from torchnc.study.next_step import NextStep, next_step_findings
 from torchnc.study.query import distribution, heading, modifier, set_doses, with_reference
-from torchnc.study.ratios import for_ratios, require_levels
+from torchnc.study.ratios import explained, for_ratios, require_levels
 from torchnc.study.settings import by_name
 from torchnc.study.summary import Summary, summarise
 from torchnc.study.tipping import tipping_points
@@ -168,7 +168,8 @@ class Study(Fitted):
         with self.machine.running():
             study = self._for_ratios(cause)
             grid, place = with_reference(self.workspace, doses, reference)
-            return study._noted(study._curve(grid, intervals, place, given=given, by=by))
+            curve = study._curve(grid, intervals, place, given=given, by=by)
+            return study._noted(explained(curve, study.workspace))
 
     def _for_ratios(self, cause: Any) -> "Study":
         return self._warned(for_ratios(self.workspace, cause))
@@ -232,7 +233,7 @@ class Study(Fitted):
             horizon = follow_up.survival_horizon(self.workspace, times, cause)
             other = replace(self, workspace=follow_up.at_horizon(self.workspace, horizon))
             curve = other._curve(set_doses(self.workspace, doses), intervals, **who)
-            return self._noted(follow_up.over_time(curve, horizon))
+            return self._noted(follow_up.over_time(curve, horizon, other.workspace.plan.kind.condition))
 
     def at(self, at_time: Any = None, *, restricted_mean: Any = None, cause: Any = None) -> "Study":
         """For a time to an event, the study of one summary of it. Its curves, checks and bridge are for that.

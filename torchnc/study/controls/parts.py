@@ -159,7 +159,5 @@ def log_ratios(
     levels = Levels(influences, stages.footprint, present, found.values.numpy(), covariance.numpy(), own)
     if scale == "difference":
         logged = f", as a log {noun_of(workspace.plan)} ratio"
-        controls = [
-            replace(control, contrast=say(control.contrast, logged), spread=np.nan) for control in controls
-        ]
+        controls = [replace(control, contrast=say(control.contrast, logged)) for control in controls]
     return Part(controls, levels.values[1:], own[1:], (levels, np.eye(len(doses))[:, 1:]))

@@ -90,6 +90,8 @@ def _of_outcome(
 
 
 def _outcome_spread(workspace: Workspace, scale: str) -> float:
+    if workspace.plan.spec.ratios:
+        return 1.0
     kind = workspace.plan.kind
     _, mean, sd = kind.target(True, workspace.samples.whole.machine)
     return spread(mean, sd, kind.quantity.link != "identity" or counts_events(kind.layout.outcome), scale)
