@@ -69,6 +69,13 @@ def test_the_search_finds_the_season_in_a_series():
     assert abs(estimate - 0.5) < 2 * error < 0.3
 
 
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_season_that_several_series_share_is_not_fitted_day_by_day(seed):
+    sample = simulate.series(5000, seed, register=True, count=10)
+    study = torchnc.fit(sample.data, **sample.roles)
+    assert 4 < study.workspace.bridge.second.tuning.freedom["patterns"] < 100
+
+
 def test_levels_within_crossed_groups_carry_the_outcomes_own_noise():
     data = PANEL.data
     study = torchnc.fit(data, **PANEL.roles, model="linear")

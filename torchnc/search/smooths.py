@@ -53,8 +53,14 @@ class Ladder:
         return self._climbed(max(tried, key=tried.__getitem__), self._evidence) if tried else None
 
     def ample(self, clearest: Widths) -> Widths:
-        """Widths that leave next to nothing of the pattern: a step beyond those that would predict best."""
-        widths = self._climbed(clearest, self._worth)
+        """Widths that leave next to nothing of the pattern: a step beyond those that would predict best.
+
+        A pattern that clusters share is clearest in cells too small to hold two rows of one, however smooth it is.
+        So with clusters the climb may start from coarser widths.
+        """
+        coarser = [widths for widths in self._diagonal() if prod(widths) < prod(clearest)]
+        start = max([clearest, *coarser], key=self._worth) if self.residuals.clumps else clearest
+        widths = self._climbed(start, self._worth)
         finer = tuple(
             self._step(place, width, 1) if width > 2 else width for place, width in enumerate(widths)
         )
