@@ -1,5 +1,6 @@
 """Covariances of sums over rows, when the rows or their clusters are independent."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
@@ -129,9 +130,8 @@ def moment_covariance(
         return values.index_select(1, left) * values.index_select(1, right)
 
     if not ways:
-        return sandwich_covariance(rows, lambda b: products(factors(b)), (), len(left), width)[1], float(
-            "inf"
-        )
+        _, independent = sandwich_covariance(rows, lambda b: products(factors(b)), (), len(left), width)
+        return independent, math.inf
     used = left.unique()
 
     def everything(block: Tensor) -> Tensor:

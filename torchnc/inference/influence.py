@@ -170,7 +170,9 @@ class Influence:
         def parts(block: Tensor) -> Tensor:
             weights = self.weights(block)
             contrasts = weights - (self.effect.point_weights(block) if own else 1 / self.rows.weight)
-            return torch.hstack([self._whole(own, block), weights, contrasts])
+            influences = paired(weights, workspace.bridge_residuals(block))
+            influences = influences + self.through_average(block) if own else influences
+            return torch.hstack([influences, weights, contrasts])
 
         spent = sum(workspace.bridge.second.tuning.freedom.values())
         size = len(self.centre)

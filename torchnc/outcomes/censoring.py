@@ -15,7 +15,14 @@ from torchnc.kernels.fused import fused
 
 MOST_WEIGHT = 100.0
 """No row stands for more people than this. A time at which many would is marked unsupported."""
+THIN_WEIGHT = MOST_WEIGHT / 5
+"""Follow-up is thin where a row, or an event, stands for more than this many."""
 FARTHEST_SCORE = 30.0
+
+
+def ratios_of(scores: Tensor) -> Tensor:
+    """From log hazard ratios to ratios that are neither 0 nor infinite."""
+    return scores.clamp(-FARTHEST_SCORE, FARTHEST_SCORE).exp()
 
 
 class Censoring(DataclassModule):
@@ -63,15 +70,15 @@ class Censoring(DataclassModule):
     def weights(self, rows: Tensor, cells: Tensor) -> Tensor:
         """The inverse of each row's chance of reaching some cells, (b, k)."""
         places = self.strata(rows)[:, None] * (len(self.bounds) + 1) + cells
-        ratios = self._score(rows).clamp(-FARTHEST_SCORE, FARTHEST_SCORE).exp()
+        ratios = ratios_of(self._score(rows))
         return (ratios * self.cumulative[places]).clamp_max(np.log(MOST_WEIGHT)).exp()
 
     def unseen(self, rows: Tensor, times: Tensor) -> Tensor:
         """Whether each row had under a twentieth of a chance to be followed until each time, (b, times)."""
-        return self.weights(rows, self.cells(times)[None]) > MOST_WEIGHT / 5
+        return self.weights(rows, self.cells(times)[None]) > THIN_WEIGHT
 
     def hazard_ratios(self, rows: Tensor) -> Tensor:
         """Of each code, (b, codes)."""
         if self._risks is None:
             return rows.new_ones(len(rows), self.incidence.shape[1])
-        return self._risks(rows).clamp(-FARTHEST_SCORE, FARTHEST_SCORE).exp()
+        return ratios_of(self._risks(rows))

@@ -13,7 +13,7 @@ from torchnc.core.errors import ConvergenceError
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.transfers import on_host
 from torchnc.kernels.basis import Basis
-from torchnc.outcomes.censoring import FARTHEST_SCORE
+from torchnc.outcomes.censoring import ratios_of
 
 # Newton's method stops when a step would gain less log likelihood than this.
 _STEPS = 60
@@ -127,7 +127,7 @@ class Cox:
             places = self.places(block)
             weights = block[:, WEIGHT]
             ones = torch.hstack([block.new_ones(len(block), 1), x]).contiguous()
-            ratio = (x @ beta).clamp(-FARTHEST_SCORE, FARTHEST_SCORE).exp()
+            ratio = ratios_of(x @ beta)
             exposure = ratio * before[places]
             last = (ratio * own[places]).clamp(1e-300, 500)
             ended = (block[:, self.event] == self.code) & (own[places] > 0)

@@ -20,14 +20,11 @@ from torchnc.core.transfers import on_device, on_host
 from torchnc.kernels.basis import Basis, Expansion
 from torchnc.kernels.fused import fused
 from torchnc.kernels.kernel import Columns
-from torchnc.outcomes.censoring import FARTHEST_SCORE, MOST_WEIGHT
+from torchnc.outcomes.censoring import MOST_WEIGHT, THIN_WEIGHT, ratios_of
+from torchnc.outcomes.occurrences import Occurrences, cell_worth, endings
 
-_MOST_HAZARD = 600.0
-"""Its exponential still fits a float64."""
-_THIN = MOST_WEIGHT / 5
-"""A stretch of time is thinly observed if one event there stands for more than this many."""
 _MOST_THIN = 0.1
-"""A time is supported if at most this share of the risk by then comes from such stretches."""
+"""A time is supported if at most this share of the risk by then comes from thinly observed stretches."""
 
 
 class Entrants(DataclassModule):
@@ -59,7 +56,7 @@ class Entrants(DataclassModule):
         return fused(self.risks, self.bounds.device)
 
     def hazard_ratios(self, rows: Tensor) -> Tensor:
-        return self._risks(rows).clamp(-FARTHEST_SCORE, FARTHEST_SCORE).exp()
+        return ratios_of(self._risks(rows))
 
     def strata(self, rows: Tensor) -> Tensor:
         return torch.searchsorted(self.cuts, rows[:, self.dose].contiguous())
@@ -80,6 +77,10 @@ class Entrants(DataclassModule):
         below = positions.long().clamp_max(len(self.bounds) - 1)
         return self.cumulative[below].lerp(self.cumulative[below + 1], (positions - below)[..., None])
 
+    def scales_at(self, positions: Tensor) -> Tensor:
+        """(strata, positions)."""
+        return self.scales[:, torch.searchsorted(self.edges, positions, right=True) - 1]
+
     def weights(self, rows: Tensor) -> Tensor:
         """The inverse of each row's chance of lasting until its entry."""
         before = (self.hazard_ratios(rows) * self.hazards(self.spans(rows)[0])).sum(1)
@@ -88,18 +89,15 @@ class Entrants(DataclassModule):
     def unseen(self, rows: Tensor, times: Tensor) -> Tensor:
         """Whether too few rows of the same stratum were observed before each time, (b, times)."""
         cells = torch.arange(len(self.bounds), device=times.device)
-        thin = self.scales[:, torch.searchsorted(self.edges, cells, right=True) - 1] > _THIN
+        thin = self.scales_at(cells) > THIN_WEIGHT
         risks = self.incidence.sum(1, keepdim=True) * (self.bounds[:, None] <= times)
         return (thin.double() @ risks > _MOST_THIN * risks.sum(0))[self.strata(rows)]
 
 
-class LateEvents(Basis):
-    """As `Events`: whether a cause occurs by each time or, if `lost`, how long before it."""
+class LateEvents(Occurrences):
+    """One expected person begins at 0. While a row is observed, it takes the place of as many of them as its scale."""
 
     model: Entrants
-    times: Tensor
-    causes: Tensor
-    lost: bool
     starts: Tensor
     """The positions at which steps begin. Each step lies within one stretch, and on one side of each time."""
     worth: Tensor
@@ -115,26 +113,24 @@ class LateEvents(Basis):
         limits = np.array(times)
         passed = np.searchsorted(bounds, limits, side="right")
         starts = np.union1d(edges, passed[passed < len(bounds)])
-        worth = np.maximum(limits - bounds[:, None], 0) if lost else 1.0 * (bounds[:, None] <= limits)
-        chances = (incidence @ causes)[:, None]
-        means = np.add.reduceat((chances + 1e-300) * worth, starts) / np.add.reduceat(
-            chances + 1e-300, starts
-        )
+        worth = cell_worth(bounds, limits, lost)
+        chances = incidence @ causes
+        shares = chances[:, None] + 1e-300
+        means = np.add.reduceat(shares * worth, starts) / np.add.reduceat(shares, starts)
         device = model.bounds.device
-        places = on_device(starts, device, torch.long)
         events = cls(
-            model,
-            on_device(limits, device),
-            on_device(causes, device),
-            lost,
-            places,
-            on_device(means, device),
+            times=on_device(limits, device),
+            causes=on_device(causes, device),
+            lost=lost,
+            model=model,
+            starts=on_device(starts, device, torch.long),
+            worth=on_device(means, device),
         )
-        return events, chances[:, 0] @ worth
+        return events, chances @ worth
 
     @property
-    def width(self) -> int:
-        return self.times.shape[0]
+    def ends(self) -> tuple[int, int]:
+        return self.model.time, self.model.event
 
     @property
     def footprint(self) -> int:
@@ -145,22 +141,13 @@ class LateEvents(Basis):
         model = self.model
         return model.risks.reads | {model.time, model.event, model.entry, model.dose}
 
-    def seen(self, rows: Tensor) -> Tensor:
-        """The outcomes as they were observed, with 0 for a censored row."""
-        times = rows[:, self.model.time, None]
-        counts = self.causes[rows[:, self.model.event, None].long()]
-        return counts * ((self.times - times).clamp_min(0) if self.lost else times <= self.times)
-
     def forward(self, rows: Tensor) -> Tensor:
-        """One expected person begins at 0. While the row is observed, it takes the place of that many of them."""
         model = self.model
+        steps = len(self.starts)
         ratios = model.hazard_ratios(rows)
-        cumulative = model.cumulative[torch.cat([self.starts, self.starts.new_full((1,), len(model.bounds))])]
-        hazards = (ratios @ cumulative.diff(dim=0).T).clamp(1e-300, _MOST_HAZARD)
-        shares = (ratios * self.causes) @ cumulative.diff(dim=0).T / hazards
-        scales = model.scales[:, torch.searchsorted(model.edges, self.starts, right=True) - 1][
-            model.strata(rows)
-        ]
+        cumulative = torch.vstack([model.cumulative[self.starts], model.cumulative[-1]])
+        hazards, shares = self.step_hazards(ratios, cumulative.diff(dim=0).T)
+        scales = model.scales_at(self.starts)[model.strata(rows)]
         start, stop = (position[:, None] for position in model.spans(rows))
         first = torch.searchsorted(self.starts.double(), start, right=True) - 1
         last = (torch.searchsorted(self.starts.double(), stop) - 1).maximum(first)
@@ -172,14 +159,11 @@ class LateEvents(Basis):
         ending = torch.zeros_like(hazards)
         leaving = scales.gather(1, last) * (rows[:, model.event, None] == model.censored)
         for step, position, gain in ((first, start, -scales.gather(1, first)), (last, stop, leaving)):
-            rest = (ratios * (cumulative[step[:, 0] + 1] - model.hazards(position[:, 0]))).sum(
-                1, keepdim=True
-            )
-            lasting = gain * (-rest).exp()
+            ahead = cumulative[step[:, 0] + 1] - model.hazards(position[:, 0])
+            lasting = gain * (-ratios * ahead).sum(1, keepdim=True).exp()
             ending.scatter_add_(1, step, gain - lasting)
-            joining.scatter_add_(1, (step + 1) % len(self.starts), lasting * (step + 1 < len(self.starts)))
-        free = (hazards - hazards.cumsum(1)).clamp_min(-_MOST_HAZARD).exp()
-        ending -= free * (joining / free).cumsum(1) * (-hazards).expm1()
+            joining.scatter_add_(1, (step + 1) % steps, lasting * (step + 1 < steps))
+        ending += endings(hazards, joining)
         return (ending * shares) @ self.worth + scales.gather(1, last) * self.seen(rows)
 
 
@@ -195,6 +179,5 @@ def with_entry_weights(table: Tensor, layout: Layout, power: int = 1) -> Tensor:
 def without_entry_weights(rows: Rows, layout: Layout) -> Rows:
     if layout.entry is None:
         return rows
-    return replace(
-        Rows.of(with_entry_weights(rows.values, layout, -1), rows.machine, rows.index), groups=rows.groups
-    )
+    entered = Rows.of(with_entry_weights(rows.values, layout, -1), rows.machine, rows.index)
+    return replace(entered, groups=rows.groups)

@@ -97,17 +97,14 @@ def _with_baseline(model: Entrants, rows: Rows) -> Entrants:
         start, stop = model.spans(block)
         for position, signed in ((start, values), (stop, -values)):
             late = position.frac()[:, None]
-            changes.index_add_(0, position.long(), signed * (1 - late)).index_add_(
-                0, position.long() + 1, signed * late
-            )
+            changes.index_add_(0, position.long(), signed * (1 - late))
+            changes.index_add_(0, position.long() + 1, signed * late)
         ended = weights * (block[:, model.event, None] == codes) * (codes != model.censored)
-        return torch.hstack(
-            [changes, block.new_zeros(cells + 2, count).index_add_(0, (stop - 1).long(), ended)]
-        )
+        events = block.new_zeros(cells + 2, count).index_add_(0, (stop - 1).long(), ended)
+        return torch.hstack([changes, events])
 
-    changes, events = np.split(
-        on_host(rows.sum(sums, model.risks.footprint))[0].numpy()[:cells], [1 + count], 1
-    )
+    (totals,) = on_host(rows.sum(sums, model.risks.footprint))
+    changes, events = np.split(totals.numpy()[:cells], [1 + count], 1)
     at_risk, ratios = np.split(changes.cumsum(0).clip(1e-9), [1], 1)
     total = events.sum(1, keepdims=True)
     # One row's worth is always spared, so that an event in a tiny early risk set does not end everyone's follow-up.

@@ -10,14 +10,12 @@ import torch
 from torch import Tensor
 
 from torchnc.core.transfers import on_device, on_host
-from torchnc.kernels.basis import Basis
 from torchnc.kernels.kernel import Columns
 from torchnc.outcomes.censoring import Censoring
+from torchnc.outcomes.occurrences import Occurrences, cell_worth, endings
 
 _STRETCHES = 24
 """A censored row is credited with what is expected of it from the middle of one of this many stretches of time."""
-_MOST_HAZARD = 600.0
-"""Its exponential still fits a float64."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,19 +30,15 @@ class _Steps:
     """The step that begins at each stretch's middle."""
 
 
-class Events(Basis):
-    """Whether a cause occurs by each time or, if `lost`, how long before it.
+class Events(Occurrences):
+    """An event is weighted by the inverse of its chance of being seen.
 
-    An event is weighted by the inverse of its chance of being seen. To that is added a sum that credits a censored
-    row with what its own hazards lead one to expect, and debits the rows that stay for the weight that they gain.
-    The mean is right if either the model of censoring or that of the events is.
+    To that is added a sum that credits a censored row with what its own hazards lead one to expect, and debits the
+    rows that stay for the weight that they gain. The mean is right if either the model of censoring or that of the
+    events is.
     """
 
     censoring: Censoring
-    times: Tensor
-    causes: Tensor
-    """1 for each code that counts, and otherwise 0."""
-    lost: bool
     edges: Tensor
     """The cells at which the stretches meet."""
 
@@ -60,17 +54,17 @@ class Events(Basis):
         edges = np.unique(np.r_[np.linspace(0, ends.max(), _STRETCHES + 1).round().astype(int), ends])
         device = censoring.bounds.device
         events = cls(
-            censoring,
-            on_device(limits, device),
-            on_device(causes, device),
-            lost,
-            on_device(edges, device, torch.long),
+            times=on_device(limits, device),
+            causes=on_device(causes, device),
+            lost=lost,
+            censoring=censoring,
+            edges=on_device(edges, device, torch.long),
         )
-        return events, incidence @ causes @ _worth(bounds, limits, lost)
+        return events, incidence @ causes @ cell_worth(bounds, limits, lost)
 
     @property
-    def width(self) -> int:
-        return self.times.shape[0]
+    def ends(self) -> tuple[int, int]:
+        return self.censoring.time, self.censoring.event
 
     @property
     def footprint(self) -> int:
@@ -82,12 +76,6 @@ class Events(Basis):
         functions = [model.score] if model.risks is None else [model.score, model.risks]
         return frozenset({model.time, model.event, model.dose}).union(*(f.reads for f in functions))
 
-    def seen(self, rows: Tensor) -> Tensor:
-        """The outcomes as they were observed, with 0 for a censored row."""
-        times = rows[:, self.censoring.time, None]
-        counts = self.causes[rows[:, self.censoring.event, None].long()]
-        return counts * ((self.times - times).clamp_min(0) if self.lost else times <= self.times)
-
     def forward(self, rows: Tensor) -> Tensor:
         model = self.censoring
         own = model.cells(rows[:, model.time])[:, None]
@@ -98,13 +86,9 @@ class Events(Basis):
     def _expected(self, rows: Tensor, gains: Tensor) -> Tensor:
         """The outcomes expected of `gains` people like each row, who join in the middle of each stretch."""
         steps = self._steps
-        ratios = self.censoring.hazard_ratios(rows)
-        hazards = (ratios @ steps.hazards).clamp(1e-300, _MOST_HAZARD)
-        chances = (ratios * self.causes) @ steps.hazards / hazards * -(-hazards).expm1()
-        free = (hazards - hazards.cumsum(1)).clamp_min(-_MOST_HAZARD).exp()
+        hazards, shares = self.step_hazards(self.censoring.hazard_ratios(rows), steps.hazards)
         joining = torch.zeros_like(hazards).index_copy_(1, steps.entries, gains)
-        at_risk = free * (joining / free).cumsum(1)
-        return (at_risk * chances) @ steps.worth
+        return (endings(hazards, joining) * shares) @ steps.worth
 
     @cached_property
     def _steps(self) -> _Steps:
@@ -120,7 +104,7 @@ class Events(Basis):
         free = np.maximum(1 - (total.cumsum(0) - total), 1e-12)
         hazards = -np.log1p(-np.minimum(total / free, 1 - 1e-15)) * ended / np.maximum(total, 1e-300)
         counted = (incidence @ causes)[:, None]
-        worth = np.add.reduceat(counted * _worth(bounds, limits, self.lost), starts)
+        worth = np.add.reduceat(counted * cell_worth(bounds, limits, self.lost), starts)
         worth /= np.maximum(np.add.reduceat(counted, starts), 1e-300)
         device = self.times.device
         return _Steps(
@@ -128,8 +112,3 @@ class Events(Basis):
             on_device(worth, device),
             on_device(np.searchsorted(starts, middles), device, torch.long),
         )
-
-
-def _worth(bounds: np.ndarray, limits: np.ndarray, lost: bool) -> np.ndarray:
-    """What an event in each cell adds to the outcome at each time."""
-    return np.maximum(limits - bounds[:, None], 0) if lost else 1.0 * (bounds[:, None] <= limits)

@@ -11,7 +11,7 @@ from torchnc.core.rows import PILOT_ROWS, Rows
 from torchnc.core.transfers import on_host
 from torchnc.kernels.basis import Basis, Expansion, Ones
 from torchnc.kernels.fused import fused, side_by_side
-from torchnc.outcomes.censoring import FARTHEST_SCORE, MOST_WEIGHT, Censoring
+from torchnc.outcomes.censoring import FARTHEST_SCORE, MOST_WEIGHT, Censoring, ratios_of
 from torchnc.outcomes.cox import Cox, later
 from torchnc.outcomes.hazard_terms import CURVE, LEVEL, LINE, dose_cuts, hazard_terms, incidence_of, quantiles
 from torchnc.solvers import Term
@@ -156,7 +156,7 @@ class _Fitter:
             score = fused(Expansion.of(*((b, values[:, None]) for b, values in parts)), exposures.device)
 
             def sums(block: Tensor, levels: Basis = levels, score: Basis = score) -> Tensor:
-                ratios = score(block)[:, 0].clamp(-FARTHEST_SCORE, FARTHEST_SCORE).exp()
+                ratios = ratios_of(score(block)[:, 0])
                 both = torch.stack(
                     [block[:, cox.event] == cox.code, ratios * exposures[cox.places(block)]], 1
                 )

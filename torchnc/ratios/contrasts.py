@@ -57,9 +57,8 @@ class LogRatios:
         stages = self.stages
         second = stages.second
         covariance, freedom = stages.covariance(self.influences, self.contrasts.shape[1])
-        if (
-            freedom is not None
-        ):  # A reference has no error, and must not lower the freedom of what is set against it.
+        if freedom is not None:
+            # A reference has no error, and must not lower the freedom of what is set against it.
             freedom = freedom.where(self.contrasts.any(0), torch.inf)
         pulls = second.penalties[:, None] * self._weights
         bias = second.coefficients @ pulls

@@ -34,7 +34,6 @@ def mean_of(plan: Plan, rows: Rows) -> float:
 
 def response_of(plan: Plan, rows: Rows) -> Response:
     noun = noun_of(plan)
-    mean = mean_of(plan, rows)
     groups = plan.layout.groups
     outcome = partial(_outcome, plan)
     dispersed = noun in ("rate", "mean")
@@ -52,6 +51,7 @@ def response_of(plan: Plan, rows: Rows) -> Response:
         return Response(
             partial(RiskSets, rows, outcome, spans=spans, count=groups.count, apart=True), dispersed=dispersed
         )
+    mean = mean_of(plan, rows)
     if noun == "odds":
         return Response(partial(Logistic, rows, outcome), math.log(mean / (1 - mean)))
     # In units of the mean, so that no unit of the outcome is too large.

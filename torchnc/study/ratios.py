@@ -87,18 +87,19 @@ def ratio_curve(workspace: Workspace, query: EncodedQuery, reference: int, inter
     """Against the dose at the place `reference`."""
     found = LogRatios.of(workspace, query.estimand, reference)
     values = found.values.exp()
-    result = Estimate(values, None)
-    if intervals:
-        covariance, freedom = found.covariance()
-        result = Estimate(values, covariance * values.outer(values), freedom)
     doses = query.estimand.names()
     curve = curve_of(workspace, query, Estimate(0 * values, None))
+    if intervals:
+        covariance, freedom = found.covariance()
+        curve = replace(
+            curve,
+            covariance=(covariance * values.outer(values)).numpy(),
+            freedom=None if freedom is None else np.tile(freedom.numpy()[:, None], 2),
+        )
     noun = noun_of(workspace.plan)
     return replace(
         curve,
         estimate=values.numpy(),
-        covariance=curve.covariance if result.covariance is None else result.covariance.numpy(),
-        freedom=None if result.freedom is None else np.tile(result.freedom.numpy()[:, None], 2),
         supported=curve.supported & curve.supported[reference :: len(doses)].repeat(len(doses)),
         unclear=found.unbounded.numpy(),
         scale="ratio",

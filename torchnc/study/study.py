@@ -268,10 +268,13 @@ class Study(Fitted):
 
     def _timed(self, who: dict[str, Any]) -> "Study":
         """The study for any time and cause in `who`, which lose their place there."""
-        asked = {key: value for key in follow_up.KEYS if (value := who.pop(key, None)) is not None}
-        study = self.at(**asked) if asked else self
+        study = self._at_any_time(who)
         follow_up.require_time(study.workspace)
         return study
+
+    def _at_any_time(self, who: dict[str, Any]) -> "Study":
+        asked = {key: value for key in follow_up.KEYS if (value := who.pop(key, None)) is not None}
+        return self.at(**asked) if asked else self
 
     def check(self, *, equal_variances: bool = False) -> pd.DataFrame:
         """Test what the data can test: the model's fit, the proxies' strength, and signs of confounding.
@@ -390,7 +393,7 @@ class Study(Fitted):
     def _controls(self, dose: Any, reference: Any, scale: str, when: dict[str, Any]) -> ControlEstimates:
         for keyword in when:
             require_choice("keyword", keyword, follow_up.KEYS)
-        study = self.at(**when) if any(value is not None for value in when.values()) else self
+        study = self._at_any_time(when)
         with self.machine.running():
             return study._control_estimates(Question.of(study, dose, reference, scale))
 
