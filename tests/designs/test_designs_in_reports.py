@@ -1,6 +1,7 @@
 """Each design in a config, a saved study and a report."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
@@ -54,6 +55,22 @@ def test_ratios_may_be_one_effect_of_a_report(tmp_path):
     table = run(configured(tmp_path, sample, "compare = false\n[[effects]]\nratios = true\n"))
     expected = torchnc.fit(sample.data, **sample.roles, model="linear").ratios()
     assert table("effect-1").estimate.tolist() == pytest.approx(expected.estimate)
+
+
+def test_table_1_sets_cases_beside_controls(tmp_path):
+    sample = simulate.case_control(900)
+    data = sample.data
+    few = data.index[(data.y == 1) & (data.d == 0)][:3]
+    clinic = ((data.index % 3 == 0) & ((data.y == 0) | (data.d == 1))) | data.index.isin(few)
+    sample = replace(
+        sample, data=data.assign(clinic=1 * clinic), roles=sample.roles | {"modifiers": ["clinic"]}
+    )
+    lines = run(configured(tmp_path, sample, "compare = false\n"))("baseline").set_index(["column", "group"])
+    assert "y" not in lines.index
+    assert lines.rows["d", "Cases"] == data.d[data.y == 1].sum()
+    assert lines["mean"]["age", "Controls"] == pytest.approx(data.age[data.y == 0].mean(), abs=0.05)
+    # The clinic's cases would be a total over a group of three.
+    assert lines.rows["clinic"].notna().tolist() == [True, False, False]
 
 
 def test_a_case_control_config_that_asks_for_risks_stops_before_the_fit(tmp_path, capsys):

@@ -1,4 +1,4 @@
-"""Who was studied: each column overall and by treatment, and the rows kept beside those dropped."""
+"""Who was studied: each column overall and by treatment or case status, and the rows kept beside those dropped."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -63,6 +63,8 @@ class Baseline:
     weighted: bool = False
     repeated: bool = False
     """Whether rows have frequency weights."""
+    by_cases: bool = False
+    """Whether the groups are controls and cases, and not those of the treatment."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,26 +90,37 @@ def baseline(gate: Gate, doses: list[Any]) -> Baseline:
     people = gate.people
     cells = gate.cells
     layout = table.layout
-    names, edges = _groups(people, layout.treatment, doses, cells)
-    groups = _Groups(people, people.cut(layout.treatment, edges) if names else None)
-    outcome = np.array([gate.allows_total(), *[gate.allows_total(edges)] * len(names)])
+    by_cases = table.roles.sampled_on_outcome
+    divider = layout.outcome if by_cases else layout.treatment
+    names, edges = _cases(gate) if by_cases else _groups(people, divider, doses, cells)
+    groups = _Groups(people, people.cut(divider, edges) if names else None)
     flags = {column.name: column for column in layout.covariates + layout.aside}
     lines: list[Line] = []
     for column in (*gate.kind.columns.values(), *layout.columns[1:], *layout.aside):
         absent = gate.study.workspace.samples.two_tables and column in layout.nc_outcome
-        if absent or (column is layout.treatment and column.discrete and names):
+        if absent or (column is divider and column.discrete and names):
             continue
         flag = flags.get(flag_name(column.name)) if column.name in table.fills else None
         known = groups if flag is None else groups.where(people[flag] < 0)
-        allowed = outcome if column == gate.kind.subject else np.ones_like(outcome)
+        allowed = np.ones(1 + len(names), bool)
+        if column == gate.kind.subject:
+            allowed = np.array([gate.allows_total(), *[gate.allows_total(edges)] * len(names)])
+        elif by_cases:
+            allowed[1:] = gate.allows_cases_by(column)
         if column.discrete:
             lines += _levels(column, known, allowed, cells)
         else:
             lines.append(_number(column, known, allowed, cells))
     sizes = tuple(zip(("All", *names), map(round, groups.each(People.count)), strict=True))
+    roles = table.roles
     return Baseline(
-        sizes, tuple(lines), bool(table.roles.sampling_weights), bool(table.roles.frequency_weights)
+        sizes, tuple(lines), bool(roles.sampling_weights), bool(roles.frequency_weights), by_cases
     )
+
+
+def _cases(gate: Gate) -> tuple[list[str], list[float]]:
+    edges = list(between_values(gate.kind.subject))
+    return (["Controls", "Cases"], edges) if gate.allows_total() else ([], [])
 
 
 def _groups(
@@ -238,8 +251,8 @@ def kept_and_dropped(table: Table, shown: Baseline, cells: SmallCells) -> pd.Dat
         if (line.cells[0].rows, line.cells[0].mean) != (None, None)
     }
     if len(shown.groups) > 1:
-        treatment = table.layout.treatment
-        public |= {(treatment.name, level) for level in (*treatment.levels, f"{treatment.high:g}")}
+        divider = table.layout.outcome if shown.by_cases else table.layout.treatment
+        public |= {(divider.name, level) for level in (*divider.levels, f"{divider.high:g}")}
     records = []
     for name, lines in frame.groupby("column", sort=False) if not cells.small(dropped) else ():
         column = columns[name]

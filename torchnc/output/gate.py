@@ -144,6 +144,14 @@ class Gate:
             self._fails(whole).any() or self._fails(self._counter.census((), totals, [Moment()])).any()
         )
 
+    def allows_cases_by(self, column: Column) -> bool:
+        """Whether Table 1 may give a column for cases and controls apart. That totals the groups of some estimates."""
+        if column is self.treatment:
+            return self.allows_total(self._cuts)
+        if column not in self.study.table.layout.modifiers or not (column.levels or column.values):
+            return True
+        return not self._fails(self._census((column,), self._cuts, [Moment()])).any()
+
     def diagnostics(self, found: Diagnostics) -> Diagnostics:
         """Without the size of the adjusted contrast, if one of its groups is withheld."""
         findings = [replace(x, sentence=self.sentence(x.sentence)) for x in found.findings]

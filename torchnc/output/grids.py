@@ -182,7 +182,8 @@ def baseline_grid(people: Baseline, names: Names) -> Grid:
     if compared:
         head.append("Standardised\ndifference")
     else:
-        notes.append("It is not divided by treatment, since the groups would be too many or too small.")
+        by = "case status" if people.by_cases else "treatment"
+        notes.append(f"It is not divided by {by}, since the groups would be too many or too small.")
     return Grid("Baseline characteristics", head, rows, 2, " ".join(notes))
 
 
