@@ -55,8 +55,9 @@ class Likelihood(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    near: Callable[[BlockFunction], Likelihood]
-    """The likelihood near a function."""
+    kind: Callable[[Rows, BlockFunction, BlockFunction], Likelihood]
+    """The likelihood of some rows and their outcome, near a function."""
+    outcome: BlockFunction
     level: float = 0.0
     """A constant from which to start."""
     dispersed: bool = False

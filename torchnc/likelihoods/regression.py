@@ -29,6 +29,9 @@ _SETTLED = {False: 1e-6, True: 0.05}
 """By whether there are penalties, the gain in log likelihood below which a step is the last."""
 _PRIOR_VARIANCES = (1e-8, 50.0)
 """The range for one coefficient, on the log scale."""
+_PILOTED_ROWS = 50_000
+_PILOT_PART = 8
+"""On a large table, the first steps are taken on this part of the rows."""
 _COLLINEAR = 1e-11
 _FLAT = 1e-30
 
@@ -58,6 +61,18 @@ class Information:
         matrix = gram[:-1, :-1] - likelihood.overlap(features, features.width)
         return cls(*map(rows.machine.processes.agreed, on_host(matrix, gram[:-1, -1], gram.diagonal()[:-1])))
 
+    @staticmethod
+    def between(likelihood: Likelihood, design: Design, others: Basis) -> Tensor:
+        """The part of `matrix` that sets a design's features against a few others, without a pass for their squares."""
+        both = likelihood.applied(others, others.width)
+
+        def sums(block: Tensor) -> Tensor:
+            pulls = block[:, WEIGHT, None] * both(block)[1]
+            return torch.cat([f.basis.rmatmul(block, pulls) for f in design.features])
+
+        rows = likelihood.rows
+        return rows.machine.processes.agreed(on_host(rows.sum(sums, design.footprint + others.footprint))[0])
+
     def inverse(self, penalties: Tensor) -> Tensor:
         """With nothing in the directions of which nothing is known."""
         spreads = (self.sizes + penalties).clamp_min(_FLAT).sqrt()
@@ -85,11 +100,20 @@ class Regression:
         priors = _Priors.of(terms, design)
         start = [response.level * isinstance(f.basis, Ones) for f in design.features for _ in range(f.width)]
         fit = cls(rows, response, design, priors.least.new_tensor(start), priors.start())
+        if rows.count < _PILOTED_ROWS or rows.groups:
+            return fit._climbed(priors, _TUNED_STEPS)
+        # Every coefficient is penalised, since a level may have no event among the pilot's rows.
+        bounded = replace(priors, least=priors.least.clamp_min(1), most=priors.most.clamp_min(1))
+        pilot = replace(fit, rows=rows.sampled(rows.count // _PILOT_PART, 0))._climbed(bounded, _TUNED_STEPS)
+        return replace(pilot, rows=rows)._climbed(priors, _TUNED_STEPS - 1)
+
+    def _climbed(self, priors: "_Priors", tuned_steps: int) -> Self:
+        fit = self
         for step in range(_STEPS):
-            information = Information.of(fit.likelihood, design)
+            information = Information.of(fit.likelihood, self.design)
             dispersion = fit.dispersion
             penalties = fit.penalties
-            if step < _TUNED_STEPS:
+            if step < tuned_steps:
                 dispersion = fit.measured_dispersion()
                 penalties = priors.tuned(
                     information, fit.coefficients, penalties / fit.dispersion, dispersion
@@ -98,7 +122,7 @@ class Regression:
             move = information.inverse(penalties) @ slope
             gain = float(move @ slope) / 2 / dispersion
             fit = fit._moved(move, penalties, dispersion)
-            if step >= _TUNED_STEPS - 1 and gain < _SETTLED[bool(penalties.any())]:
+            if step >= tuned_steps - 1 and gain < _SETTLED[bool(penalties.any())]:
                 return fit
         raise ConvergenceError(
             "A regression with a log link did not converge. Some columns may predict the outcome perfectly: merge "
@@ -116,7 +140,8 @@ class Regression:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return self.response.near(kept(self.eta, self.rows, self.eta.footprint))
+        eta = kept(self.eta, self.rows, self.eta.footprint)
+        return self.response.kind(self.rows, self.response.outcome, eta)
 
     def measured_dispersion(self) -> float:
         if not self.response.dispersed:
@@ -169,6 +194,7 @@ class _Priors:
     ) -> Tensor:
         """By MacKay's iteration on the quadratic approximation, from the `relative` penalties so far."""
         moments = information.matrix @ coefficients + information.gradient
+        relative = relative.clamp(self.least @ self.members, self.most @ self.members)
         for _ in range(_ROUNDS if bool((self.least < self.most).any()) else 0):
             penalties = dispersion * relative
             inverse = information.inverse(penalties)

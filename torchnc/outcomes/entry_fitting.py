@@ -1,13 +1,14 @@
 """Fitting the model of the events to rows that entered late, and measuring how much of each time was observed."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT, Layout
-from torchnc.core.rows import PILOT_ROWS, BlockFunction, Rows
+from torchnc.core.rows import PILOT_ROWS, Rows
 from torchnc.core.transfers import on_device, on_host
 from torchnc.kernels.basis import Expansion, Ones
 from torchnc.likelihoods.kinds import Response, RiskSets
@@ -37,7 +38,7 @@ def fit_entrants(layout: Layout, rows: Rows, seed: int) -> Entrants:
     terms = hazard_terms(layout, rows, layout.columns[1:], residuals, seed)
     parts = []
     for code in (code for code in range(len(codes)) if code != model.censored):
-        fit = Regression.fit(rows, _response(model, rows, code), terms)
+        fit = Regression.fit(rows, _response(model, code), terms)
         coefficients = on_device(fit.coefficients, codes.device).outer((codes == code).double())
         parts += fit.design.function(coefficients).pairs
     model = _with_baseline(replace(model, risks=Expansion.of(*parts)), rows)
@@ -71,17 +72,15 @@ def _without_hazards(layout: Layout, rows: Rows, seed: int) -> Entrants:
     )
 
 
-def _response(model: Entrants, rows: Rows, code: int) -> Response:
+def _response(model: Entrants, code: int) -> Response:
     def spans(block: Tensor) -> tuple[Tensor, Tensor]:
         start, stop = model.spans(block)
         return start.long(), stop.ceil().long()
 
-    def near(eta: BlockFunction) -> RiskSets:
-        return RiskSets(
-            rows, lambda block: (block[:, model.event, None] == code).double(), eta, spans, len(model.bounds)
-        )
+    def ended(block: Tensor) -> Tensor:
+        return (block[:, model.event, None] == code).double()
 
-    return Response(near)
+    return Response(partial(RiskSets, spans=spans, count=len(model.bounds)), ended)
 
 
 def _with_baseline(model: Entrants, rows: Rows) -> Entrants:

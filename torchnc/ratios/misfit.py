@@ -29,31 +29,28 @@ def _measured(workspace: Workspace) -> ChiSquare:
     machine = stages.rows.machine
     sample = workspace.samples.whole.sample(PILOT_ROWS, plan.spec.seed)
     tried = side_by_side(probes(plan, sample, machine).values(), machine.device)
-    count = tried.width
-    if not count:
+    if not tried.width:
         return ChiSquare(0.0, 0)
-    design = Design((Features("probes", tried), *second.design.features))
-    whole = Information.of(second.likelihood, design)
-    own = whole.matrix[:count, :count]
-    explained = stages.inverse @ whole.matrix[count:, :count]
-    values, vectors = torch.linalg.eigh(own)
-    varying = values > 1e-9 * whole.sizes[:count].max()
+    own = Information.of(second.likelihood, Design((Features("probes", tried),)))
+    shared = Information.between(second.likelihood, second.design, tried)
+    explained = stages.inverse @ shared
+    values, vectors = torch.linalg.eigh(own.matrix)
+    varying = values > 1e-9 * own.sizes.max()
     white = vectors[:, varying] / values[varying].sqrt()
-    shares, turn = torch.linalg.eigh(white.T @ (own - whole.matrix[:count, count:] @ explained) @ white)
+    shares, turn = torch.linalg.eigh(white.T @ (own.matrix - shared.T @ explained) @ white)
     spare = machine.processes.agreed(white @ turn[:, shares > _NEW])
     freedom = spare.shape[1]
     if not freedom:
         return ChiSquare(0.0, 0)
     slopes = explained @ spare
+    design = Design((Features("probes", tried), *second.design.features))
     function = side_by_side(
         [design.function(on_device(torch.cat([spare, -slopes]), machine.device))], machine.device
     )
     covariance, _ = stages.covariance(stages.influences(function, freedom), freedom)
     # What is shrunk from the fit stays in its residuals.
     covariance = covariance + second.dispersion * (slopes.T * second.penalties) @ slopes
-    moments = (
-        whole.gradient[:count] @ spare
-        - (whole.gradient[count:] - second.penalties * second.coefficients) @ slopes
-    )
+    unsettled = stages.information.gradient - second.penalties * second.coefficients
+    moments = own.gradient @ spare - unsettled @ slopes
     statistic = moments @ torch.linalg.pinv(covariance, hermitian=True, rtol=1e-10) @ moments
     return ChiSquare(float(machine.processes.agreed(statistic)), freedom)

@@ -11,7 +11,7 @@ from torchnc.core.columns import WEIGHT
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.sandwich import cluster_sums
 from torchnc.core.transfers import on_device, on_host
-from torchnc.likelihoods.kinds import Likelihood, Logistic, Poisson, Response, RiskSets
+from torchnc.likelihoods.kinds import Logistic, Poisson, Response, RiskSets
 from torchnc.likelihoods.matched import MatchedSets
 from torchnc.outcomes.risk import Risk
 from torchnc.outcomes.time_to_event import RiskByTime
@@ -38,24 +38,24 @@ def response_of(plan: Plan, rows: Rows) -> Response:
     outcome = partial(_outcome, plan)
     dispersed = noun in ("rate", "mean")
     if noun == "hazard":
-        return Response(_risk_sets(plan, rows, outcome))
+        return Response(_risk_sets(plan, rows, outcome), outcome)
     if groups is not None and noun == "odds":
         runs = cluster_sums(rows, outcome, groups.count, 1, 0, groups.column)
         if (most := round(max(float(cases.max()) for _, cases in runs))) > 1:
-            return Response(partial(MatchedSets, rows, outcome, sets=groups, most=most))
+            return Response(partial(MatchedSets, sets=groups, most=most), outcome)
     if groups is not None:
 
         def spans(block: Tensor) -> tuple[Tensor, Tensor]:
             return groups.codes(block), groups.codes(block) + 1
 
         return Response(
-            partial(RiskSets, rows, outcome, spans=spans, count=groups.count, apart=True), dispersed=dispersed
+            partial(RiskSets, spans=spans, count=groups.count, apart=True), outcome, dispersed=dispersed
         )
     mean = mean_of(plan, rows)
     if noun == "odds":
-        return Response(partial(Logistic, rows, outcome), math.log(mean / (1 - mean)))
+        return Response(Logistic, outcome, math.log(mean / (1 - mean)))
     # In units of the mean, so that no unit of the outcome is too large.
-    return Response(partial(Poisson, rows, lambda block: outcome(block) / mean), dispersed=True)
+    return Response(Poisson, lambda block: outcome(block) / mean, dispersed=True)
 
 
 def _outcome(plan: Plan, block: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ def _outcome(plan: Plan, block: Tensor) -> Tensor:
     return block[:, column.index, None] * column.scale + column.centre
 
 
-def _risk_sets(plan: Plan, rows: Rows, events: BlockFunction) -> Callable[[BlockFunction], Likelihood]:
+def _risk_sets(plan: Plan, rows: Rows, events: BlockFunction) -> Callable[..., RiskSets]:
     """One for each time of an event, within each of any groups."""
     layout = plan.layout
     time = layout.outcome.index
@@ -89,4 +89,4 @@ def _risk_sets(plan: Plan, rows: Rows, events: BlockFunction) -> Callable[[Block
         first, stop = (torch.searchsorted(sets, keys(block, x), right=True) for x in (begun, block[:, time]))
         return first, stop
 
-    return partial(RiskSets, rows, events, spans=spans, count=len(sets))
+    return partial(RiskSets, spans=spans, count=len(sets))
