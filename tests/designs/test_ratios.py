@@ -1,5 +1,6 @@
 """Ratios given the confounders, against plain regressions on stage 1's prediction."""
 
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -176,6 +177,17 @@ def test_frequency_weights_are_repeated_rows():
     data = CASES.data.assign(copies=1 + CASES.data.index % 3)
     repeated = fitted(CASES, data.loc[data.index.repeat(data.copies)]).ratios()
     assert logs(fitted(CASES, data, frequency_weights="copies").ratios()) == pytest.approx(logs(repeated))
+
+
+@pytest.mark.parametrize("sample", [CASES, TIMES, COUNTS], ids=["odds", "hazard", "rate"])
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
+def test_a_start_from_some_of_the_rows_reaches_the_same_peak(sample, monkeypatch):
+    """Most wards have no event among those rows."""
+    data = sample.data.assign(ward=sample.data.index % 23)
+    study = partial(fitted, sample, data, covariates=["age", "ward"], categorical="ward")
+    expected = logs(study().ratios())
+    monkeypatch.setattr("torchnc.likelihoods.regression._PILOTED_ROWS", 100)
+    assert logs(study().ratios()) == pytest.approx(expected, abs=1e-6)
 
 
 def test_the_test_of_fit_finds_a_control_that_affects_the_outcome():

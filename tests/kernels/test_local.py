@@ -97,7 +97,9 @@ def test_a_pattern_factorises_over_any_of_its_columns(basis):
     np.testing.assert_allclose(inside(ROWS) * outside(ROWS), basis(ROWS), atol=1e-15)
 
 
-def test_the_sums_of_indexed_features_are_the_dense_ones():
+@pytest.mark.parametrize("sparse_from", [1, 10**6], ids=["sparse", "indexed"])
+def test_the_sums_of_indexed_features_are_the_dense_ones(sparse_from, monkeypatch):
+    monkeypatch.setattr("torchnc.solvers.gram._SPARSE_COLUMNS", sparse_from)
     bases = (CURVE, Ones(), SURFACE, BOX, Levels(SITE, 40), SLOPES)
     assert sum(map(indexed, bases)) == 4
     design, targets = Design.of([Term("all", bases)]), Linear.of([A, B], CPU)

@@ -28,6 +28,8 @@ _PANEL = {"cpu": 96, "cuda": 1024}
 _FLOAT32_JITTER = 1e-6
 # A product with the flags of this many levels is faster than an indexed sum.
 _FEW_PRESENT = 24
+# On a CPU, a sparse product with this many columns is faster than an indexed sum for each of a row's entries.
+_SPARSE_COLUMNS = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +166,16 @@ def _few_present(codes: Tensor) -> Tensor | None:
     return torch.arange(low, high + 1, device=HOST) if high - low < _FEW_PRESENT else None
 
 
+def _sparse(places: Tensor, heights: Tensor, width: int) -> Tensor:
+    """From `Local.entries` to the features as a sparse matrix, (width, b)."""
+    depth, count = places.shape
+    rows = torch.arange(count, device=HOST).repeat_interleave(depth)
+    indices = torch.stack([places.T.flatten(), rows])
+    return torch.sparse_coo_tensor(
+        indices, heights.T.flatten(), (width, count), device=HOST, check_invariants=False
+    )
+
+
 def _diagonal(a: Local, b: Local) -> bool:
     return a is b and a.depth == 1
 
@@ -172,7 +184,10 @@ class _IndexedSums:
     """The sums that involve indexed features, which are never formed."""
 
     def __init__(self, bases: list[Local], edges: list[int], zero: Tensor) -> None:
+        wide = zero.device == HOST and edges[-1] >= _SPARSE_COLUMNS
+        self.sparse = [basis for basis in bases if wide and basis.depth > 1]
         self.crosses = {basis: zero.new_zeros(edges[-1], basis.width) for basis in bases}
+        self.crosses |= {basis: zero.new_zeros(basis.width, edges[-1]).T for basis in self.sparse}
         self.counts = {
             (a, b): zero.new_zeros(a.width if _diagonal(a, b) else a.width * b.width)
             for a, b in combinations_with_replacement(bases, 2)
@@ -180,8 +195,12 @@ class _IndexedSums:
 
     def add(self, block: Tensor, weighted: list[Tensor]) -> None:
         entries = {basis: basis.entries(block) for basis in self.crosses}
+        by_rows = torch.hstack(weighted).double().contiguous() if self.sparse else block
         for basis, cross in self.crosses.items():
             places, heights = entries[basis]
+            if basis in self.sparse:
+                cross.T.addmm_(_sparse(places, heights, basis.width), by_rows)
+                continue
             present = _few_present(places[0]) if isinstance(basis, Levels) else None
             flags = None if present is None else (places[0, :, None] == present).double()
             for part, values in zip(cross.split([v.shape[1] for v in weighted]), weighted, strict=True):
