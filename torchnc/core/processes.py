@@ -56,8 +56,16 @@ class Processes:
         """The first process's `tensor`. Devices may round differently, and all must use the same features."""
         if self.size == 1:
             return tensor
-        shape = self.gather(tuple(tensor.shape))[0]
-        return self.total(tensor if self.rank == 0 else tensor.new_zeros(shape))
+        device = _carrier(tensor.device)
+        # The shapes may differ too. The count of entries comes first, so that a scalar sends something.
+        sizes = torch.tensor([tensor.numel(), *tensor.shape], device=device)
+        with self._talking():
+            dist.broadcast(sizes, src=0)
+            first = tensor.new_empty(sizes[1:].tolist(), device=device)
+            if self.rank == 0:
+                first.copy_(tensor)
+            dist.broadcast(first, src=0)
+        return first.to(tensor.device)
 
     def exchanged(self, rows: Tensor, owners: Tensor) -> Tensor:
         """Send each row to the process that `owners` names, and return those that came to this one."""
