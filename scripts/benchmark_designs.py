@@ -53,12 +53,10 @@ def main() -> None:
         row: dict[str, Any] = {"design": name}
         for n in options.rows:
             sample = design(n, register=True)
-            row[f"{n:,} rows, s"] = seconds(
-                sample.data, sample.roles, "ratio" in name or "case_control" in keywords
-            )
-            if n == options.rows[0]:
-                plain = sample.data.drop(columns="joined", errors="ignore")
-                row["plain, s"] = seconds(plain, sample.roles | dict.fromkeys(keywords), False)
+            ratios = "ratio" in name or "case_control" in keywords
+            row[f"{n:,} rows, s"] = seconds(sample.data, sample.roles, ratios)
+            plain = sample.data.drop(columns="joined", errors="ignore")
+            row[f"plain, {n:,} rows, s"] = seconds(plain, sample.roles | dict.fromkeys(keywords), False)
         rows.append(row)
     print(f"Study designs ({hardware()}; T₀ = {yardstick():.2f} s)\n\n{markdown(pd.DataFrame(rows))}")
 
