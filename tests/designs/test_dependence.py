@@ -64,6 +64,32 @@ def test_weekly_dates_are_steps(spelling):
     assert effect(SERIES, SERIES.data.assign(day=spelling(dates))) == pytest.approx(effect(SERIES))
 
 
+@pytest.mark.parametrize(("step", "digits"), [("D", "%Y%m%d"), ("MS", "%Y%m"), ("W", "%G%V")])
+def test_a_calendar_in_digits_has_no_gaps(step, digits):
+    """In these years none has 53 weeks."""
+    sample = simulate.series(200)
+    calendar = pd.date_range("2010-06-01", periods=sample.data.day.max() + 1, freq=step)
+    data = sample.data.assign(day=calendar.strftime(digits).astype(int)[sample.data.day])
+    assert effect(sample, data) == pytest.approx(effect(sample))
+
+
+def test_a_count_of_days_is_no_calendar():
+    for first in (199_901, 19_990_101):
+        assert effect(SERIES, SERIES.data.assign(day=SERIES.data.day + first)) == pytest.approx(
+            effect(SERIES)
+        )
+
+
+@pytest.mark.parametrize(
+    ("spelling", "words"),
+    [("%d/%m/%Y", "order of day and month"), ("%d.%m.%Y", "order of day and month"), ("%Y-%m", "first day")],
+)
+def test_times_that_cannot_be_read_name_the_cause(spelling, words):
+    dates = pd.Timestamp("2010-01-04") + pd.to_timedelta(SERIES.data.day, "D")
+    with pytest.raises(torchnc.DataError, match=words):
+        effect(SERIES, SERIES.data.assign(day=dates.dt.strftime(spelling)))
+
+
 def test_the_search_finds_the_season_in_a_series():
     estimate, error = effect(simulate.series(register=True), model="flexible")
     assert abs(estimate - 0.5) < 2 * error < 0.3

@@ -251,6 +251,13 @@ def test_what_is_no_such_study_is_refused(data, changes, words):
         torchnc.fit(data, **MATCHED.roles | changes)
 
 
+def test_cases_and_controls_may_be_named_if_the_design_is():
+    data = CASES.data.assign(y=np.where(CASES.data.y, "Case", "control"))
+    assert fitted(CASES, data).ratios().estimate == pytest.approx(fitted(CASES).ratios().estimate)
+    with pytest.raises(torchnc.DataError, match="add case_control=True"):
+        fitted(CASES, data, case_control=False)
+
+
 def test_falsification_in_a_case_control_study():
     """The second control outcome goes with being a case, and so with the treatment, but shows no confounding."""
     data = CASES.data.assign(other=np.random.default_rng(0).normal(2 * CASES.data.y))

@@ -24,8 +24,13 @@ _LOCAL_DATE = re.compile(
     r"|[^\W\d]{3,9}\.? \d\d?, ?"
     r"|\d\d?(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))\d{2,4}([ T:]\d\d?:\d\d.*)?"
 )
+_MONTH = re.compile(r"\d{4}[/\-mM]\d\d?|\d\d?[/\-]\d{4}")
 _CODE = re.compile(r"0\d+")
 _ANSWERS = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
+_STATUSES = {"case": 1, "control": 0}
+_UNGUESSED = (
+    "The order of day and month, the century and the language are never guessed: write them as 1990-01-31"
+)
 _MANY_AMOUNTS = 20
 """More values than this, each a number and the same word, are not the names of levels."""
 _MOST_LEVELS = 100
@@ -85,10 +90,9 @@ def _judge(name: str, found: Counter[Label], typed: bool) -> Content:
     if _are_amounts(labels):
         return Content(True)
     if all(_LOCAL_DATE.fullmatch(str(word)) for word in words):
+        example = shown(min(words, key=str))
         raise DataError(
-            f"Column {name!r} holds dates such as {shown(min(words, key=str))}. The order of day and month, "
-            "the century and the language are never guessed: write them as 1990-01-31, "
-            "or list the column in categorical."
+            f"Column {name!r} holds dates such as {example}. {_UNGUESSED}, or list the column in categorical."
         )
     words = [word for word in words if not _DRESSED_NUMBER.fullmatch(str(word))]
     numbers = len(labels) - len(words)
@@ -107,10 +111,12 @@ def _are_amounts(labels: Sequence[Label]) -> bool:
     return units.total() > max(_MOST_LEVELS, len(measures) / 2) and (known or len(units) == 1)
 
 
-def as_answers(cells: Cells) -> tuple[Cells, set[str]] | None:
+def as_answers(cells: Cells, case_control: bool) -> tuple[Cells, set[str]] | None:
     """A column with its yes and no, or true and false, as 1 and 0, and the words that became 1."""
     used = [cells.labels[place] for place in np.flatnonzero(cells.counts() if cells.coded else [])]
-    answers = {x: _ANSWERS[str(x).casefold()] for x in used if str(x).casefold() in _ANSWERS}
+    # Unless the design is named, cases and controls would be analysed as a cohort.
+    known = _ANSWERS | _STATUSES if case_control else _ANSWERS
+    answers = {x: known[str(x).casefold()] for x in used if str(x).casefold() in known}
     if not answers or any(number_in(x) not in (0, 1) and not math.isnan(number_in(x)) for x in used):
         return None
     return cells.relabel([answers.get(x, x) for x in cells.labels], "untyped"), {
@@ -126,12 +132,9 @@ def check_numbers(name: str, cells: Cells, source: Prepared, may_be_levels: bool
         if strays.any():
             row = int(strays.argmax())
             label = cells.labels[cells.data[row]]
-            remedy = "Correct it, recode it, or add it to missing_codes"
-            if _DRESSED_NUMBER.fullmatch(str(label)):
-                remedy = "Write plain numbers or, for a text file, set reading.decimal and reading.thousands"
             raise DataError(
                 f"Column {name!r} should hold numbers, but has {shown(label)} in {source.place(row)} "
-                f"(text in {rows(strays.sum())}). {remedy}"
+                f"(text in {rows(strays.sum())}). {_remedy(str(label))}"
                 + ("; if the column holds levels, list it in categorical." if may_be_levels else ".")
             )
     if numbers.data.dtype.kind == "f":
@@ -144,3 +147,16 @@ def check_numbers(name: str, cells: Cells, source: Prepared, may_be_levels: bool
                 f"{value:g}, in {source.place(row)}. Correct it, or add it to missing_codes."
             )
     return numbers
+
+
+def _remedy(text: str) -> str:
+    """For text where a number should be."""
+    if _LOCAL_DATE.fullmatch(text):
+        return f"These may be dates. {_UNGUESSED}"
+    if _MONTH.fullmatch(text):
+        return "If these are months, write each as its first day, such as 1990-01-01, or else correct them"
+    if _DRESSED_NUMBER.fullmatch(text):
+        return "Write plain numbers or, for a text file, set reading.decimal and reading.thousands"
+    if text.casefold() in _STATUSES:
+        return "If it is the outcome of a case-control study, add case_control=True, or else recode it"
+    return "Correct it, recode it, or add it to missing_codes"

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from torchnc.core.columns import CLUSTER, Dependence, Groups, Layout, Way
 from torchnc.core.errors import DataError
@@ -21,6 +22,7 @@ _LAGS_A_ROOT = 1.3
 _BLOCKS_A_BANDWIDTH = 4
 """A season would pass for the noise of longer blocks, and the search would leave it as confounding."""
 _FEWEST_BANDWIDTHS = 5
+_YEARS = (1800, 2200)
 Coded = tuple[np.ndarray, int]
 """Each row's code, from 0, and how many codes there are."""
 
@@ -82,7 +84,7 @@ class Units:
         moments, count = _numbered(own, processes)
         keys = owners * count + moments
         every = _distinct(keys, processes)
-        moment = _distinct(own, processes)[every % count]
+        moment = _on_the_calendar(_distinct(own, processes))[every % count]
         same = np.diff(every // count) == 0
         if not same.any():
             where = f" within any value of {roles.clusters[0]!r}" if series else ""
@@ -148,6 +150,23 @@ def _numbered(values: np.ndarray, processes: Processes) -> Coded:
 
 def _distinct(values: np.ndarray, processes: Processes) -> np.ndarray:
     return np.unique(np.concatenate(processes.gather(np.unique(values))))
+
+
+def _on_the_calendar(times: np.ndarray) -> np.ndarray:
+    """Days, weeks or months that are written as 20191231, 201952 or 201912 have no gap where a month or a year ends."""
+    if (times % 1).any():
+        return times
+    years, periods = np.divmod(times, 100)
+    if _between(years, *_YEARS) and _between(periods, 1, 53):
+        return periods + years * (12 if periods.max() <= 12 else max(52, periods.max()))
+    if not _between(years // 100, *_YEARS):
+        return times
+    days = pd.to_datetime(times.astype(int).astype(str), format="%Y%m%d", errors="coerce")
+    return times if days.hasnans else days.to_julian_date().to_numpy()
+
+
+def _between(values: np.ndarray, low: int, high: int) -> bool:
+    return bool(values.min() >= low and values.max() <= high)
 
 
 def _require_clusters(name: str, way: Coded | None, implied: bool) -> None:

@@ -253,7 +253,7 @@ class Selection:
         for place, part in enumerate(self.holders(name)):
             if columns[place].kind == "flag" and part.source.sheet.files:
                 words.add("true")
-            elif found := as_answers(columns[place]):
+            elif found := as_answers(columns[place], self.roles.case_control):
                 columns[place] = found[0]
                 words |= found[1]
         if ones := sorted(set().union(*self.processes.gather(words))):
