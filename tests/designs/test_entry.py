@@ -85,6 +85,17 @@ def test_different_people_who_match_are_not_joined():
     assert fitted(data, **CRUDE).n_rows == 1500
 
 
+@pytest.mark.parametrize("decimals", [0, 1, 2, 3])
+def test_people_who_match_by_chance_are_not_taken_to_have_changed(decimals):
+    data = SAMPLE.data.assign(y=np.ceil(SAMPLE.data.y), joined=np.floor(SAMPLE.data.joined))
+    assert fitted(data.round({"z": decimals, "w": decimals})).n_rows == 1500
+
+
+def test_one_row_that_begins_at_a_like_rows_event_is_another_person():
+    other = SAMPLE.data.query("ended == 1")[:1].eval("joined = y").eval("y = y + 1")
+    assert fitted(pd.concat([SAMPLE.data, other])).n_rows == 1501
+
+
 def test_age_as_the_time_scale_says_where_it_starts():
     study = fitted(SAMPLE.data.assign(y=SAMPLE.data.y + 40, joined=SAMPLE.data.joined + 40))
     curve = study.dose_response([0, 1], at_time=44)
@@ -107,6 +118,8 @@ def test_an_arm_that_nobody_saw_early_is_unsupported():
         (SAMPLE.data.assign(joined=SAMPLE.data.joined + 1), {}, "must end after it begins"),
         (SAMPLE.data.assign(joined=SAMPLE.data.joined - 1), {}, "at least 0"),
         (episodes(SAMPLE.data).eval("d = d * (joined < 2)"), {"cluster": "id"}, "'d' changes over time"),
+        (episodes(SAMPLE.data).eval("d = d * (joined < 2)"), {}, "'d' changes over time"),
+        (episodes(SAMPLE.data).eval("age = age + joined"), {}, "'age' changes over time"),
         (episodes(SAMPLE.data).eval("ended = 1 * (y < 3)"), {}, "after an event"),
         (None, {"event": None}, "name event"),
         (None, {"split": True}, "split cannot be used with entry"),

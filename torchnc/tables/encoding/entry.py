@@ -19,7 +19,7 @@ _EXCEPTIONS = 0.02
 """Rows that match are one person's if they overlap in time at most this often, for each time that they meet."""
 _SAME_TIME = 1e-9
 _FEWEST_MEETINGS = 5
-"""Fewer rows of a cluster may meet by chance."""
+"""Fewer rows may meet by chance."""
 
 
 def entry_times(selection: Selection) -> np.ndarray | None:
@@ -45,8 +45,10 @@ def entry_times(selection: Selection) -> np.ndarray | None:
     start, continued = _chained(selection, traits, start, stop, ended)
     selection.drop("Join the rows of one person", continued)
     start, stop, ended = (column[~continued] for column in (start, stop, ended))
-    if roles.cluster is not None:
-        _refuse_changes(selection, traits, start, stop)
+    # Without a column that names the person, the columns that are least likely to change may tell people apart.
+    controls = [*roles.nc_treatment, *roles.nc_outcome]
+    for names in filter(None, (roles.clusters[:1], [x for x in traits if x != roles.treatment], controls)):
+        _refuse_changes(selection, names, traits, start, stop)
     return start if any(selection.processes.gather(bool(start.any()))) else None
 
 
@@ -69,12 +71,14 @@ def _chained(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The start of each row's chain, and whether a later row continues it."""
     order, starts, meets = _meetings(selection, traits, start, stop)
-    if (meets & _everyones(selection, ended)[order]).sum() > _EXCEPTIONS * meets.sum():
+    after_events = meets & _everyones(selection, ended)[order]
+    certain = selection.roles.cluster is not None or meets.sum() >= _FEWEST_MEETINGS
+    if certain and after_events.sum() > _EXCEPTIONS * meets.sum():
         raise DataError(
             "Some people are followed on after an event, and only the first event can be analysed. Leave out their "
             "later rows, or fit rates with person_time."
         )
-    meets &= ~_everyones(selection, ended)[order]
+    meets &= ~after_events
     firsts = np.maximum.accumulate(np.arange(len(order)) * ~np.roll(meets, 1))
     offset = sum(selection.processes.gather(len(start))[: selection.processes.rank])
     own = order.argsort()[offset : offset + len(start)]
@@ -97,11 +101,11 @@ def _meetings(
     return order, starts, meets & (overlaps.sum() <= _EXCEPTIONS * meets.sum())
 
 
-def _refuse_changes(selection: Selection, traits: Sequence[str], start: np.ndarray, stop: np.ndarray) -> None:
-    """Clusters whose rows still follow one another are people in whom something changed."""
-    cluster = selection.roles.cluster
-    assert cluster is not None
-    order, _, meets = _meetings(selection, [cluster], start, stop)
+def _refuse_changes(
+    selection: Selection, names: Sequence[str], traits: Sequence[str], start: np.ndarray, stop: np.ndarray
+) -> None:
+    """Rows that share `names` and still follow one another are of people in whom something changed."""
+    order, _, meets = _meetings(selection, names, start, stop)
     if meets.sum() < _FEWEST_MEETINGS:
         return
     changing = [
@@ -109,10 +113,12 @@ def _refuse_changes(selection: Selection, traits: Sequence[str], start: np.ndarr
         for name in traits
         if np.diff(_everyones(selection, _hashes(selection, name))[order])[meets[:-1]].any()
     ]
-    raise DataError(
-        f"Within the rows of one {cluster!r}, {' and '.join(changing)} changes over time. Each column must keep the "
-        "value that it had at the start of follow-up. Give that value in all of a person's rows."
-    )
+    if changing:
+        raise DataError(
+            f"Some rows begin just as another ends that has the same {' and '.join(map(repr, names[:3]))}, so they "
+            f"are one person's, and {' and '.join(changing)} changes over time. Each column must keep the value that "
+            "it had at the start of follow-up. Give that value in all of a person's rows."
+        )
 
 
 def _hashes(selection: Selection, name: str) -> np.ndarray:
