@@ -73,6 +73,13 @@ def test_a_calendar_in_digits_has_no_gaps(step, digits):
     assert effect(sample, data) == pytest.approx(effect(sample))
 
 
+def test_times_that_come_in_bursts_keep_their_serial_correlation():
+    """Three copies of each day's row, stamped a minute apart, say no more than one."""
+    sample = simulate.series(800)
+    bursts = pd.concat([sample.data.assign(day=sample.data.day + minute / 1440) for minute in range(3)])
+    assert effect(sample, bursts) == pytest.approx(effect(sample, lags=21), rel=0.02)
+
+
 def test_a_count_of_days_is_no_calendar():
     for first in (199_901, 19_990_101):
         assert effect(SERIES, SERIES.data.assign(day=SERIES.data.day + first)) == pytest.approx(

@@ -210,9 +210,8 @@ def _intervals(study: Study, options: Options) -> str:
     if roles.time is not None:
         errors = f"Newey-West standard errors over {_listed([roles.time], options.names)}"
         errors += f", with a series for each {cluster}" if cluster else ""
-        errors += (
-            ", with 1.3√T lags for T times" if roles.lags is None else f", with {Tally(roles.lags, 'lag')}"
-        )
+        lags = "lags that span about 1.3√T of the T times" if roles.lags is None else Tally(roles.lags, "lag")
+        errors += f", with {lags}"
     elif cluster:
         errors += f", clustered by {cluster} with a correction for few or large clusters"
     if plan.spec.model.allowance != "none":

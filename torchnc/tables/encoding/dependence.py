@@ -22,6 +22,8 @@ _LAGS_A_ROOT = 1.3
 _BLOCKS_A_BANDWIDTH = 4
 """A season would pass for the noise of longer blocks, and the search would leave it as confounding."""
 _FEWEST_BANDWIDTHS = 5
+_BURSTS = 2
+"""Times come in bursts if they are this many steps apart on average."""
 _YEARS = (1800, 2200)
 Coded = tuple[np.ndarray, int]
 """Each row's code, from 0, and how many codes there are."""
@@ -91,12 +93,11 @@ class Units:
             raise DataError(
                 f"Column {roles.time!r} does not change{where}, so there is no series. Leave out time."
             )
-        lags = math.ceil(_LAGS_A_ROOT * len(every) ** 0.5) if roles.lags is None else roles.lags
         gaps = np.diff(moment)
+        step = np.quantile(gaps[same], 0.5, method="lower")
+        lags = _usual_lags(moment / step, every // count) if roles.lags is None else roles.lags
         # Times that lie a whole bandwidth apart are unrelated, as are different series.
-        steps = np.where(same, gaps / np.quantile(gaps[same], 0.5, method="lower") / (lags + 1), 1).clip(
-            max=1
-        )
+        steps = np.where(same, gaps / step / (lags + 1), 1).clip(max=1)
         clock = np.r_[0, steps.cumsum()]
         fresh = np.r_[True, steps == 1]
         since = clock - np.maximum.accumulate(clock * fresh)
@@ -150,6 +151,19 @@ def _numbered(values: np.ndarray, processes: Processes) -> Coded:
 
 def _distinct(values: np.ndarray, processes: Processes) -> np.ndarray:
     return np.unique(np.concatenate(processes.gather(np.unique(values))))
+
+
+def _usual_lags(times: np.ndarray, series: np.ndarray) -> int:
+    """The rule's number of steps or, if the times come in bursts, enough steps to reach that many times.
+
+    The `times` are counted in steps, and sorted within each of their `series`.
+    """
+    wanted = math.ceil(_LAGS_A_ROOT * len(times) ** 0.5)
+    reach = min(wanted, int(np.bincount(series).max()) - 1)
+    spans = (times[reach:] - times[:-reach])[series[reach:] == series[:-reach]]
+    # A low quantile passes over the spans that hold a break between seasons.
+    pace = np.quantile(spans, 0.25) / reach
+    return round(wanted * pace) if pace > _BURSTS else wanted
 
 
 def _on_the_calendar(times: np.ndarray) -> np.ndarray:
