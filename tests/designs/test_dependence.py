@@ -52,6 +52,22 @@ def test_rows_of_one_time_are_summed():
     assert effect(SERIES, cluster=None, lags=5) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.parametrize("within", [["city"], ["city", "month"]])
+def test_a_few_long_groups_may_share_their_shocks(within):
+    """Six cities with the same rows say no more than one."""
+    sample = simulate.series(300)
+    one = sample.data.assign(month=sample.data.day // 30)
+    six = pd.concat([one.assign(city=city, y=one.y + city) for city in range(6)])
+    alone = effect(sample, one, covariates=["temperature", *within[1:]], categorical=within[1:])
+    assert effect(sample, six, within=within) == pytest.approx(alone, rel=0.01)
+    assert effect(sample, six, within=within, cluster="city")[1] < 0.6 * alone[1]
+
+
+def test_many_short_groups_are_each_a_series():
+    sample = simulate.series(1000, count=50)
+    assert effect(sample, within="city", cluster=None) == effect(sample, within="city")
+
+
 def test_a_long_series_is_summed_in_runs(monkeypatch):
     expected = effect(SERIES)
     monkeypatch.setattr("torchnc.core.sandwich._CLUSTER_ENTRIES", 200)

@@ -116,6 +116,8 @@ class Dependence:
     """What fixed effects add to the degrees of freedom that the terms spend. Those within clusters do not count."""
     lags: int | None = None
     """For a series."""
+    apart: bool = False
+    """Whether each of the user's clusters is a series of its own."""
 
 
 @dataclass(frozen=True)

@@ -207,9 +207,10 @@ def _intervals(study: Study, options: Options) -> str:
     plan = study.workspace.plan
     errors = "sandwich standard errors"
     cluster = _listed(roles.clusters, options.names)
-    if roles.time is not None:
+    dependence = plan.layout.dependence
+    if roles.time is not None and dependence is not None:
         errors = f"Newey-West standard errors over {_listed([roles.time], options.names)}"
-        errors += f", with a series for each {cluster}" if cluster else ""
+        errors += f", with a series for each {cluster}" if dependence.apart else ""
         lags = "lags that span about 1.3√T of the T times" if roles.lags is None else Tally(roles.lags, "lag")
         errors += f", with {lags}"
     elif cluster:

@@ -88,7 +88,7 @@ def summarise(
     lines.append(("Follow-up", plan.kind.follow_up))
     lines.append(("Sampling weights", roles.sampling_weights or ""))
     if layout.dependence and layout.dependence.lags is not None:
-        each = f", one for each {roles.clusters[0]}" if roles.clusters else ""
+        each = f", one for each {roles.clusters[0]}" if layout.dependence.apart else ""
         lines.append(("Series", f"by {roles.time}{each}; {layout.dependence.lags:,} lags"))
     elif layout.clusters:
         counts = " and ".join(f"{way.count:,}" for way in layout.ways[:2])

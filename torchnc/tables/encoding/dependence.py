@@ -22,6 +22,8 @@ _LAGS_A_ROOT = 1.3
 _BLOCKS_A_BANDWIDTH = 4
 """A season would pass for the noise of longer blocks, and the search would leave it as confounding."""
 _FEWEST_BANDWIDTHS = 5
+_LONG_SERIES = 60
+"""Times that are enough for the usual lags."""
 _BURSTS = 2
 """Times come in bursts if they are this many steps apart on average."""
 _YEARS = (1800, 2200)
@@ -41,12 +43,14 @@ class Units:
     """The rows that share both clusters, or a series and a time."""
     clock: np.ndarray | None = None
     lags: int | None = None
+    apart: bool = False
     nested: bool = True
     """Whether any clusters are of one kind, and hold each group whole."""
     absorbed: int = 0
 
     @classmethod
-    def of(cls, selection: Selection) -> Self:
+    def of(cls, selection: Selection, named: bool) -> Self:
+        """The user either `named` the clusters, or left them to follow from any groups."""
         roles = selection.roles
         processes = selection.processes
         groups = _coded(selection, roles.within)
@@ -54,10 +58,10 @@ class Units:
         if roles.entry is not None:  # A person's rows have been joined, so their cluster may be one row.
             ways = {name: way for name, way in ways.items() if way and way[1] < selection.n_rows}
         if roles.time is not None:
-            return cls._of_series(selection, next(iter(ways.values()), None), groups)
+            return cls._of_series(selection, next(iter(ways.values()), None), groups, named)
         coded = sorted(filter(None, ways.values()), key=lambda way: way[1])
         for name, way in ways.items():
-            _require_clusters(name, way, name == roles.within and roles.cluster is None)
+            _require_clusters(name, way, name == roles.within and not named)
 
         def held(inner: Coded) -> bool:
             return any(not varies(codes, *inner, processes).any() for codes, _ in coded)
@@ -73,7 +77,9 @@ class Units:
         return cls(first, groups, second, cells, nested=False, absorbed=absorbed)
 
     @classmethod
-    def _of_series(cls, selection: Selection, series: Coded | None, groups: Coded | None) -> Self:
+    def _of_series(
+        cls, selection: Selection, series: Coded | None, groups: Coded | None, named: bool
+    ) -> Self:
         """The clusters are then short blocks of time, which serve the search, tuning and the checks."""
         roles = selection.roles
         processes = selection.processes
@@ -86,6 +92,9 @@ class Units:
         moments, count = _numbered(own, processes)
         keys = owners * count + moments
         every = _distinct(keys, processes)
+        if series and not named and len(every) / series[1] >= max(series[1], _LONG_SERIES):
+            # A few long series, as of cities, share their weather and their epidemics.
+            return cls._of_series(selection, None, groups, named)
         moment = _on_the_calendar(_distinct(own, processes))[every % count]
         same = np.diff(every // count) == 0
         if not same.any():
@@ -109,7 +118,13 @@ class Units:
             )
         cells = np.searchsorted(every, keys)
         return cls(
-            (blocks[cells], int(blocks[-1]) + 1), groups, None, (cells, len(every)), clock[cells], lags, False
+            clusters=(blocks[cells], int(blocks[-1]) + 1),
+            groups=groups,
+            cells=(cells, len(every)),
+            clock=clock[cells],
+            lags=lags,
+            apart=series is not None,
+            nested=False,
         )
 
     def placed(self, layout: Layout) -> Layout:
@@ -126,7 +141,7 @@ class Units:
             width=layout.width + len(places),
             clusters=clusters,
             groups=Groups(places["groups"], self.groups[1]) if self.groups else None,
-            dependence=None if self.nested else Dependence(tuple(ways), self.absorbed, self.lags),
+            dependence=None if self.nested else Dependence(tuple(ways), self.absorbed, self.lags, self.apart),
         )
 
     def write(self, values: np.ndarray) -> None:

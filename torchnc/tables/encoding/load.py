@@ -50,6 +50,7 @@ def load_table(
     of the rows, and files are divided among them. A row may lack the negative controls that are set `aside`.
     """
     recipe = _recipe_for(data, recipe)
+    clustered = roles.cluster is not None
     if outcome_data is None:
         telltales = (STACK_COLUMN,) if roles.event is None else TELLTALES
         source = open_source(data, roles.columns, (), recipe, processes, telltales=telltales)
@@ -72,7 +73,7 @@ def load_table(
     refuse_telling_blanks(selection, aside)
     _require_rows(selection, missed)
     entries = entry_times(selection)
-    units = Units.of(selection)
+    units = Units.of(selection, clustered)
     warnings = list(dict.fromkeys(missed)) + _missing_warnings(selection)
     variables = Variables(selection, aside)
     layout = units.placed(with_entry(variables.layout(), entries, processes))
