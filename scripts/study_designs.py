@@ -40,17 +40,21 @@ CELLS = [
         for cell in (("linear", "linear"), ("linear", "flexible"), ("register", "flexible"))
         if "entry" not in name or "flexible" in cell  # A risk is not a straight line.
     ),
+    *((name, "register, flag", "flexible") for name in RATIOS),
 ]
 
 
 def measure(job: tuple[tuple[str, str, str], int]) -> dict[str, float]:
     (name, confounding, model), seed = job
-    shape = {"register": True} if confounding == "register" else {}
+    shape = {"register": True} if "register" in confounding else {}
     sample = (RATIOS | PUBLISHED | CURVES)[name](seed=seed, **shape)
     truth = sample.truth()
+    data = sample.data
+    if "flag" in confounding:
+        data = data.assign(w=data.w > data.w.quantile(0.85))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", torchnc.TorchncWarning)
-        study = torchnc.fit(sample.data, **sample.roles, model=model)
+        study = torchnc.fit(data, **sample.roles, model=model)
         if name in CURVES:
             curve = study.dose_response([0, 1], **({"at_time": 5} if "entry" in name else {}))
             _, row = curve

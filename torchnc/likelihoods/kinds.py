@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchnc.core.columns import WEIGHT
+from torchnc.core.columns import WEIGHT, Groups
 from torchnc.core.rows import BlockFunction, Rows
 
 Pair = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -62,6 +62,8 @@ class Response:
     """A constant from which to start."""
     dispersed: bool = False
     """Whether the variance may be any multiple of the mean."""
+    conditional: bool = False
+    """Whether it compares rows within their groups, so that a group's level of η does not count."""
 
 
 class Poisson(Likelihood):
@@ -169,6 +171,15 @@ class RiskSets(Likelihood):
         changes = self.rows.total(changes)[:-1]
         # The last sets are the smallest, so the sums run backwards.
         return (changes if self.apart else changes.cumsum_(0)).flip(0)
+
+
+def within_groups(groups: Groups) -> Callable[..., RiskSets]:
+    """The likelihood given each group's total, as in conditional Poisson regression."""
+
+    def spans(block: Tensor) -> tuple[Tensor, Tensor]:
+        return groups.codes(block), groups.codes(block) + 1
+
+    return partial(RiskSets, spans=spans, count=groups.count, apart=True)
 
 
 def _from_zero(steps: Tensor) -> Tensor:

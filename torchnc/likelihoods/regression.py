@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchnc.core.columns import WEIGHT
 from torchnc.core.errors import ConvergenceError
-from torchnc.core.rows import Rows
+from torchnc.core.groups import demeaned
+from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.threads import all_threads
 from torchnc.core.transfers import on_device, on_host
 from torchnc.kernels.basis import Basis, Computed, Ones
@@ -95,17 +96,21 @@ class Regression:
     dispersion: float = 1.0
 
     @classmethod
-    def fit(cls, rows: Rows, response: Response, terms: Sequence[Term]) -> Self:
+    def fit(cls, rows: Rows, response: Response, terms: Sequence[Term], warm: bool = False) -> Self:
+        """A `warm` fit nears its peak before any tuning. Further off, the link's curve passes for interactions."""
         design = Design.of(terms)
         priors = _Priors.of(terms, design)
         start = [response.level * isinstance(f.basis, Ones) for f in design.features for _ in range(f.width)]
         fit = cls(rows, response, design, priors.least.new_tensor(start), priors.start())
         if rows.count < _PILOTED_ROWS or rows.groups:
-            return fit._climbed(priors, _TUNED_STEPS)
+            return fit._from_afar(priors, warm)
         # Every coefficient is penalised, since a level may have no event among the pilot's rows.
         bounded = replace(priors, least=priors.least.clamp_min(1), most=priors.most.clamp_min(1))
-        pilot = replace(fit, rows=rows.sampled(rows.count // _PILOT_PART, 0))._climbed(bounded, _TUNED_STEPS)
+        pilot = replace(fit, rows=rows.sampled(rows.count // _PILOT_PART, 0))._from_afar(bounded, warm)
         return replace(pilot, rows=rows)._climbed(priors, _TUNED_STEPS - 1)
+
+    def _from_afar(self, priors: "_Priors", warm: bool) -> Self:
+        return (self._climbed(priors, 0) if warm else self)._climbed(priors, _TUNED_STEPS)
 
     def _climbed(self, priors: "_Priors", tuned_steps: int) -> Self:
         fit = self
@@ -140,7 +145,10 @@ class Regression:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        eta = kept(self.eta, self.rows, self.eta.footprint)
+        eta: BlockFunction = kept(self.eta, self.rows, self.eta.footprint)
+        if self.response.conditional:
+            # A covariate on which sets were nearly matched may have any slope, and would swamp the sums.
+            eta = demeaned(self.rows, eta)
         return self.response.kind(self.rows, self.response.outcome, eta)
 
     def measured_dispersion(self) -> float:

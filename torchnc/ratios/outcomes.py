@@ -11,7 +11,7 @@ from torchnc.core.columns import WEIGHT
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.sandwich import cluster_sums
 from torchnc.core.transfers import on_device, on_host
-from torchnc.likelihoods.kinds import Logistic, Poisson, Response, RiskSets
+from torchnc.likelihoods.kinds import Logistic, Poisson, Response, RiskSets, within_groups
 from torchnc.likelihoods.matched import MatchedSets
 from torchnc.outcomes.risk import Risk
 from torchnc.outcomes.time_to_event import RiskByTime
@@ -38,19 +38,13 @@ def response_of(plan: Plan, rows: Rows) -> Response:
     outcome = partial(_outcome, plan)
     dispersed = noun in ("rate", "mean")
     if noun == "hazard":
-        return Response(_risk_sets(plan, rows, outcome), outcome)
+        return Response(_risk_sets(plan, rows, outcome), outcome, conditional=groups is not None)
     if groups is not None and noun == "odds":
         runs = cluster_sums(rows, outcome, groups.count, 1, 0, groups.column)
         if (most := round(max(float(cases.max()) for _, cases in runs))) > 1:
-            return Response(partial(MatchedSets, sets=groups, most=most), outcome)
+            return Response(partial(MatchedSets, sets=groups, most=most), outcome, conditional=True)
     if groups is not None:
-
-        def spans(block: Tensor) -> tuple[Tensor, Tensor]:
-            return groups.codes(block), groups.codes(block) + 1
-
-        return Response(
-            partial(RiskSets, spans=spans, count=groups.count, apart=True), outcome, dispersed=dispersed
-        )
+        return Response(within_groups(groups), outcome, dispersed=dispersed, conditional=True)
     mean = mean_of(plan, rows)
     if noun == "odds":
         return Response(Logistic, outcome, math.log(mean / (1 - mean)))

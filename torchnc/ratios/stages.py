@@ -14,19 +14,20 @@ from torch import Tensor
 from torchnc.bridges.fitted import Stage
 from torchnc.bridges.workspace import Workspace
 from torchnc.core.blocks import beside
-from torchnc.core.columns import Layout
+from torchnc.core.columns import WEIGHT, Layout
 from torchnc.core.groups import demeaned
 from torchnc.core.rows import BlockFunction, Rows
 from torchnc.core.samples import Samples
 from torchnc.core.sandwich import sandwich_covariance
 from torchnc.core.transfers import on_host
 from torchnc.inference.dependent import clustered_covariance
-from torchnc.kernels.basis import Basis, Composed, Computed, Linear
+from torchnc.kernels.basis import Basis, Computed, Linear
 from torchnc.kernels.keeping import kept
 from torchnc.kernels.kernel import Kernel
 from torchnc.likelihoods.regression import Information, Regression
 from torchnc.outcomes.entry import without_entry_weights
 from torchnc.plans.plan import Plan
+from torchnc.ratios.flags import Flag, flags_of
 from torchnc.ratios.outcomes import response_of
 from torchnc.solvers import Functional, System, Term
 
@@ -42,6 +43,7 @@ class FirstStage:
     rows: Rows
     stage: Stage
     system: System
+    flags: tuple[Flag, ...]
 
     @classmethod
     def of(cls, workspace: Workspace, rows: Rows) -> Self | None:
@@ -55,7 +57,7 @@ class FirstStage:
             rows = rows.where(partial(_is_control, plan.layout))
         stage, system = Workspace.fit_first(plan, Samples.of(rows, divided=False), workspace.bridge.solver)
         assert stage is not None and system is not None
-        return cls(plan, rows, stage, system)
+        return cls(plan, rows, stage, system, flags_of(plan, rows))
 
     @property
     def _sampled(self) -> bool:
@@ -64,16 +66,33 @@ class FirstStage:
     @cached_property
     def predictions(self) -> Basis:
         function = self.stage.predictor(fitted_rows=not self._sampled)
-        return Composed(function, self._alike) if self._sampled and self.rows.groups else function
+
+        def values(block: Tensor) -> Tensor:
+            block = self._alike(block)
+            predicted = function(block).clone()
+            for flag in self.flags:
+                predicted[:, flag.place, None] = flag.predictions(block)
+            return predicted
+
+        return Computed(values, function.width)
+
+    @property
+    def footprint(self) -> int:
+        return self.stage.function.footprint
 
     def _alike(self, block: Tensor) -> Tensor:
-        """With neither cases nor controls."""
-        block = block.clone()
-        block[:, self.plan.layout.outcome.index] = 0
+        """In matched sets, with neither cases nor controls."""
+        if self._sampled and self.rows.groups:
+            block = block.clone()
+            block[:, self.plan.layout.outcome.index] = 0
         return block
 
+    def _fitted_only(self, values: Tensor, block: Tensor) -> Tensor:
+        controls_only = self._sampled and not self.rows.groups
+        return values * _is_control(self.plan.layout, block)[:, None] if controls_only else values
+
     def gaps(self, eta: Basis, rows: Rows) -> BlockFunction:
-        """On a block of stage 2's `rows`: what the row's own W adds to η, beyond stage 1's fit to it."""
+        """On a block of stage 2's `rows`: what the row's own W adds to η, beyond the least squares fit to it."""
         layout = self.plan.layout
         observed = self.plan.observed(replace(rows, derived=()))
 
@@ -81,10 +100,25 @@ class FirstStage:
             stored = block[:, : layout.width]
             if self._sampled and rows.groups:
                 block = beside(stored, self.stage.predictor()(stored))
-            gaps = eta(observed.complete(stored)) - eta(block)
-            return gaps * _is_control(layout, block)[:, None] if self._sampled and not rows.groups else gaps
+            own = observed.complete(stored)
+            for flag in self.flags:
+                own[:, layout.width + flag.place] = block[:, layout.width + flag.place]
+            return self._fitted_only(eta(own) - eta(block), block)
 
         return demeaned(rows, kept(Computed(values, 1), rows, eta.footprint))
+
+    def through(self, flag: Flag, eta: Basis, pulls: BlockFunction, rows: Rows) -> BlockFunction:
+        """Each row's influence on the sum of `pulls` times η over stage 2's `rows`, by way of a flag's regression."""
+        design = flag.regression.design
+
+        def sums(block: Tensor) -> Tensor:
+            moved = block.clone()
+            moved[:, self.plan.layout.width + flag.place] += 1
+            weights = block[:, WEIGHT, None] * pulls(block) * (eta(moved) - eta(block))
+            return torch.cat([f.basis.rmatmul(self._alike(block), weights) for f in design.features])
+
+        influences = flag.influences(rows.sum(sums, design.footprint + eta.footprint), rows)
+        return lambda block: self._fitted_only(influences(block), block)
 
     def smoothed(self, pulls: BlockFunction, count: int, rows: Rows) -> BlockFunction:
         """The weight of each row's own W in the sum of `pulls` times stage 1's predictions, over stage 2's `rows`."""
@@ -113,7 +147,7 @@ class Stages:
         rows = without_entry_weights(workspace.samples.whole, plan.layout)
         first = FirstStage.of(workspace, rows)
         if first is not None:
-            rows = rows.extend(kept(first.predictions, rows, first.stage.function.footprint))
+            rows = rows.extend(kept(first.predictions, rows, first.footprint))
         return cls(plan, first, Regression.fit(rows, response_of(plan, rows), _apart_from_the_dose(plan)))
 
     @property
@@ -122,7 +156,7 @@ class Stages:
 
     @property
     def footprint(self) -> int:
-        return self.second.design.footprint + (self.first.stage.function.footprint if self.first else 0)
+        return self.second.design.footprint + (self.first.footprint if self.first else 0)
 
     @cached_property
     def information(self) -> Information:
@@ -142,12 +176,12 @@ class Stages:
         likelihood = self.second.likelihood
         width = self.footprint + count
         both = likelihood.applied(kept(function, self.rows, width), count)
-        first = self.first
-        smoothed = None if first is None else first.smoothed(lambda block: both(block)[1], count, self.rows)
+        earlier = self._through_stage_1(lambda block: both(block)[1], count)
 
         def values(block: Tensor) -> Tensor:
             scores, pulls = both(block)
-            scores = scores if smoothed is None else scores - smoothed(block) * self._gaps(block)
+            for part in earlier:
+                scores = scores - part(block)
             return torch.hstack([scores, pulls / likelihood.curvatures(block).clamp_min(1e-30).sqrt()])
 
         return values
@@ -164,6 +198,14 @@ class Stages:
         _, *both = clustered_covariance(self.rows, influences, layout, (count, count), self.spent, width)
         covariance, freedom = on_host(*both)
         return covariance, freedom
+
+    def _through_stage_1(self, pulls: BlockFunction, count: int) -> list[BlockFunction]:
+        first = self.first
+        if first is None:
+            return []
+        smoothed = first.smoothed(pulls, count, self.rows)
+        flagged = [first.through(flag, self.second.eta, pulls, self.rows) for flag in first.flags]
+        return [lambda block: smoothed(block) * self._gaps(block), *flagged]
 
     @cached_property
     def _gaps(self) -> BlockFunction:
