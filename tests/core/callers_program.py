@@ -64,7 +64,7 @@ if __name__ == "__main__":
     SAMPLE.data.to_csv(folder / "rows.csv")
     before = state()
     fit(folder / "rows.csv").save(folder / "study")
-    torchnc.load(folder / "study").summary()
+    torchnc.load(folder / "study", device="cpu").summary()
     say(curve=curve(), changed=[name for name, value in state().items() if value != before[name]])
 
     large_product()

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import weakref
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ import pytest
 import torch
 
 import torchnc
+from tests.pretend_cuda import pretend_cuda
 from tests.samples import DOSES, ROLES, assert_same_curve, table
 from torchnc.storage.replacing import replacing
 
@@ -60,9 +61,11 @@ def default_type(dtype):
         torch.set_default_dtype(torch.float32)
 
 
-def test_the_callers_settings_change_no_answer():
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+def test_the_callers_settings_change_no_answer(device):
     def curve():
-        return torchnc.fit(table(150), **ROLES).dose_response(DOSES, by="group")
+        with nullcontext() if device == "cpu" or torch.cuda.is_available() else pretend_cuda():
+            return torchnc.fit(table(150), **ROLES, device=device).dose_response(DOSES, by="group")
 
     expected = curve()
     with (
@@ -73,7 +76,7 @@ def test_the_callers_settings_change_no_answer():
         pd.option_context("mode.string_storage", "python", "display.precision", 1),
     ):
         found = curve()
-    assert_same_curve(found, expected, 0)
+    assert_same_curve(found, expected, 0 if device == "cpu" else 1e-9)  # A GPU's sums differ by rounding.
 
 
 def test_a_save_touches_no_other_saves_unfinished_file(tmp_path):

@@ -73,6 +73,16 @@ def test_no_product_is_exposed_to_the_callers_tf32(solver, tf32):
     assert products.types == {torch.float64}
 
 
+def test_nor_is_the_hosts_share_of_a_gpus_work_exposed_to_bfloat16():
+    torch.backends.mkldnn.matmul.fp32_precision = "bf16"
+    try:
+        with pretend_cuda(), Products() as products, Machine.of("cuda").running():
+            torch.ones(2, 2) @ torch.ones(2, 2)
+    finally:
+        torch.backends.mkldnn.matmul.fp32_precision = "none"
+    assert products.types == {torch.float64}
+
+
 def test_tf32_stays_as_the_caller_set_it(tf32):
     with pretend_cuda(), Machine.of("cuda").running():
         assert torch.backends.cuda.matmul.fp32_precision == "tf32"

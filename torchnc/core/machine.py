@@ -129,6 +129,7 @@ class Machine:
                 torch.inference_mode(False),
                 torch.no_grad(),
                 torch.autocast(self.device.type, enabled=False),
+                torch.autocast("cpu", enabled=False),  # A fit on a GPU does its small steps on the host.
                 full_precision(self.device),
                 np.errstate(all="warn", under="ignore"),  # NumPy's defaults.
                 remembering(),

@@ -42,12 +42,14 @@ def _single(value: object) -> bool:
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """If the caller allows TF32 or bfloat16 on `device`, take this thread's float32 products in float64.
+    """If the caller allows TF32 or bfloat16 on `device` or the host, take this thread's float32 products in float64.
 
     Those keep 10 bits or fewer, which ruins a squared distance. The setting belongs to the whole process, so
     switching it off would change the work of the caller's other threads.
     """
-    backend: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    if backend.matmul.fp32_precision in ("none", "ieee"):
+    backends: list[Any] = [torch.backends.mkldnn]
+    if device.type == "cuda":
+        backends.append(torch.backends.cuda)
+    if all(backend.matmul.fp32_precision in ("none", "ieee") for backend in backends):
         return nullcontext()
     return _ProductsInFloat64()
