@@ -6,6 +6,7 @@ from itertools import accumulate, combinations_with_replacement, pairwise
 
 import numpy as np
 import torch
+from scipy.sparse import csc_array
 from torch import Tensor
 
 from torchnc.core.blocks import by_columns, inserted, square_part
@@ -166,14 +167,12 @@ def _few_present(codes: Tensor) -> Tensor | None:
     return torch.arange(low, high + 1, device=HOST) if high - low < _FEW_PRESENT else None
 
 
-def _sparse(places: Tensor, heights: Tensor, width: int) -> Tensor:
-    """From `Local.entries` to the features as a sparse matrix, (width, b)."""
+def _sparse_sums(places: Tensor, heights: Tensor, width: int, values: Tensor) -> Tensor:
+    """featuresᵀ @ values on the host, from the features' `Local.entries`."""
     depth, count = places.shape
-    rows = torch.arange(count, device=HOST).repeat_interleave(depth)
-    indices = torch.stack([places.T.flatten(), rows])
-    return torch.sparse_coo_tensor(
-        indices, heights.T.flatten(), (width, count), device=HOST, check_invariants=False
-    )
+    starts = depth * np.arange(count + 1)
+    entries = (heights.T.flatten().numpy(), places.T.flatten().numpy(), starts)
+    return torch.from_numpy(csc_array(entries, shape=(width, count)) @ values.numpy())
 
 
 def _diagonal(a: Local, b: Local) -> bool:
@@ -199,7 +198,7 @@ class _IndexedSums:
         for basis, cross in self.crosses.items():
             places, heights = entries[basis]
             if basis in self.sparse:
-                cross.T.addmm_(_sparse(places, heights, basis.width), by_rows)
+                cross.T.add_(_sparse_sums(places, heights, basis.width, by_rows))
                 continue
             present = _few_present(places[0]) if isinstance(basis, Levels) else None
             flags = None if present is None else (places[0, :, None] == present).double()
