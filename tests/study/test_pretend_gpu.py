@@ -75,6 +75,14 @@ def test_every_question_runs(host_width, monkeypatch):
         np.testing.assert_allclose(answers("cuda"), expected, rtol=1e-5)
 
 
+def test_a_bridge_takes_tensors_from_the_host():
+    with pretend_cuda():
+        bridge = torchnc.fit(DATA, **ROLES, model="linear").bridge
+        there = bridge.encode(DATA)
+        found = bridge(**{key: values.cpu() for key, values in there.items()})
+        assert found.is_cuda and torch.equal(found, bridge(**there))
+
+
 def test_a_fit_gives_the_device_few_operations_and_seldom_waits_for_it():
     sample = simulate.registry(13_000)
     with pretend_cuda() as device:

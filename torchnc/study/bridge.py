@@ -140,6 +140,7 @@ class Bridge(DataclassModule):
         Returns
         -------
         Tensor, shape (n,)
+            On the bridge's device, wherever the arguments were.
 
         Examples
         --------
@@ -182,7 +183,8 @@ class Bridge(DataclassModule):
 
     def _tensor(self, key: str, values: Any) -> Tensor:
         if isinstance(values, Tensor):
-            return values
+            # An export would record even a move that does nothing, and with it the device.
+            return values if values.device == self.centres.device else values.to(self.centres.device)
         try:
             if np.asarray(values).dtype.kind in "mM":
                 raise TypeError("dates and durations have a unit")
