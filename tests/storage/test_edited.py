@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import torchnc
+from tests.pretend_cuda import pretend_cuda
 from tests.released.studies import fit
 from torchnc.plans.specification import ModelRecord
 from torchnc.storage import archive, records
@@ -76,6 +77,15 @@ def test_a_copy_that_changes_nothing_opens(version_2, tmp_path):
 def test_an_edited_file_of_version_1_is_refused(change, cause, tmp_path):
     with pytest.raises(torchnc.DataError, match=f"not a whole.*{cause}"):
         torchnc.load(edited(VERSION_1, tmp_path, change))
+
+
+def test_an_edited_index_never_reaches_a_gpu(tmp_path):
+    path = edited(VERSION_1, tmp_path, arrays=lambda a: a + 99 if a.dtype == int else a)
+    with pretend_cuda() as device:
+        with pytest.raises(torchnc.DataError, match="not a whole"):
+            torchnc.load(path)
+        assert not device.operations
+        assert "cuda:0" in torchnc.load(VERSION_1).summary()
 
 
 @pytest.mark.parametrize("arrays", [lambda a: a * np.nan, lambda a: a.astype("float32"), lambda a: a[:-1]])

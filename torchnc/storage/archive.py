@@ -17,6 +17,7 @@ import torch
 from torchnc.bridges.workspace import Workspace
 from torchnc.core.errors import DataError, TorchncError
 from torchnc.core.machine import Machine
+from torchnc.core.transfers import HOST
 from torchnc.core.validation import AtLeast1, checked
 from torchnc.core.version import __version__
 from torchnc.storage import version1, version2
@@ -101,7 +102,11 @@ def read(
                 if memory_budget is None
                 else machine.budget
             )
-            study = rebuild(_records(document), array, machine.device)
+            records = _records(document)
+            if not sealed and machine.device != HOST:
+                # An edited index is an error on the host. On a GPU it would ruin the process's CUDA context.
+                rebuild(records, array, HOST).workspace(Machine.of(HOST))
+            study = rebuild(records, array, machine.device)
             machine = replace(machine, budget=budget, precision=PRECISIONS[document["precision"]])
             return [(one, one.workspace(machine)) for one in (study, *study.others)]
     except UnknownPart as error:
