@@ -12,7 +12,6 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,8 +31,6 @@ _DESIGNS |= {
     for design in range(200, 208)
 }
 _EXACT = {"fit": {"solver": "cg"}, "doses": 7, "compared": True}
-_CACHING = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
-"""PyTorch keeps a GPU's freed blocks. Handing the pretend ones back to the system would count as the host's time."""
 SUITES: dict[str, dict[str, Cell]] = {
     "registry": {
         "registry": {"repeats": 3},
@@ -45,7 +42,6 @@ SUITES: dict[str, dict[str, Cell]] = {
     "wide": {"3,100 counties and 500 covariates": {"wide": True}},
     "high_dimensional": {"high_dimensional": {"design": "high_dimensional"}},
     "busy": {"registry, beside busy processes": {"busy": True}},
-    "device": {f"{n:,} rows, on a pretend GPU": {"pretend": True, "n": n} for n in (REGISTRY_ROWS, 10**6)},
     "cg": {"registry, cg": _EXACT | {"intervals": False}, "bowl, cg": _EXACT | {"design": "bowl"}},
     "outcomes": {
         "a plain fit and curve": {"design": "follow_up", "plain": True},
@@ -69,8 +65,6 @@ def measure(cell: Cell) -> dict[str, Any]:
     if cell.get("plain"):
         data = data.assign(y=data.y < 1)
         roles = roles | {"event": None}
-    if cell.get("pretend"):
-        return _device_calls(data, roles)
     if cell.get("warm"):  # A small fit is shorter than the imports that the first one makes.
         torchnc.fit(data[:1500], **roles)
     doses = np.linspace(min(sample.doses), max(sample.doses), cell.get("doses", 50))
@@ -153,21 +147,6 @@ def _widened(sample: torchnc.simulate.Simulation) -> tuple[pd.DataFrame, dict[st
     return data, sample.roles | {"covariates": [*sample.roles["covariates"], *noise]}
 
 
-def _device_calls(data: pd.DataFrame, roles: dict[str, Any]) -> dict[str, Any]:
-    sys.path.insert(0, str(Path(__file__).parents[1]))
-    from tests.pretend_cuda import pretend_cuda
-
-    start = time.perf_counter()
-    torchnc.fit(data, **roles, device="cpu")
-    whole = time.perf_counter() - start
-    with pretend_cuda() as device:
-        start = time.perf_counter()
-        torchnc.fit(data, **roles)
-        host = time.perf_counter() - start - device.seconds
-    counts = {"operations": device.operations.total(), "waits": device.waits.total()}
-    return counts | {"host s": host, "share of a CPU's fit": host / whole}
-
-
 @contextmanager
 def _busy_processes(count: int) -> Iterator[None]:
     others = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(count)]
@@ -181,10 +160,7 @@ def _busy_processes(count: int) -> Iterator[None]:
 
 def _typical(name: str, cell: Cell) -> dict[str, Any]:
     """Of the cell's repeats, the one with the median time, or the faster of the middle two."""
-    runs = [
-        in_fresh_process(__file__, cell, _CACHING if cell.get("pretend") else {})
-        for _ in range(cell.get("repeats", 1))
-    ]
+    runs = [in_fresh_process(__file__, cell) for _ in range(cell.get("repeats", 1))]
     return {
         "work": name,
         **sorted(runs, key=lambda r: r.get("fit s", 0) + r.get("curve s", 0))[(len(runs) - 1) // 2],

@@ -42,12 +42,10 @@ def peak_memory() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def in_fresh_process(
-    script: str, cell: dict[str, Any], environment: dict[str, str] | None = None
-) -> dict[str, Any]:
+def in_fresh_process(script: str, cell: dict[str, Any]) -> dict[str, Any]:
     """Run `script --cell JSON`, and read the JSON on the last line that it prints."""
     command = [sys.executable, script, "--cell", json.dumps(cell)]
-    done = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | (environment or {}))
+    done = subprocess.run(command, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 

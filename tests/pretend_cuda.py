@@ -1,6 +1,5 @@
 """A `cuda:0` that computes on the CPU, and keeps CUDA's rules: it refuses mixed devices, and counts its waits."""
 
-import time
 import traceback
 from collections import Counter
 from contextlib import ExitStack, contextmanager
@@ -51,15 +50,11 @@ def _mark(result, mark="pretend_cuda"):
 
 
 class PretendCuda(TorchFunctionMode):
-    """`operations` counts the calls that involve the device, and `waits` those that would stall the host for it.
-
-    `seconds` is the time that those calls took here.
-    """
+    """`operations` counts the calls that involve the device, and `waits` those that would stall the host."""
 
     def __init__(self, by_line=False):
         super().__init__()
         self.operations, self.waits, self.by_line = Counter(), Counter(), by_line
-        self.seconds, self._counted = 0.0, False
 
     def _count(self, name, waits=False):
         if self.by_line:
@@ -70,17 +65,10 @@ class PretendCuda(TorchFunctionMode):
             ]
             name = f"{own[-1].filename.split('torchnc/')[-1]} {own[-1].name}" if own else name
         self.operations[name] += 1
-        self._counted = True
         if waits:
             self.waits[name] += 1
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        start, self._counted = time.perf_counter(), False
-        result = self._call(function, args, kwargs)
-        self.seconds += self._counted * (time.perf_counter() - start)
-        return result
-
-    def _call(self, function, args, kwargs):
         name, kwargs = getattr(function, "__name__", ""), dict(kwargs or {})
         if (
             name == "__get__"
