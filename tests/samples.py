@@ -1,6 +1,7 @@
 """Small tables and rows that several test files share."""
 
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,10 @@ ROLES = {
     "modifiers": ["v", "group"],
 }
 DOSES = [-1.0, 0.0, 1.0]
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
+"""The environment of processes that work together. Two cannot share a GPU, so a lone one is hidden."""
+if torch.cuda.device_count() == 1:
+    LOOPBACK["CUDA_VISIBLE_DEVICES"] = ""
 
 
 def real(name):

@@ -20,13 +20,13 @@ import pandas as pd
 import pytest
 
 import torchnc
+from tests.samples import LOOPBACK
 from torchnc.cli import main
 from torchnc.tables import Recipe
 
 ROOT = Path(__file__).parents[1]
 OWN_TESTS = {"tutorial.md", "screening.md", "config.md", "servers.md", "r.md", "contributing.md"}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 ELSEWHERE = (
     r"(OMP_NUM_THREADS=1 python )?scripts/",  # Installs and benchmarks. They must exist.
     r"pip |rm -f wheels/",  # scripts/check_install.sh

@@ -65,7 +65,7 @@ def test_a_few_long_groups_may_share_their_shocks(within):
 
 def test_many_short_groups_are_each_a_series():
     sample = simulate.series(1000, count=50)
-    assert effect(sample, within="city", cluster=None) == effect(sample, within="city")
+    assert effect(sample, within="city", cluster=None) == pytest.approx(effect(sample, within="city"), 1e-12)
 
 
 def test_a_long_series_is_summed_in_runs(monkeypatch):

@@ -11,6 +11,7 @@ from pandas.testing import assert_frame_equal
 import torchnc
 from tests.output.people import linear, people
 from tests.run.shell import config, run
+from tests.samples import LOOPBACK
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -139,8 +140,7 @@ def test_two_processes_write_what_one_does(tmp_path):
     ]
     done = subprocess.run(
         [sys.executable, *launch, "-m", "torchnc", "run", path, "--out", tmp_path / "two", "--timeout", "60"],
-        env=os.environ
-        | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"},
+        env=os.environ | LOOPBACK,
         capture_output=True,
         text=True,
         timeout=180,

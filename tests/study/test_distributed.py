@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.samples import LOOPBACK
 from tests.study import distributed_worker as worker
 
 ROOT = Path(__file__).parents[2]
-ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
-ENVIRONMENT["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+ENVIRONMENT = os.environ | LOOPBACK | {"PYTHONPATH": str(ROOT)}
 
 
 @pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")

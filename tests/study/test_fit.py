@@ -96,7 +96,8 @@ def test_reported_settings_reproduce_the_fit(model):
 
 def test_a_fit_is_seeded_and_leaves_the_callers_state_alone():
     before, copy = (torch.get_rng_state(), np.random.get_state()[1].copy()), DATA.copy()
-    first, same, other = (curve(DATA, solver=torchnc.RandomFeatures(32), seed=seed) for seed in (1, 1, 2))
+    settings = {"solver": torchnc.RandomFeatures(32), "device": "cpu"}  # A GPU's sums differ by rounding.
+    first, same, other = (curve(DATA, **settings, seed=seed) for seed in (1, 1, 2))
     assert first.to_frame().equals(same.to_frame())
     assert not first.to_frame().equals(other.to_frame())
     assert torch.equal(before[0], torch.get_rng_state())
