@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchnc.core.columns import Groups
 from torchnc.core.rows import BlockFunction
-from torchnc.core.sandwich import cluster_sums, paired
+from torchnc.core.sandwich import group_totals, paired
 from torchnc.likelihoods.kinds import FARTHEST, Likelihood, Pair
 
 
@@ -71,9 +71,7 @@ class MatchedSets(Likelihood):
         return (slopes[:, :, None] * sums).sum(1) / self._cases.clamp_min(1), pulls
 
     def _totals(self, function: BlockFunction) -> Tensor:
-        size = function(self.rows.complete(self.rows.values[:0])).shape[1]
-        runs = cluster_sums(self.rows, function, self.sets.count, size, size, self.sets.column)
-        return torch.cat([run for _, run in runs])
+        return group_totals(self.rows, self.sets, function)
 
     def _odds(self, block: Tensor) -> Tensor:
         return self.eta(block).clamp(-FARTHEST, FARTHEST).exp()

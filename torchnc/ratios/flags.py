@@ -6,7 +6,7 @@ the predicted log odds, and not in the predicted chance.
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 from torch import Tensor
@@ -17,7 +17,8 @@ from torchnc.core.transfers import on_host
 from torchnc.kernels.fused import fused
 from torchnc.kernels.keeping import kept
 from torchnc.kernels.kernel import Kernel
-from torchnc.likelihoods.kinds import Logistic, Response, within_groups
+from torchnc.likelihoods.grouped import GroupedLogistic
+from torchnc.likelihoods.kinds import Logistic, Response
 from torchnc.likelihoods.regression import Information, Regression
 from torchnc.plans.plan import Plan
 from torchnc.solvers import Term
@@ -56,7 +57,7 @@ class Flag:
         share = mean(flagged)
         response = Response(Logistic, flagged, math.log(share / (1 - share)))
         if rows.groups is not None:
-            response = Response(within_groups(rows.groups), flagged, conditional=True)
+            response = Response(partial(GroupedLogistic, groups=rows.groups), flagged, conditional=True)
         regression = Regression.fit(rows, response, _terms(plan), warm=True)
         scale = mean(lambda block: line(block) * (flagged(block) - share))
         return cls(place, regression, mean(line) - scale * mean(regression.eta), scale)

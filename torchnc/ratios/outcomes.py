@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchnc.core.columns import WEIGHT
 from torchnc.core.rows import BlockFunction, Rows
-from torchnc.core.sandwich import cluster_sums
+from torchnc.core.sandwich import group_totals
 from torchnc.core.transfers import on_device, on_host
 from torchnc.likelihoods.kinds import Logistic, Poisson, Response, RiskSets, within_groups
 from torchnc.likelihoods.matched import MatchedSets
@@ -40,8 +40,8 @@ def response_of(plan: Plan, rows: Rows) -> Response:
     if noun == "hazard":
         return Response(_risk_sets(plan, rows, outcome), outcome, conditional=groups is not None)
     if groups is not None and noun == "odds":
-        runs = cluster_sums(rows, outcome, groups.count, 1, 0, groups.column)
-        if (most := round(max(float(cases.max()) for _, cases in runs))) > 1:
+        most = round(float(group_totals(rows, groups, outcome).max()))
+        if most > 1:
             return Response(partial(MatchedSets, sets=groups, most=most), outcome, conditional=True)
     if groups is not None:
         return Response(within_groups(groups), outcome, dispersed=dispersed, conditional=True)
