@@ -8,6 +8,7 @@ from scipy.special import expit
 import torchnc
 from tests.designs.test_ratios import columns, jacobian, logs
 from tests.pretend_cuda import pretend_cuda
+from torchnc.ratios.misfit import ratio_misfit
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
 ROLES = {"outcome": "y", "treatment": "d", "nc_treatment": "z", "nc_outcome": "w", "covariates": "x"}
@@ -94,7 +95,18 @@ def test_a_covariate_on_which_sets_were_matched_changes_little(model):
     assert (estimate, error) == pytest.approx(expected, abs=0.2 * error)
 
 
-def test_it_keeps_the_rules_of_a_gpu():
+def test_matched_sets_with_a_common_flag_are_right_and_not_rejected():
+    sample = torchnc.simulate.case_control(15_000, matched=2)
+    data = sample.data.assign(w=sample.data.w > sample.data.w.quantile(0.85))
+    study = torchnc.fit(data, **sample.roles)
+    estimate, error = logs(study.ratios())
+    assert abs(estimate - np.log(2)) < 2 * error < 0.2
+    assert ratio_misfit(study.workspace).p_value > 0.01
+
+
+@pytest.mark.parametrize("within", [None, "family"])
+def test_it_keeps_the_rules_of_a_gpu(within):
+    data = COHORT[:2000].assign(family=np.arange(2000) // 4)
     with pretend_cuda():
-        found = logs(torchnc.fit(COHORT[:2000], **ROLES, device="cuda").ratios())
-    assert found == pytest.approx(logs(torchnc.fit(COHORT[:2000], **ROLES).ratios()), rel=1e-5)
+        found = logs(torchnc.fit(data, **ROLES, within=within, device="cuda").ratios())
+    assert found == pytest.approx(logs(torchnc.fit(data, **ROLES, within=within).ratios()), rel=1e-5)

@@ -286,3 +286,17 @@ def test_it_keeps_the_rules_of_a_gpu(sample):
     with pretend_cuda():
         found = fitted(sample, method=method, device="cuda").ratios()
     assert logs(found) == pytest.approx(logs(fitted(sample, method=method).ratios()))
+
+
+@pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
+@pytest.mark.parametrize("rows", range(590, 600))
+def test_counts_within_groups_are_a_conditional_poisson_regression(rows):
+    """Some groups have no events, and each table rounds its zeros in its own way."""
+    data = simulate.rate_ratio(rows).data.assign(family=np.arange(rows) // 3)
+    roles = {"outcome": "y", "treatment": "d", "within": "family", "method": "adjusted", "model": "linear"}
+    estimate, _ = logs(torchnc.fit(data, **roles).ratios())
+    rates = np.exp(estimate * data.d)
+    expected = (
+        rates / rates.groupby(data.family).transform("sum") * data.y.groupby(data.family).transform("sum")
+    )
+    assert data.d @ expected == pytest.approx(data.d @ data.y, rel=1e-6)

@@ -2,7 +2,8 @@
 
 Each group has its own level, at its best value. That alone would overstate slopes by about n / (n − 1) in groups of n
 rows. So with c = (n − 1) / n, a group's log likelihood is taken as c times that of η / c. This is the conditional
-likelihood exactly for pairs, to second order where η is flat, and in the limit of large groups.
+likelihood exactly for pairs, to second order where η is flat, and in the limit of large groups. In between,
+steep slopes stay up to about a tenth too steep, all much alike.
 """
 
 from dataclasses import dataclass

@@ -56,7 +56,8 @@ def _outcome(plan: Plan, block: Tensor) -> Tensor:
     if isinstance(plan.kind, RiskByTime):
         return plan.kind.ended(block)
     column = plan.layout.outcome
-    return block[:, column.index, None] * column.scale + column.centre
+    # Rounding can put a zero just below 0.
+    return (block[:, column.index, None] * column.scale + column.centre).clamp_min(0)
 
 
 def _risk_sets(plan: Plan, rows: Rows, events: BlockFunction) -> Callable[..., RiskSets]:
