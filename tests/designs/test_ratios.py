@@ -289,10 +289,10 @@ def test_it_keeps_the_rules_of_a_gpu(sample):
 
 
 @pytest.mark.filterwarnings("ignore::torchnc.MisfitWarning")
-@pytest.mark.parametrize("rows", range(590, 600))
-def test_counts_within_groups_are_a_conditional_poisson_regression(rows):
-    """Some groups have no events, and each table rounds its zeros in its own way."""
-    data = simulate.rate_ratio(rows).data.assign(family=np.arange(rows) // 3)
+@pytest.mark.parametrize("seed", [0, 8, 39])
+def test_counts_within_groups_are_a_conditional_poisson_regression(seed):
+    """Some groups have no events. Encoding rounds these tables' zeros to 0, to just above it, and to just below."""
+    data = simulate.event_counts(600, seed).data.assign(family=np.arange(600) // 3)
     roles = {"outcome": "y", "treatment": "d", "within": "family", "method": "adjusted", "model": "linear"}
     estimate, _ = logs(torchnc.fit(data, **roles).ratios())
     rates = np.exp(estimate * data.d)
