@@ -110,6 +110,17 @@ def test_landmarks_stop_at_the_tolerance_despite_copied_rows(seed, device):
     assert float((features @ features.T - kernel.block(rows, rows)).abs().max()) < 1e-5
 
 
+def test_a_row_that_the_landmarks_explain_in_full_is_not_made_one():
+    """The kernel has rank 4, and three of its directions are hardly above the tolerance."""
+    rows = encoded(np.random.default_rng(0).standard_normal((200, 4)) * [1, 1e-4, 1e-4, 1e-4])
+    kernel = Dot.of([5, 6, 7, 8], rows.device)
+    for seed in range(200):
+        landmarks, whitening = nystrom_features(kernel, rows, 40, 1e-8, seed)
+        features = kernel.block(rows, landmarks) @ whitening
+        assert len(landmarks) <= 4
+        assert float((features @ features.T - kernel.block(rows, rows)).abs().max()) < 1e-5
+
+
 def test_principal_features_report_what_a_cap_cuts(device):
     rows = mixed(300, 2, device)
     features, cut = principal_features(

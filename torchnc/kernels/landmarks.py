@@ -46,11 +46,14 @@ def pivoted_cholesky(
         tried = sample[candidates]
         (joint,) = on_host(kernel.block(tried, tried) - known.T @ known)
         accepted = _thin(joint, draws[1], least[drawn])[: len(factor) - count]
-        if len(accepted) == 0:
+        root, fresh = _factored(joint[accepted][:, accepted])
+        # The thinning's jitter can let through a candidate that the earlier ones explain in full.
+        sound = int((fresh > least[drawn[accepted]]).cumprod(0).sum())
+        if sound == 0:
             left[candidates] = 0.0
             continue
-        root = on_device(torch.linalg.cholesky(joint[accepted][:, accepted]), sample.device)
-        accepted = on_device(accepted, sample.device, torch.long)
+        root = on_device(root[:sound, :sound], sample.device)
+        accepted = on_device(accepted[:sound], sample.device, torch.long)
         chosen = candidates[accepted]
         with all_threads(len(chosen) * count * len(sample)):
             columns = kernel.block(tried[accepted], sample).addmm_(
@@ -68,11 +71,15 @@ def _thin(joint: Tensor, draws: Tensor, floor: Tensor) -> Tensor:
     """Keep each candidate with a chance equal to the share of it that earlier candidates leave unexplained."""
     variances = joint.diagonal()
     jitter = 1e-9 * variances.abs() + floor / 4
-    root, failed_at = torch.linalg.cholesky_ex(joint + jitter.diag())
-    fresh = root.diagonal().square() - jitter
+    fresh = _factored(joint + jitter.diag())[1] - jitter
+    return ((fresh > draws * variances) & (fresh > floor)).nonzero()[:, 0]
+
+
+def _factored(joint: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor, and each variance given the earlier ones. Those are 0 from where the factor fails."""
+    root, failed_at = torch.linalg.cholesky_ex(joint)
     order = torch.arange(1, len(joint) + 1, device=joint.device)
-    usable = (failed_at == 0) | (order < failed_at)
-    return (usable & (fresh > draws * variances) & (fresh > floor)).nonzero()[:, 0]
+    return root, root.diagonal().square().where((failed_at == 0) | (order < failed_at), 0.0)
 
 
 def nystrom_features(
