@@ -1,10 +1,23 @@
-"""Means within groups of rows, for fixed effects."""
+"""Sums and means within groups of rows, for fixed effects."""
 
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import WEIGHT
+from torchnc.core.columns import WEIGHT, Groups
 from torchnc.core.rows import BlockFunction, Rows
+
+
+def group_totals(rows: Rows, groups: Groups, function: BlockFunction, width: int = 0) -> Tensor:
+    """The weighted sums of `function` within every group, (groups, k)."""
+    size = function(rows.complete(rows.values[:0])).shape[1]
+
+    def terms(block: Tensor) -> tuple[Tensor, Tensor]:
+        return groups.codes(block), (block[:, WEIGHT, None] * function(block)).contiguous()
+
+    sums = torch.zeros(groups.count, size, dtype=torch.float64, device=rows.machine.device)
+    for codes, weighted in rows.each(terms, max(width, size)):
+        sums.index_add_(0, codes, weighted)
+    return rows.total(sums)
 
 
 def group_means(rows: Rows, function: BlockFunction, width: int = 0) -> BlockFunction:
@@ -18,14 +31,10 @@ def group_means(rows: Rows, function: BlockFunction, width: int = 0) -> BlockFun
         "Ask for fewer subgroups or times at once, or raise memory_budget.",
     )
 
-    def terms(block: Tensor) -> tuple[Tensor, Tensor]:
-        weights = block[:, WEIGHT, None]
-        return groups.codes(block), torch.hstack([weights, weights * function(block)])
+    def counted(block: Tensor) -> Tensor:
+        return torch.hstack([torch.ones_like(block[:, :1]), function(block)])
 
-    sums = torch.zeros(groups.count, 1 + size, dtype=torch.float64, device=rows.machine.device)
-    for codes, weighted in rows.each(terms, width):
-        sums.index_add_(0, codes, weighted)
-    sums = rows.total(sums)
+    sums = group_totals(rows, groups, counted, width)
     means = sums[:, 1:] / sums[:, :1].clamp_min(1e-300)
     return lambda block: means.index_select(0, groups.codes(block))
 

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchnc.core.columns import CLUSTER, COPIES, WEIGHT, Groups, Way
+from torchnc.core.columns import CLUSTER, COPIES, WEIGHT, Way
 from torchnc.core.rows import BlockFunction, Rows
 
 _CLUSTER_ENTRIES = 2**23
@@ -31,12 +31,6 @@ def cluster_sums(
         for codes, weighted in some.each(terms, width, "Standard errors"):
             sums.index_add_(0, codes - start, weighted)
         yield start, rows.total(sums)
-
-
-def group_totals(rows: Rows, groups: Groups, values: BlockFunction) -> Tensor:
-    """The weighted sums of `values` within every group, (groups, k)."""
-    size = values(rows.complete(rows.values[:0])).shape[1]
-    return torch.cat([run for _, run in cluster_sums(rows, values, groups.count, size, size, groups.column)])
 
 
 def related_sums(

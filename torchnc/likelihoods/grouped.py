@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchnc.core.columns import COPIES, WEIGHT, Groups
+from torchnc.core.groups import group_totals
 from torchnc.core.rows import BlockFunction
-from torchnc.core.sandwich import group_totals
 from torchnc.likelihoods.kinds import FARTHEST, Likelihood, Pair
 
 _STEPS = 60

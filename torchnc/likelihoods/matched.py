@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import Groups
+from torchnc.core.groups import group_totals
 from torchnc.core.rows import BlockFunction
-from torchnc.core.sandwich import group_totals, paired
+from torchnc.core.sandwich import paired
 from torchnc.likelihoods.kinds import FARTHEST, Likelihood, Pair
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchnc.core.columns import WEIGHT
+from torchnc.core.groups import group_totals
 from torchnc.core.rows import BlockFunction, Rows
-from torchnc.core.sandwich import group_totals
 from torchnc.core.transfers import on_device, on_host
 from torchnc.likelihoods.kinds import Logistic, Poisson, Response, RiskSets, within_groups
 from torchnc.likelihoods.matched import MatchedSets
